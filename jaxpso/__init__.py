@@ -1,0 +1,1 @@
+from jaxpso._core.problem import Evaluation, Problem, black_box

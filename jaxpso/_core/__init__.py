@@ -1,0 +1,1 @@
+"""Problems, results, and the small pieces that every layer shares."""

@@ -1,0 +1,77 @@
+"""Random numbers from a counter hash, which XLA fuses into the arithmetic that uses them.
+
+Threefry takes half of a plain swarm's step. This takes two 32-bit multiplications a number, on
+every device and in both precisions. A key is two 32-bit words; the hash is not cryptographic.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# The multipliers and shifts of Wellons's public-domain search for low-bias 32-bit mixers.
+_FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def scramble(key: jax.Array, counter: Any) -> jax.Array:
+    """Random 32-bit words, one for each counter.
+
+    The key's second word enters halfway, so that two keys never give shifted copies of one stream.
+    """
+    word = counter * _GOLDEN + key[0]
+    word = (word ^ (word >> 16)) * _FIRST + key[1]
+    word = (word ^ (word >> 15)) * _SECOND
+    return word ^ (word >> 15)
+
+
+def successor(key: jax.Array, branch: int = 0) -> jax.Array:
+    """The next key. Feistel rounds permute the 64 bits, so two chains of keys never merge."""
+    left, right = key[0], key[1]
+    for turn in range(2):
+        salt = np.array([2 * branch + turn + 1, 0x85EBCA6B], np.uint32)
+        left, right = right, left ^ scramble(salt, right)  # type: ignore[arg-type]
+    return jnp.stack([left, right])
+
+
+def from_jax_key(key: jax.Array) -> jax.Array:
+    """The two words for a JAX key of any kind."""
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    # Seeds 0, 1, 2, ... differ in a bit or two until they are mixed.
+    return successor(successor(words))
+
+
+def to_unit(words: jax.Array) -> jax.Array:
+    """Words as floats in the open interval (0, 1), in JAX's current precision."""
+    bits = min(31, int(jnp.finfo(jnp.result_type(float)).nmant))
+    return ((words >> (32 - bits)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-bits
+
+
+class Draws:
+    """The random numbers of one generation. Each call gives fresh ones.
+
+    The count of numbers handed out advances while the step is traced, not while it runs.
+    """
+
+    def __init__(self, key: jax.Array) -> None:
+        self._key = key
+        self._used = 0
+
+    def bits(self, shape: tuple[int, ...] = ()) -> jax.Array:
+        """Uniform 32-bit words."""
+        size = math.prod(shape)
+        counter = jnp.arange(size, dtype=jnp.uint32).reshape(shape) + np.uint32(self._used)
+        self._used += size
+        return scramble(self._key, counter)
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
+        """Uniform floats between 0 and 1, both excluded."""
+        return to_unit(self.bits(shape))
+
+    def integers(self, shape: tuple[int, ...], limit: int) -> jax.Array:
+        """Uniform integers from 0 to `limit - 1`."""
+        return jnp.minimum((self.uniform(shape) * limit).astype(jnp.int32), limit - 1)
