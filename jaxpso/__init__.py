@@ -1,1 +1,56 @@
+"""Constrained global optimisation by particle swarms, in JAX."""
+
+from jaxpso import constraints, suites, swarm
+from jaxpso._algorithms.deps import deps
+from jaxpso._algorithms.hybrid import Hybrid, hybrid
+from jaxpso._algorithms.ipso import ipso
+from jaxpso._algorithms.micro_pso import micro_pso
+from jaxpso._algorithms.multistage_pso import multistage_pso
+from jaxpso._algorithms.pso import pso
+from jaxpso._algorithms.psoepc import psoepc
+from jaxpso._batch.minimize import minimize
+from jaxpso._batch.progress import Progress
 from jaxpso._core.problem import Evaluation, Problem, black_box
+from jaxpso._core.report import Summary
+from jaxpso._core.result import History, Result, Status, load
+from jaxpso._core.table import Table
+from jaxpso._core.version import __version__
+from jaxpso._run.implicit import Optimality, optimality
+from jaxpso._run.refine import refine
+from jaxpso._run.solve import solve
+from jaxpso._run.stepping import State, ask, init, step, tell
+
+__all__ = [
+    "Evaluation",
+    "History",
+    "Hybrid",
+    "Optimality",
+    "Problem",
+    "Progress",
+    "Result",
+    "State",
+    "Status",
+    "Summary",
+    "Table",
+    "__version__",
+    "ask",
+    "black_box",
+    "constraints",
+    "deps",
+    "hybrid",
+    "init",
+    "ipso",
+    "load",
+    "micro_pso",
+    "minimize",
+    "multistage_pso",
+    "optimality",
+    "pso",
+    "psoepc",
+    "refine",
+    "solve",
+    "step",
+    "suites",
+    "swarm",
+    "tell",
+]

@@ -76,6 +76,8 @@ class Box(Part):
     def read_points(self, argument: str, points: Any, problem: Problem) -> Any:
         """One or several of the user's points, checked, as the columns of an array."""
         tree = as_arrays(argument, points)
+        if type(tree) in (list, tuple) and {Layout.of(item) for item in tree} == {self.layout}:
+            tree = jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *tree)
         first = next(iter(jax.tree.leaves(tree)), np.zeros(()))
         batch = first.shape[: max(0, min(1, first.ndim - len(self.layout.shapes[0])))]
         expected = tuple(batch + shape for shape in self.layout.shapes)
@@ -96,6 +98,13 @@ class Box(Part):
                 refuse(self.integer & (row != np.round(row)), self.layout, message, row)
         xp = array_module((rows, self))
         return xp.clip(rows, self.lower, self.upper).astype(precision()).T
+
+    def read_result(self, result: Any) -> Any:
+        """The best point of each of a result's runs, as the rows of an array."""
+        runs = np.shape(result.fun)
+        if (found := Layout.of(result.x, len(runs))) != self.layout:
+            raise ValueError(f"result is of another problem: its x has {found}, not {self.layout}")
+        return self.layout.flatten(result.x, runs).reshape(-1, self.size).astype(precision())
 
 
 def _round_inward(lower: np.ndarray, upper: np.ndarray, layout: Layout) -> tuple[Any, Any]:

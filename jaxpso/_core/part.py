@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 from jaxpso._core import checks
 
@@ -127,3 +128,19 @@ def _show(value: Any) -> str:
     if callable(value) and not isinstance(value, Part):
         return f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
     return repr(value)
+
+
+def description(value: Any) -> Any:
+    """A part's settings as JSON values. A schedule is known by some of its values."""
+    if isinstance(value, tuple | list):
+        return [description(item) for item in value]
+    if not isinstance(value, Part):
+        plain = value is None or isinstance(value, str | int | float | np.ndarray | jax.Array)
+        return np.asarray(value).tolist() if plain else _show(value)
+    described = {"type": type(value).__qualname__}
+    for field in dataclasses.fields(value):  # type: ignore[arg-type]
+        item = getattr(value, field.name)
+        if "check" in field.metadata and callable(item) and not isinstance(item, Part):
+            item = [f"{float(item(np.int32(3**power - 1))):.6g}" for power in range(13)]
+        described[field.name] = description(item)
+    return described

@@ -1,0 +1,1 @@
+"""One short file for each algorithm, which only picks parts and settings."""

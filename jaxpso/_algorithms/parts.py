@@ -1,0 +1,26 @@
+"""What the swarms' constructors have in common."""
+
+from typing import TypedDict
+
+from jaxpso._core import checks
+from jaxpso.constraints import Handler
+from jaxpso.swarm import Swarm, Topology
+from jaxpso.swarm._flock import Adjustment, Move, Start
+
+
+class Parts(TypedDict, total=False):
+    """The parts that every swarm's constructor lets its caller replace."""
+
+    handler: Handler
+    topology: Topology
+    move: Move
+    mutation: Adjustment | tuple[Adjustment, ...] | None
+    boundary: Adjustment
+    start: Start
+
+
+def assemble(parts: Parts, size: int, budget: int) -> Swarm:
+    """The swarm made of these parts."""
+    for name in parts:
+        checks.known("argument", name, Parts.__annotations__)
+    return Swarm(size=size, budget=budget, **parts)

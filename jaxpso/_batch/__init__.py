@@ -1,0 +1,1 @@
+"""Many runs: chunks, devices, processes, progress and checkpoints."""

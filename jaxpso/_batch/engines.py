@@ -1,0 +1,161 @@
+"""Advancing one chunk of runs for a short while: by a compiled program, or from Python."""
+
+import functools
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpso._batch import hardware
+from jaxpso._core.box import precision
+from jaxpso._core.problem import Evaluation, Problem
+from jaxpso._core.values import evaluator
+from jaxpso._run import calls, compiled, outside, transitions
+from jaxpso._run.ledger import Ledger, enter, sample
+from jaxpso._run.task import Task
+from jaxpso._run.transitions import Run
+
+# Long enough that Python's share is small, and short enough that Ctrl-C feels prompt.
+_SEGMENT_SECONDS = 0.2
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def segment(
+    problem: Problem,
+    task: Task,
+    key: jax.Array,
+    fresh: jax.Array,
+    steps: jax.Array,
+    indices: jax.Array,
+    runs: Run,
+    *,
+    block: int,
+) -> Run:
+    """Advance the runs with these indices; if `fresh`, start them first. One program does both."""
+
+    def one(index: jax.Array, run: Run) -> Run:
+        run = jax.lax.cond(
+            fresh, lambda: transitions.begin(task, jax.random.fold_in(key, index)), lambda: run
+        )
+        return compiled.advance(task, evaluator(problem), run, steps, block)
+
+    if len(indices) > 1:
+        return jax.vmap(one)(indices, runs)
+    # Without vmap a single run traces and compiles faster.
+    return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], (indices, runs))))
+
+
+@functools.cache
+def _program(devices: tuple[Any, ...], block: int) -> Any:
+    function: Any = functools.partial(segment, block=block)
+    mesh = Mesh(np.array(devices), ("runs",))
+    specs = (PartitionSpec(),) * 5 + (PartitionSpec("runs"),) * 2
+    if len(devices) > 1:
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=specs[-1], check_vma=False
+        )
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    options = CPU_OPTIONS if devices[0].platform == "cpu" else None
+    return jax.jit(
+        function, in_shardings=shardings, out_shardings=shardings[-1], compiler_options=options
+    )
+
+
+def blank_runs(task: Task, key: jax.Array, lanes: int) -> Run:
+    """Zeros in the shape of a chunk's state."""
+    one = outside.begin.eval_shape(task, key)
+    return jax.tree.map(lambda like: np.zeros((lanes, *like.shape), like.dtype), one)
+
+
+class Compiled:
+    """Advances chunks of a traceable problem. Several threads may call `advance` at once."""
+
+    def __init__(self, problem: Problem, task: Task, key: jax.Array, lanes: int) -> None:
+        available = hardware.devices()
+        count = max(n for n in range(1, len(available) + 1) if lanes % n == 0)
+        devices = tuple(available[:count])
+        block = compiled.block_for(task, devices[0].platform)
+        self.threads = hardware.threads(available)
+        self._x64 = precision() == np.float64
+        self._steps = 1.0
+        mesh = Mesh(np.array(devices), ("runs",))
+        self._constants = jax.device_put((problem, task, key), NamedSharding(mesh, PartitionSpec()))
+        self._blank = blank_runs(task, key, lanes)
+        example = self._arguments(np.zeros(lanes, np.uint32), None, 1)
+        self._compiled = _program(devices, block).lower(*example).compile()
+        usage = self._compiled.memory_analysis()
+        needed = usage.temp_size_in_bytes + 3 * usage.output_size_in_bytes if usage else 0
+        self.crowding = needed / hardware.room(available)
+
+    def _arguments(self, indices: np.ndarray, runs: Run | None, steps: float) -> tuple[Any, ...]:
+        state = self._blank if runs is None else runs
+        return *self._constants, np.bool_(runs is None), np.float32(steps), indices, state
+
+    def advance(self, indices: np.ndarray, runs: Run | None, deadline: float) -> Run:
+        """The chunk's state a moment later. `None` starts it."""
+        steps, start = self._steps, time.perf_counter()
+        with jax.enable_x64(self._x64):  # The setting is local to a thread.
+            runs = jax.block_until_ready(self._compiled(*self._arguments(indices, runs, steps)))
+        assert runs is not None
+        pace = _SEGMENT_SECONDS / (time.perf_counter() - start)
+        if pace < 1 or outside.is_running(runs).any():
+            self._steps = min(max(1, steps * min(pace, 8)), 1e6)
+        return runs
+
+
+class Cut(Exception):
+    """A black box's generation was cut short. The ledger counts the points that were finished."""
+
+    def __init__(self, ledger: Ledger, interrupted: bool) -> None:
+        self.ledger, self.interrupted = ledger, interrupted
+
+
+class Driven:
+    """Advances one run of a black box by one request, in the caller's own thread."""
+
+    threads = 0
+
+    def __init__(self, problem: Problem, task: Task, key: jax.Array) -> None:
+        self._problem, self._task, self._key = problem, jax.device_put(task), key
+
+    def advance(self, indices: np.ndarray, runs: Run | None, deadline: float = math.inf) -> Run:
+        """The run's state one request later. `None` starts it."""
+        task, problem = self._task, self._problem
+        if runs is None:
+            run = outside.begin(task, jax.random.fold_in(self._key, indices[0]))
+        else:
+            run = jax.tree.map(lambda a: a[0], runs)
+        points = np.asarray(outside.points(task, run))
+        if problem._calling is not None and problem._calling.vectorized:
+            values, constraints = calls.call(problem, points)
+        else:
+            found: list[Evaluation] = []
+            try:
+                calls.call_each(problem, points, found, deadline)
+            except KeyboardInterrupt:
+                raise Cut(self._parting(run, points, found), interrupted=True) from None
+            if len(found) < points.shape[1]:
+                raise Cut(self._parting(run, points, found), interrupted=False)
+            values, constraints = calls.gather(found)
+        outside.check_unchanged(task, constraints)
+        return _as_chunk(outside.tell(task, run, values))
+
+    def _parting(self, run: Run, points: np.ndarray, found: list[Evaluation]) -> Ledger:
+        ledger = run.ledger
+        if found:
+            handler = run.swarm and run.swarm.handler
+            values = calls.gather(found)[0]
+            ledger = _enter_some(self._task, ledger, points[:, : len(found)], values, handler)
+        return _as_chunk(ledger)
+
+
+@jax.jit
+def _enter_some(task: Task, ledger: Ledger, points: Any, values: Any, handler: Any) -> Ledger:
+    return sample(task, enter(task, ledger, points, values), ledger.evals, handler)
+
+
+def _as_chunk(tree: Any) -> Any:
+    return jax.tree.map(lambda a: np.asarray(a)[None], tree)

@@ -1,0 +1,64 @@
+"""How many runs to advance at once, on what."""
+
+import math
+import os
+from typing import Any
+
+import jax
+
+from jaxpso._core.box import precision
+from jaxpso._run.task import Task
+
+CACHE_BYTES = 2**20
+MOST_LANES = 512
+HYBRID_LANES = 8
+
+
+def devices() -> list[Any]:
+    """This process's devices, or the one that `jax.default_device` names."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def threads(on: list[Any]) -> int:
+    """How many chunks to advance side by side. XLA runs a small loop on one core of a CPU."""
+    if on[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // len(on))
+
+
+def host_memory() -> float:
+    """The machine's memory in bytes, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        return math.inf
+
+
+def room(on: list[Any]) -> float:
+    """The bytes that one chunk may take on one device."""
+    if on[0].platform == "cpu":
+        return host_memory() / 2 / threads(on) / len(on)
+    return (on[0].memory_stats() or {}).get("bytes_limit", 2**32) / 2
+
+
+def lanes(task: Task, runs: int, on: list[Any], processes: int) -> int:
+    """The runs in a chunk: on each device, what fits a CPU's cache or an accelerator's memory."""
+    variables, rows = task.box.size, sum(task.counts)
+    numbers = task.swarm.size * (6 * variables + rows + 8)
+    if task.refines:
+        numbers += 4 * variables * (variables + 2 * rows)
+    each = numbers * precision().itemsize
+    if on[0].platform != "cpu":
+        fit = room(on) // (4 * each)
+    else:
+        # Every run in a chunk waits for the longest descent, so refinement wants few.
+        fit = min(CACHE_BYTES // each, HYBRID_LANES if task.refines else MOST_LANES)
+    # Equal chunks, and the same number of them for every worker.
+    used = min(len(on), runs)
+    workers = threads(on) * processes
+    rounds = math.ceil(runs / (max(fit, 1) * used * workers))
+    return used * math.ceil(runs / (rounds * workers * used))

@@ -1,0 +1,115 @@
+"""Telling the user how far a batch has come."""
+
+import contextlib
+import dataclasses
+import html
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from jaxpso._batch.book import Book
+from jaxpso._core.result import Result, Status
+from jaxpso._core.table import printable
+from jaxpso._run.task import Task
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """What a `callback` of `minimize` is given. With several processes it covers this one's runs.
+
+    Attributes:
+        seconds: since `minimize` was called.
+    """
+
+    seconds: float
+    _book: Book = dataclasses.field(repr=False)
+    _task: Task = dataclasses.field(repr=False)
+
+    @property
+    def evals(self) -> int:
+        """Evaluations so far, over all the runs."""
+        self._book.catch_up()
+        return int(self._book.ledgers.evals.sum(dtype=np.int64))
+
+    @property
+    def fraction(self) -> float:
+        """The share of the work that is done, from 0 to 1."""
+        self._book.catch_up()
+        ledgers = self._book.ledgers
+        stopped = ledgers.status != Status.RUNNING
+        return float(np.where(stopped, 1, ledgers.evals / self._task.max_evals).mean())
+
+    @property
+    def best(self) -> Result:
+        """The best run so far."""
+        self._book.catch_up()
+        return jax.tree.map(lambda a: a.copy(), self._book.result(self._task).best)
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[Progress], None]]:
+    """A function that shows progress: in a notebook, or on standard error.
+
+    If `wanted` is `None`, it shows only where a person is watching.
+    """
+    if wanted is None:
+        wanted = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    if not wanted:
+        yield lambda progress: None
+        return
+    with (_notebook_bar if _in_notebook() else _terminal_bar)(printable(label)) as draw:
+        due = 0.0
+
+        def show(progress: Progress) -> None:
+            nonlocal due
+            if (start := time.monotonic()) >= due:
+                draw(min(progress.fraction * jax.process_count(), 1))
+                # Adding up a million ledgers takes a while: keep it a small share of the time.
+                due = start + max(0.2, 50 * (time.monotonic() - start))
+
+        yield show
+
+
+@contextlib.contextmanager
+def _terminal_bar(label: str) -> Iterator[Callable[[float], None]]:
+    from rich import console, progress
+
+    screen = console.Console(stderr=True)
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    bar = progress.Progress(
+        *columns, console=screen, transient=screen.is_terminal, redirect_stdout=False
+    )
+    with bar:
+        job = bar.add_task(f"{label} (compiling)", total=None)
+        yield lambda fraction: bar.update(job, description=label, total=1, completed=fraction)
+        bar.update(job, description=label, total=1, completed=1)
+
+
+@contextlib.contextmanager
+def _notebook_bar(label: str) -> Iterator[Callable[[float], None]]:
+    # Plain HTML that is updated in place needs no widget, so it works in Colab as it comes.
+    from IPython.display import HTML, display
+
+    def bar(value: str, note: str) -> HTML:
+        text = f'<span class="tex2jax_ignore mathjax_ignore">{html.escape(label)} {note}</span>'
+        return HTML(f"<progress {value}></progress> {text}")
+
+    handle = display(bar("", "(compiling)"), display_id=True)
+    try:
+        yield lambda fraction: handle.update(bar(f'value="{fraction:.4f}"', f"{fraction:.0%}"))
+    finally:
+        handle.update(HTML(""))

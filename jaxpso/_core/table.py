@@ -1,0 +1,132 @@
+"""One table, written for the terminal, a notebook, Markdown, CSV or LaTeX. Text stays text."""
+
+import csv
+import dataclasses
+import html
+import io
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+Cell: TypeAlias = str | int | float | None
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+def printable(text: str) -> str:
+    """Text on one line, with no control character for a terminal to obey."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
+
+
+def _text(cell: Cell) -> str:
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return "n/a" if cell is not None else ""
+    if isinstance(cell, float):
+        return f"{cell:.10g}"
+    return f"{cell:,}" if isinstance(cell, int) else printable(cell)
+
+
+def _markdown(text: str) -> str:
+    # An underscore inside a word is plain text already.
+    return re.sub(r"([\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
+
+
+def _latex(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
+
+
+def _spreadsheet(cell: Cell) -> Cell:
+    """A spreadsheet runs text that starts like a formula; an apostrophe keeps it text."""
+    if isinstance(cell, str):
+        formula = cell.lstrip().startswith(("=", "+", "-", "@")) and cell.strip("=+-")
+        return "'" + cell if formula else cell
+    return None if isinstance(cell, float) and math.isnan(cell) else cell
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Table:
+    """Rows of text and numbers under column names. It prints as plain text.
+
+    Attributes:
+        columns: the column names.
+        rows: one cell for each column: text, a number, or `None` for an empty cell.
+        title: lines that go above the table (but not into CSV).
+    """
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    title: str = ""
+
+    def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
+        return [[escape(_text(cell)) for cell in row] for row in [self.columns, *self.rows]]
+
+    def _title(self, escape: Callable[[str], str]) -> list[str]:
+        return [escape(printable(line)) for line in self.title.splitlines()]
+
+    def _numeric(self) -> list[bool]:
+        columns = range(len(self.columns))
+        return [any(isinstance(row[i], int | float) for row in self.rows) for i in columns]
+
+    def __repr__(self) -> str:
+        # Imported here, to keep it out of the start-up of programs that print no table.
+        from rich import box, console, table, text
+
+        header, *rows = self._cells(str)
+        grid = table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for name, numeric in zip(header, self._numeric(), strict=True):
+            grid.add_column(text.Text(name), justify="right" if numeric else "left")
+        for row in rows:
+            grid.add_row(*map(text.Text, row))
+        page = io.StringIO()
+        console.Console(file=page, width=10_000, color_system=None, force_jupyter=False).print(grid)
+        lines = [line.rstrip().replace("─", "-") for line in page.getvalue().splitlines()]
+        return "\n".join(self._title(str) + lines)
+
+    def to_html(self) -> str:
+        """The table as HTML."""
+        header, *rows = self._cells(html.escape)
+        title = "<br>".join(self._title(html.escape))
+        head = "".join(f"<th>{name}</th>" for name in header)
+        body = "".join("<tr>" + "".join(f"<td>{c}</td>" for c in row) + "</tr>" for row in rows)
+        # The classes stop a notebook from typesetting what lies between two dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{title and f"<p>{title}</p>"}'
+            f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_markdown(self) -> str:
+        """The table as Markdown."""
+        header, *rows = self._cells(_markdown)
+        rule = ["--:" if numeric else "---" for numeric in self._numeric()]
+        lines = ["| " + " | ".join(row) + " |" for row in [header, rule, *rows]]
+        title = "".join(f"**{line.strip()}**\n\n" for line in self._title(_markdown))
+        return title + "\n".join(lines) + "\n"
+
+    def to_csv(self) -> str:
+        """The table as CSV, with every digit of its numbers."""
+        page = io.StringIO()
+        rows = ([_spreadsheet(cell) for cell in row] for row in [self.columns, *self.rows])
+        csv.writer(page).writerows(rows)
+        return page.getvalue()
+
+    def to_latex(self) -> str:
+        """The table as a LaTeX `tabular`, which needs no package."""
+        header, *rows = (" & ".join(row) + r" \\" for row in self._cells(_latex))
+        alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
+        lines = [f"% {line}" for line in self._title(str)]
+        lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *rows]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])

@@ -1,0 +1,1 @@
+"""Local refinement by sequential quadratic programming, on arrays in a box."""

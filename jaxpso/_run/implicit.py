@@ -1,0 +1,148 @@
+"""Derivatives of a solution from the optimality conditions, not from the iterations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core import checks
+from jaxpso._core.box import Box
+from jaxpso._core.problem import Problem
+from jaxpso._core.result import Result
+from jaxpso._core.values import Tolerances, Values, constraints_of, evaluator
+from jaxpso._local.optimality import analyse, lagrangian_slope
+
+
+class Solution(NamedTuple):
+    """The parts of a result that have derivatives."""
+
+    point: jax.Array
+    values: Values
+    standing: jax.Array
+
+
+class Inputs(NamedTuple):
+    """What a solution depends on: the bounds, the tolerances, and the functions' constants."""
+
+    box: Box
+    tolerances: Tolerances
+    constants: Any
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def as_function_of(
+    function: Callable[..., Values], unconverged: str, solution: Solution, inputs: Inputs
+) -> Solution:
+    """The solution itself, but with the derivatives that it has as a minimum of `function`."""
+    return solution
+
+
+@as_function_of.defjvp
+def _follow(
+    function: Callable[..., Values], unconverged: str, primals: Any, tangents: Any
+) -> tuple[Solution, Solution]:
+    solution, inputs = primals
+    point, (box, tolerances, constants) = jax.lax.stop_gradient((solution.point, inputs))
+    feasible = solution.standing == 0
+    kkt = analyse(lambda x: function(x, *constants), box, tolerances, point, feasible)
+    nearer_upper = jnp.where(
+        box.lower == box.upper, kkt.bounds > 0, box.upper - point < point - box.lower
+    )
+
+    def residuals(inputs: Inputs) -> tuple[Values, jax.Array, jax.Array]:
+        def evaluate(x: jax.Array) -> Values:
+            return function(x, *inputs.constants)
+
+        values = evaluate(point)
+        bound = jnp.where(nearer_upper, inputs.box.upper, inputs.box.lower)
+        constraints = [
+            values.inequality - inputs.tolerances.inequality,
+            values.equality - jnp.sign(kkt.multipliers.equality) * inputs.tolerances.equality,
+            jnp.where(box.integer, 0, point - bound),
+        ]
+        return values, jnp.concatenate(constraints), lagrangian_slope(evaluate, kkt.multipliers, point)
+
+    def zero_unless_converged(tangent: Any) -> Any:
+        return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(kkt.converged, tangent, 0)
+
+    push = tangents[1]
+    if unconverged == "zero":
+        # On the way in too: backwards, that keeps a failed run's NaN out of a batch's sum.
+        push = jax.tree.map(zero_unless_converged, push)
+    direct, shift, tilt = jax.jvp(residuals, (inputs,), (push,))[1]
+    shift = jnp.where(kkt.active, shift, 0)
+    tilt = jnp.where(kkt.active[-box.size :], 0, tilt)
+    move = jnp.where(box.integer, 0, kkt.from_constraints @ shift + kkt.from_slope @ tilt)
+    prices = jnp.concatenate([kkt.multipliers.inequality, kkt.multipliers.equality, kkt.bounds])
+    gain = direct.objective + prices @ shift
+    values = jax.tree.map(lambda own, slope: own + slope @ move, direct, kkt.jacobian)
+    change = Solution(move, values._replace(objective=gain), 0 * gain)
+    if unconverged == "zero":
+        return solution, jax.tree.map(zero_unless_converged, change)
+    # The objective's derivative needs no isolated minimum; the point's does.
+    point_ok, value_ok = (jnp.where(ok, 1, jnp.nan) for ok in (kkt.converged, kkt.stationary))
+    factors = Solution(point_ok, Values(value_ok, point_ok, point_ok), value_ok)
+    return solution, jax.tree.map(jnp.multiply, factors, change)
+
+
+class Optimality(NamedTuple):
+    """The optimality conditions at a result. Multipliers are NaN unless it is `stationary`.
+
+    A multiplier is what its constraint costs: relaxing `g <= 0` to `g <= e`, or moving `h = 0` to
+    `h = e`, lowers the optimum by about `multiplier * e`.
+
+    Attributes:
+        inequality, equality: the Lagrange multipliers, in the constraints' own structure.
+        lower, upper: those of the bounds, shaped like `x`; zero for an integer variable.
+        stationary: the run is feasible, and cannot improve nearby: `fun` has a derivative.
+        converged: it is moreover on an isolated minimum: `x` has a derivative too.
+    """
+
+    inequality: Any
+    equality: Any
+    lower: Any
+    upper: Any
+    stationary: Any
+    converged: Any
+
+
+def optimality(problem: Problem, result: Result) -> Optimality:
+    """The Lagrange multipliers at a result, and whether it has converged.
+
+    It works under `jit` and `vmap`, and on a result of several runs.
+
+    >>> problem = jaxpso.Problem(lambda x: x**2, -5, 5, inequality=lambda x: 1 - x)
+    >>> result = jaxpso.minimize(problem, max_evals=200)
+    >>> round(float(jaxpso.optimality(problem, result).inequality), 6)
+    2.0
+    """
+    checks.instance("problem", problem, Problem, "a jaxpso.Problem")
+    checks.instance("result", result, Result, "a jaxpso.Result")
+    if problem._calling is not None:
+        raise TypeError("problem is a black box, and optimality needs exact derivatives")
+    box, runs = Box.of(problem), np.shape(result.fun)
+    points = box.read_result(result)
+    found = _optimality(problem, box, points, result.feasible.reshape(-1))
+    return jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
+def _optimality(problem: Problem, box: Box, point: jax.Array, feasible: jax.Array) -> Optimality:
+    problem, box, point = jax.lax.stop_gradient((problem, box, point))
+    tolerances = Tolerances(problem.inequality_tol, problem.equality_tol)
+    kkt = analyse(evaluator(problem), box, tolerances, point, feasible)
+    constraints = constraints_of(problem)
+    known = jnp.where(kkt.stationary, 1, jnp.nan)
+    bounds = jnp.where(box.integer, 0, kkt.bounds)
+    return Optimality(
+        inequality=constraints.inequality.unflatten(known * jnp.maximum(kkt.multipliers.inequality, 0)),
+        equality=constraints.equality.unflatten(known * kkt.multipliers.equality),
+        lower=box.layout.unflatten(known * jnp.maximum(-bounds, 0)),
+        upper=box.layout.unflatten(known * jnp.maximum(bounds, 0)),
+        stationary=kkt.stationary,
+        converged=kkt.converged,
+    )

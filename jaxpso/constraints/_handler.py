@@ -1,0 +1,99 @@
+"""What every handler is."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core.clock import Clock
+from jaxpso._core.part import Part
+from jaxpso.constraints._measures import Sum
+
+Measure = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+class Score(NamedTuple):
+    """What is known of some points, which lie along the last axis.
+
+    Attributes:
+        objective: their objective values; infinite for a point that is not `valid`.
+        violation: what the handler's `measure` gave: one number for each point, or several rows.
+    """
+
+    objective: jax.Array
+    violation: jax.Array
+
+    @property
+    def valid(self) -> jax.Array:
+        """Which points had finite values. Leave the others out of every statistic."""
+        return self.objective < jnp.inf
+
+    @property
+    def total(self) -> jax.Array:
+        """The violation as one number for each point."""
+        rows = self.violation.ndim > self.objective.ndim
+        return self.violation.sum(axis=0) if rows else self.violation
+
+    @property
+    def feasible(self) -> jax.Array:
+        """Which points meet every constraint."""
+        return self.valid & (self.total == 0)
+
+    def share(self, condition: jax.Array) -> jax.Array:
+        """The share of the valid points that meet a condition."""
+        return (condition & self.valid).sum(dtype=float) / jnp.maximum(self.valid.sum(), 1)
+
+
+def measured_by(default: Measure) -> Any:
+    """The field for a handler's measure."""
+    return dataclasses.field(default=default, kw_only=True)
+
+
+def lexicographic(first: tuple[Any, Any], second: tuple[Any, Any]) -> jax.Array:
+    """Whether the first (violation, objective) pair comes strictly before the second."""
+    return (first[0] < second[0]) | ((first[0] == second[0]) & (first[1] < second[1]))
+
+
+class Handler(Part):
+    """Decides which of two points is better. Subclass it, and define at least `prefers`.
+
+    Args:
+        measure: what to keep of a point's constraint values, such as `Sum()` or `Largest()`.
+    """
+
+    measure: Measure = measured_by(Sum())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.measure, type) or not callable(self.measure):
+            raise TypeError(f"measure must be such as Sum() or Largest(), got {self.measure!r}")
+
+    def init(self, score: Score) -> Any:
+        """The handler's state, a pytree of arrays, given the starting points."""
+        return None
+
+    def update(self, state: Any, new: Score, best: Score, clock: Clock) -> Any:
+        """The state with which this generation's `new` points meet their personal `best`."""
+        return state
+
+    def prefers(self, state: Any, a: Score, b: Score) -> jax.Array:
+        """For each pair of points, whether `a` is strictly better than `b`."""
+        raise NotImplementedError(f"{type(self).__name__} must define prefers(state, a, b)")
+
+    def leads(self, state: Any, a: Score, b: Score) -> jax.Array:
+        """The same, for choosing a neighbourhood's leader."""
+        return self.prefers(state, a, b)
+
+
+class Penalty(Handler):
+    """A handler that ranks points by one number. Subclass it, and define `penalised`."""
+
+    def penalised(self, state: Any, score: Score) -> jax.Array:
+        """The objective with its penalty: lower is better."""
+        raise NotImplementedError(f"{type(self).__name__} must define penalised(state, score)")
+
+    def prefers(self, state: Any, a: Score, b: Score) -> jax.Array:
+        """For each pair of points, whether `a` has the lower penalised value."""
+        return self.penalised(state, a) < self.penalised(state, b)

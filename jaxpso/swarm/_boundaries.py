@@ -1,0 +1,60 @@
+"""How a particle that leaves the box comes back."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core.part import Part
+from jaxpso.swarm._flock import Flight, Flock
+
+
+class Clip(Part):
+    """Stop at the bound, and keep the velocity."""
+
+    def __call__(self, flock: Flock, flight: Flight) -> Flight:
+        """The flight, inside the box."""
+        return flight._replace(position=jnp.clip(flight.position, flock.lower, flock.upper))
+
+
+class Midpoint(Part):
+    """Go halfway to the bound, and turn back at half the speed (PSOEPC, equations 35 and 36)."""
+
+    def __call__(self, flock: Flock, flight: Flight) -> Flight:
+        """The flight, inside the box."""
+        bound = jnp.clip(flight.position, flock.lower, flock.upper)
+        outside = bound != flight.position
+        return Flight(
+            jnp.where(outside, (bound + flock.position) / 2, flight.position),
+            jnp.where(outside, -flight.velocity / 2, flight.velocity),
+        )
+
+
+class Halve(Part):
+    """Halve the offending coordinate's velocity until the step stays inside, as IPSO does."""
+
+    def __call__(self, flock: Flock, flight: Flight) -> Flight:
+        """The flight, inside the box."""
+        bound = jnp.clip(flight.position, flock.lower, flock.upper)
+        step, outside = flight.position - flock.position, bound != flight.position
+        factor = _power_of_two_below((bound - flock.position) / step)
+        return Flight(
+            jnp.where(outside, flock.position + factor * step, flight.position),
+            jnp.where(outside, factor * flight.velocity, flight.velocity),
+        )
+
+
+class Periodic(Part):
+    """Leave by one side and come in by the other."""
+
+    def __call__(self, flock: Flock, flight: Flight) -> Flight:
+        """The flight, inside the box."""
+        width = flock.upper - flock.lower
+        laps = jnp.floor((flight.position - flock.lower) / jnp.where(width > 0, width, 1))
+        outside = (flight.position < flock.lower) | (flight.position > flock.upper)
+        return flight._replace(position=flight.position - jnp.where(outside, laps * width, 0))
+
+
+def _power_of_two_below(share: jax.Array) -> jax.Array:
+    """Dropping the mantissa does all the halvings at once, with no loop and no logarithm."""
+    info = jnp.finfo(share.dtype)
+    word = jax.lax.bitcast_convert_type(share, f"uint{info.bits}")
+    return jax.lax.bitcast_convert_type(word >> info.nmant << info.nmant, share.dtype)

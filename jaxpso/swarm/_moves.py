@@ -1,0 +1,139 @@
+"""How particles move."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core import checks
+from jaxpso._core.clock import Number, Setting
+from jaxpso._core.part import Part, setting, whole
+from jaxpso.swarm._flock import Flight, Flock, Move
+
+
+def constriction_factor(cognitive: Number, social: Number) -> Number:
+    """Clerc and Kennedy's factor for two acceleration constants whose sum exceeds 4.
+
+    >>> round(jaxpso.swarm.constriction_factor(2.05, 2.05), 4)
+    0.7298
+    """
+    total = checks.number("cognitive + social", cognitive + social, low=4)
+    return 2 / (total - 2 + (total**2 - 4 * total) ** 0.5)
+
+
+def _pull(flock: Flock, cognitive: Any, social: Any) -> jax.Array:
+    """Towards the personal best and the leader, with fresh random factors for each coordinate."""
+    own, shared = (flock.random.uniform(flock.position.shape) for _ in range(2))
+    return cognitive * own * (flock.personal_best - flock.position) + social * shared * (
+        flock.leader - flock.position
+    )
+
+
+class Velocity(Part):
+    """The standard update: `v = constriction * (inertia * v + pulls)`, then `x = x + v`.
+
+    The defaults equal the constriction model with `c1 = c2 = 2.05`.
+
+    Args:
+        inertia: the weight `w` of the old velocity.
+        cognitive, social: the pulls `c1` towards the personal best and `c2` towards the leader.
+        constriction: the factor on the whole velocity.
+        max_speed: a limit on each coordinate's speed, in the variable's own units.
+        max_share: a limit as a share of each variable's range.
+    """
+
+    inertia: Setting = setting(0.729)
+    cognitive: Setting = setting(1.49445, low=0)
+    social: Setting = setting(1.49445, low=0)
+    constriction: Setting = setting(1.0, low=0)
+    max_speed: Setting | None = setting(None, low=0)
+    max_share: Setting | None = setting(None, low=0)
+
+    def __call__(self, flock: Flock) -> Flight:
+        """The next positions and velocities."""
+        read = flock.clock.read
+        pull = _pull(flock, read(self.cognitive), read(self.social))
+        velocity = read(self.constriction) * (read(self.inertia) * flock.velocity + pull)
+        for limit, unit in (self.max_speed, 1), (self.max_share, flock.upper - flock.lower):
+            if limit is not None:
+                velocity = jnp.clip(velocity, -read(limit) * unit, read(limit) * unit)
+        return Flight(flock.position + velocity, velocity)
+
+
+class RandomInertia(Part):
+    """Micro-PSO's update: each coordinate's inertia is uniform between 0 and 1."""
+
+    cognitive: Setting = setting(1.8, low=0)
+    social: Setting = setting(1.8, low=0)
+
+    def __call__(self, flock: Flock) -> Flight:
+        """The next positions and velocities."""
+        pull = _pull(flock, flock.clock.read(self.cognitive), flock.clock.read(self.social))
+        velocity = flock.random.uniform(pull.shape) * flock.velocity + pull
+        return Flight(flock.position + velocity, velocity)
+
+
+class Oscillating(Part):
+    """IPSO's update: constriction, with an oscillating share of the particles slowed down.
+
+    At progress `y`, a particle keeps the given constants with probability
+    `constriction + sin(4 pi y) / 10.3`. Otherwise `k` and `c2` are both scaled by `y**4`.
+    """
+
+    constriction: Setting = setting(0.729, low=0)
+    cognitive: Setting = setting(2.7, low=0)
+    social: Setting = setting(2.5, low=0)
+
+    def __call__(self, flock: Flock) -> Flight:
+        """The next positions and velocities."""
+        read, progress = flock.clock.read, flock.clock.progress
+        share = read(self.constriction) + jnp.sin(4 * jnp.pi * progress) / 10.3
+        fixed = flock.random.uniform(flock.position.shape[1:]) < share
+        pace = jnp.where(fixed, 1, progress**4)
+        pull = _pull(flock, read(self.cognitive), pace * read(self.social))
+        velocity = pace * read(self.constriction) * (flock.velocity + pull)
+        return Flight(flock.position + velocity, velocity)
+
+
+class BestDifference(Part):
+    """Xie, Zhang and Bi's DE rule (equation 3): the leader plus differences of personal bests.
+
+    Args:
+        crossover: the chance `CR` that a coordinate changes. One always does; the others keep the
+            personal best's value.
+        differences: how many differences, `N_V`, are averaged.
+    """
+
+    crossover: Setting = setting(0.9, low=0, high=1)
+    differences: int = whole(2)
+
+    def __call__(self, flock: Flock) -> Flight:
+        """The next positions, with the velocities as they were."""
+        best, random = flock.personal_best, flock.random
+        variables, size = best.shape
+
+        def anyone() -> jax.Array:
+            return jnp.take(best, random.integers((size,), size), axis=1, mode="clip")
+
+        step = sum(anyone() - anyone() for _ in range(self.differences)) / self.differences
+        certain = jnp.arange(variables)[:, None] == random.integers((size,), variables)
+        changed = certain | (random.uniform(best.shape) < flock.clock.read(self.crossover))
+        return Flight(jnp.where(changed, flock.leader + step, best), flock.velocity)
+
+
+class Alternate(Part):
+    """One move in odd generations and another in even ones, as a DEPS agent does.
+
+    They share the personal bests, but each goes on from its own last position and velocity.
+    """
+
+    odd: Move
+    even: Move
+    looks_back: ClassVar[bool] = True
+
+    def __call__(self, flock: Flock) -> Flight:
+        """The next positions and velocities."""
+        assert flock.previous is not None
+        own = flock._replace(position=flock.previous.position, velocity=flock.previous.velocity)
+        odd = flock.clock.generation % 2 == 1
+        return jax.lax.cond(odd, lambda: self.odd(own), lambda: self.even(own))

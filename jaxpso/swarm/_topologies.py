@@ -1,0 +1,134 @@
+"""Who follows whom."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core.batching import select
+from jaxpso._core.draws import Draws
+from jaxpso._core.part import Part, whole
+from jaxpso.constraints import Score
+from jaxpso.swarm._flock import Prefers
+
+
+class Topology(Part):
+    """Chooses each particle's leader. Subclass it, and define `leaders`."""
+
+    def init(self, random: Draws, size: int) -> Any:
+        """The topology's state, a pytree of arrays."""
+        return None
+
+    def leaders(
+        self, state: Any, positions: jax.Array, score: Score, prefers: Prefers
+    ) -> tuple[jax.Array, Any]:
+        """Each particle's leader among the personal bests `positions`, and the next state."""
+        raise NotImplementedError(f"{type(self).__name__} must define leaders")
+
+
+def _pick(tree: Any, index: jax.Array) -> Any:
+    return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), tree)
+
+
+def winner(score: Score, prefers: Prefers) -> jax.Array:
+    """The index of the best point along the last axis, by a knock-out tournament.
+
+    It needs only comparisons of pairs, so it serves handlers that have no sort key.
+    """
+    index = jax.lax.broadcasted_iota(jnp.int32, score.objective.shape, score.objective.ndim - 1)
+    field = index, score
+    while (size := field[0].shape[-1]) > 1:
+        half = (size + 1) // 2  # In an odd field the middle point plays in both halves.
+        first = jax.tree.map(lambda a, half=half: a[..., :half], field)
+        second = jax.tree.map(lambda a, half=half: a[..., -half:], field)
+        field = select(prefers(second[1], first[1]), second, first)
+    return field[0][..., 0]
+
+
+class Ring(Topology):
+    """Each particle follows the best of itself and its two neighbours."""
+
+    def leaders(
+        self, state: Any, positions: jax.Array, score: Score, prefers: Prefers
+    ) -> tuple[jax.Array, Any]:
+        own = best = positions, score
+        for shift in 1, -1:
+            other = jax.tree.map(lambda a, shift=shift: jnp.roll(a, shift, axis=-1), own)
+            best = select(prefers(other[1], best[1]), other, best)
+        return best[0], state
+
+
+class Blocks(Topology):
+    """Fixed neighbourhoods that share nothing. A leader stays until another beats it.
+
+    Args:
+        count: how many. Their sizes differ by one at most.
+    """
+
+    count: int = whole(8)
+
+    @property
+    def least_size(self) -> int:
+        """The smallest swarm with a particle in every block."""
+        return self.count
+
+    def init(self, random: Draws, size: int) -> jax.Array:
+        return jnp.arange(self.count, dtype=jnp.int32)
+
+    def leaders(
+        self, state: jax.Array, positions: jax.Array, score: Score, prefers: Prefers
+    ) -> tuple[jax.Array, jax.Array]:
+        # Particle i is in block i mod count, so the blocks are the columns of a padded grid.
+        size = positions.shape[-1]
+        rows = -(-size // self.count)
+
+        def grid(array: jax.Array) -> jax.Array:
+            padding = [(0, 0)] * (array.ndim - 1) + [(0, rows * self.count - size)]
+            padded = jnp.pad(array, padding, constant_values=jnp.inf)
+            return padded.reshape(*array.shape[:-1], rows, self.count).swapaxes(-1, -2)
+
+        members = jax.tree.map(grid, score)
+        incumbent = jax.tree.map(
+            lambda a, like: jnp.broadcast_to(a[..., None], like.shape), _pick(score, state), members
+        )
+        # Under a partial order the tournament's winner need not beat the incumbent, though
+        # another does: so only those that do take part.
+        beats = prefers(members, incumbent)
+        challengers = members._replace(objective=jnp.where(beats, members.objective, jnp.inf))
+        best = winner(challengers, prefers) * self.count + jnp.arange(self.count, dtype=jnp.int32)
+        state = jnp.where(beats.any(axis=-1), best, state)
+        return jnp.tile(_pick(positions, state), rows)[:, :size], state
+
+
+class Star(Blocks):
+    """Every particle follows the best of all: the "gbest" swarm."""
+
+    count: int = whole(1)
+
+
+class RandomNeighbours(Topology):
+    """Each particle follows the best of itself and some others, drawn at the start of the run.
+
+    Args:
+        count: how many others; they are distinct.
+    """
+
+    count: int = whole(2)
+
+    @property
+    def least_size(self) -> int:
+        """The smallest swarm with enough others."""
+        return self.count + 1
+
+    def init(self, random: Draws, size: int) -> jax.Array:
+        offsets = 1 + jnp.argsort(random.bits((size - 1, size)), axis=0)[: self.count]
+        return ((jnp.arange(size) + offsets) % size).astype(jnp.int32)
+
+    def leaders(
+        self, state: jax.Array, positions: jax.Array, score: Score, prefers: Prefers
+    ) -> tuple[jax.Array, jax.Array]:
+        best = jnp.arange(positions.shape[-1], dtype=jnp.int32), score
+        for index in state:
+            other = index, _pick(score, index)
+            best = select(prefers(other[1], best[1]), other, best)
+        return _pick(positions, best[0]), state
