@@ -34,3 +34,11 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(
         batch_max(condition), lambda old: select(condition, change(old), old), lambda x: x, value
     )
+
+
+def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` on a CPU. An accelerator computes both, since to branch it must ask its host."""
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.cond(condition, if_true, if_false),
+        default=lambda: select(condition, if_true(), if_false()),
+    )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.batching import batch_max
+from jaxpso._core.kernels import stored
 from jaxpso._core.values import Evaluate, Values
 from jaxpso._local.derivatives import linearisation
 from jaxpso._local.sqp import Need
@@ -17,9 +18,8 @@ from jaxpso._run.transitions import Run, needs, running, wants_generation
 
 
 def _at_columns(evaluate: Evaluate, points: jax.Array) -> Values:
-    # The barrier stops XLA from recomputing the values in each of their consumers, which is slow,
-    # and might round differently in each.
-    return jax.lax.optimization_barrier(jax.vmap(evaluate, in_axes=-1, out_axes=-1)(points))
+    # Recomputed in each consumer, the values would be slow, and might round differently in each.
+    return jax.tree.map(stored, jax.vmap(evaluate, in_axes=-1, out_axes=-1)(points))
 
 
 def generation(task: Task, evaluate: Evaluate, run: Run) -> Run:
@@ -39,7 +39,7 @@ def descent_step(task: Task, evaluate: Evaluate, run: Run) -> Run:
         values = evaluate(run.descent.trial)
     else:
         values, jacobian = linearise(run.descent.trial)
-    run = transitions.tell_trial(task, run, jax.lax.optimization_barrier(values))
+    run = transitions.tell_trial(task, run, jax.tree.map(stored, values))
 
     def differentiate(run: Run) -> Run:
         if linearise is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.batching import select
+from jaxpso._core.kernels import add_rows
 from jaxpso._core.layout import array_module, label
 from jaxpso._core.result import History, Result, Status
 from jaxpso._core.values import Constraints, Values
@@ -59,7 +60,7 @@ def open_ledger(task: Task, handler: Any) -> Ledger:
 
 def enter(task: Task, ledger: Ledger, points: jax.Array, values: Values) -> Ledger:
     """Count evaluated points, one in each column, and keep the best by the feasibility rule."""
-    violation = sum(excess.sum(axis=0) for excess in task.tolerances.excess(values))
+    violation = sum(map(add_rows, task.tolerances.excess(values)))
     usable = jnp.isfinite(values.objective) & ~jnp.isnan(violation)
     standing = jnp.where(usable, jnp.minimum(violation, jnp.finfo(points.dtype).max), jnp.inf)
     least = standing.min()

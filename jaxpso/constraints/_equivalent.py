@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from jaxpso._core import checks
 from jaxpso._core.clock import Clock, Setting
+from jaxpso._core.kernels import stored
 from jaxpso._core.part import setting, static
 from jaxpso.constraints._handler import Penalty, Score, lexicographic
 from jaxpso.constraints._penalties import Coefficient
 
 # Counting ranks is quadratic but vectorises; beyond this many points a sort is faster.
-_MOST_TO_COUNT = 256
+_MOST_TO_COUNT = 64
 
 
 class EquivalentPenalty(Penalty):
@@ -66,5 +67,9 @@ def _order_statistics(values: jax.Array, place: jax.Array) -> jax.Array:
     places = jnp.stack([jnp.floor(place), jnp.ceil(place)])
     if len(values) > _MOST_TO_COUNT:
         return jnp.pad(jnp.sort(values), (1, 0))[places.astype(int)]
-    smaller = (values[:, None] < values).sum(axis=0, dtype=values.dtype)
+    values = stored(values)
+    smaller = sum(
+        (values[start : start + 32, None] < values).sum(axis=0, dtype=jnp.int16)
+        for start in range(0, len(values), 32)
+    )
     return jnp.where(smaller < places[:, None], values, 0).max(axis=1)

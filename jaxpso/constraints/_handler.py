@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.clock import Clock
+from jaxpso._core.kernels import add_rows
 from jaxpso._core.part import Part
 from jaxpso.constraints._measures import Sum
 
@@ -34,7 +35,7 @@ class Score(NamedTuple):
     def total(self) -> jax.Array:
         """The violation as one number for each point."""
         rows = self.violation.ndim > self.objective.ndim
-        return self.violation.sum(axis=0) if rows else self.violation
+        return add_rows(self.violation) if rows else self.violation
 
     @property
     def feasible(self) -> jax.Array:

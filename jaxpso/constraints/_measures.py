@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxpso._core import checks
 from jaxpso._core.clock import Number
+from jaxpso._core.kernels import add_rows
 from jaxpso._core.part import Part, setting
 
 
@@ -38,7 +39,7 @@ class Sum(Part):
         if self.power is not None:
             inequality, equality = inequality**self.power, equality**self.power
         if self.weights is None:
-            return inequality.sum(axis=0) + equality.sum(axis=0)
+            return add_rows(inequality) + add_rows(equality)
         each, weights = jnp.concatenate([inequality, equality]), jnp.asarray(self.weights)
         if len(weights) != len(each):
             raise ValueError(f"weights has {len(weights)} entries for {len(each)} constraints")
@@ -64,7 +65,7 @@ class Staged(Part):
 
         def cost(q: jax.Array) -> jax.Array:
             factor = jnp.where(q < 0.001, 10, jnp.where(q <= 0.1, 20, 100))
-            return (q * jnp.where(q <= 1, factor, 300 * q)).sum(axis=0)
+            return add_rows(q * jnp.where(q <= 1, factor, 300 * q))
 
         return cost(inequality) + cost(equality)
 
@@ -74,7 +75,7 @@ class ByKind(Part):
 
     def __call__(self, inequality: jax.Array, equality: jax.Array) -> jax.Array:
         """Two rows."""
-        return jnp.stack([inequality.sum(axis=0), equality.sum(axis=0)])
+        return jnp.stack([add_rows(inequality), add_rows(equality)])
 
 
 class Each(Part):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxpso._core.kernels import confine
 from jaxpso._core.part import Part
 from jaxpso.swarm._flock import Flight, Flock
 
@@ -12,7 +13,7 @@ class Clip(Part):
 
     def __call__(self, flock: Flock, flight: Flight) -> Flight:
         """The flight, inside the box."""
-        return flight._replace(position=jnp.clip(flight.position, flock.lower, flock.upper))
+        return flight._replace(position=confine(flight.position, flock.lower, flock.upper))
 
 
 class Midpoint(Part):
@@ -20,7 +21,7 @@ class Midpoint(Part):
 
     def __call__(self, flock: Flock, flight: Flight) -> Flight:
         """The flight, inside the box."""
-        bound = jnp.clip(flight.position, flock.lower, flock.upper)
+        bound = confine(flight.position, flock.lower, flock.upper)
         outside = bound != flight.position
         return Flight(
             jnp.where(outside, (bound + flock.position) / 2, flight.position),
@@ -33,7 +34,7 @@ class Halve(Part):
 
     def __call__(self, flock: Flock, flight: Flight) -> Flight:
         """The flight, inside the box."""
-        bound = jnp.clip(flight.position, flock.lower, flock.upper)
+        bound = confine(flight.position, flock.lower, flock.upper)
         step, outside = flight.position - flock.position, bound != flight.position
         factor = _power_of_two_below((bound - flock.position) / step)
         return Flight(

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks, draws
-from jaxpso._core.batching import select
+from jaxpso._core.batching import either, select
 from jaxpso._core.box import Box
 from jaxpso._core.clock import Clock
 from jaxpso._core.draws import Draws
+from jaxpso._core.kernels import add_rows, confine, stored, stored_mask
 from jaxpso._core.part import Part, whole
 from jaxpso.constraints import Handler, Score
 from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Start
@@ -136,7 +137,7 @@ def champion(swarm: Swarm, state: SwarmState) -> jax.Array:
 def _score(swarm: Swarm, objective: jax.Array, inequality: jax.Array, equality: jax.Array) -> Score:
     score = Score(objective, swarm.handler.measure(inequality, equality))
     # From the excess itself, since a user's measure might swallow a NaN.
-    total = inequality.sum(axis=0) + equality.sum(axis=0)
+    total = add_rows(inequality) + add_rows(equality)
     valid = jnp.isfinite(objective) & jnp.isfinite(total) & jnp.isfinite(score.total)
     return jax.tree.map(lambda a: jnp.where(valid, a, jnp.inf), score)
 
@@ -155,12 +156,12 @@ def _remember(swarm: Swarm, state: SwarmState, score: Score, clock: Clock) -> Sw
 
     adapted = state.handler
     if jax.tree.leaves(adapted):
-        adapted = jax.lax.cond(
+        adapted = either(
             clock.generation == 0,
             lambda: as_state(handler.init(score)),
             lambda: as_state(handler.update(state.handler, score, best, clock)),
         )
-    improved = _compare(handler.prefers, adapted, score, best)
+    improved = stored_mask(_compare(handler.prefers, adapted, score, best))
     return state._replace(
         handler=adapted,
         personal_best=jnp.where(improved, state.position, state.personal_best),
@@ -197,13 +198,12 @@ def _move(swarm: Swarm, box: Box, state: SwarmState, score: Score, clock: Clock)
     # half of the time, and else ever closer to its leader. Repeating the move's first draw, which
     # XLA then computes once, makes this nearly free.
     anywhere = lower + (upper - lower) * Draws(state.key).uniform(position.shape)
-    reach = jnp.minimum(2 * flock.random.uniform((swarm.size,)), 1) ** 4
-    lost = ~state.best_score.valid | jnp.isnan(position)
-    position = jnp.where(lost, leader + reach * (anywhere - leader), position)
+    reach = stored(jnp.minimum(2 * flock.random.uniform((swarm.size,)), 1) ** 4)
+    position = jnp.where(state.best_score.valid, position, leader + reach * (anywhere - leader))
     return state._replace(
         key=draws.successor(state.key),
         generation=clock.generation,
-        position=jnp.clip(position, lower, upper),
+        position=confine(position, lower, upper),
         velocity=jnp.where(jnp.isfinite(velocity), velocity, 0),
         topology=topology,
         previous=state.previous and Flight(state.position, state.velocity),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpso._core import checks
 from jaxpso._core.clock import Number, Setting
+from jaxpso._core.kernels import confine, rotations, stored
 from jaxpso._core.part import Part, setting, whole
 from jaxpso.swarm._flock import Flight, Flock, Move
 
@@ -27,6 +28,11 @@ def _pull(flock: Flock, cognitive: Any, social: Any) -> jax.Array:
     return cognitive * own * (flock.personal_best - flock.position) + social * shared * (
         flock.leader - flock.position
     )
+
+
+def _flown(flock: Flock, velocity: jax.Array) -> Flight:
+    velocity = stored(velocity)
+    return Flight(flock.position + velocity, velocity)
 
 
 class Velocity(Part):
@@ -56,8 +62,8 @@ class Velocity(Part):
         velocity = read(self.constriction) * (read(self.inertia) * flock.velocity + pull)
         for limit, unit in (self.max_speed, 1), (self.max_share, flock.upper - flock.lower):
             if limit is not None:
-                velocity = jnp.clip(velocity, -read(limit) * unit, read(limit) * unit)
-        return Flight(flock.position + velocity, velocity)
+                velocity = confine(velocity, -read(limit) * unit, read(limit) * unit)
+        return _flown(flock, velocity)
 
 
 class RandomInertia(Part):
@@ -70,7 +76,7 @@ class RandomInertia(Part):
         """The next positions and velocities."""
         pull = _pull(flock, flock.clock.read(self.cognitive), flock.clock.read(self.social))
         velocity = flock.random.uniform(pull.shape) * flock.velocity + pull
-        return Flight(flock.position + velocity, velocity)
+        return _flown(flock, velocity)
 
 
 class Oscillating(Part):
@@ -92,7 +98,7 @@ class Oscillating(Part):
         pace = jnp.where(fixed, 1, progress**4)
         pull = _pull(flock, read(self.cognitive), pace * read(self.social))
         velocity = pace * read(self.constriction) * (flock.velocity + pull)
-        return Flight(flock.position + velocity, velocity)
+        return _flown(flock, velocity)
 
 
 class BestDifference(Part):
@@ -111,11 +117,8 @@ class BestDifference(Part):
         """The next positions, with the velocities as they were."""
         best, random = flock.personal_best, flock.random
         variables, size = best.shape
-
-        def anyone() -> jax.Array:
-            return jnp.take(best, random.integers((size,), size), axis=1, mode="clip")
-
-        step = sum(anyone() - anyone() for _ in range(self.differences)) / self.differences
+        others = rotations(best, list(random.integers((2 * self.differences,), size)))
+        step = (sum(others[::2]) - sum(others[1::2])) / self.differences
         certain = jnp.arange(variables)[:, None] == random.integers((size,), variables)
         changed = certain | (random.uniform(best.shape) < flock.clock.read(self.crossover))
         return Flight(jnp.where(changed, flock.leader + step, best), flock.velocity)

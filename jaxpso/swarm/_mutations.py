@@ -8,20 +8,24 @@ import jax.numpy as jnp
 from jaxpso._core.batching import select, when
 from jaxpso._core.clock import Number, Setting
 from jaxpso._core.draws import Draws
+from jaxpso._core.kernels import rotations, stored, stored_mask
 from jaxpso._core.part import Part, setting, whole
 from jaxpso.swarm._flock import Flight, Flock
 from jaxpso.swarm._starts import Uniform
 
 
-def donors(random: Draws, size: int) -> list[jax.Array]:
-    """For each particle, three others, distinct and uniform."""
-    first, second, third = (1 + random.integers((size,), size - 1 - taken) for taken in range(3))
-    # Stepping over the offsets already taken, in rising order, keeps the draw uniform.
+def donors(random: Draws, positions: jax.Array) -> list[jax.Array]:
+    """For each particle, the positions of three others, distinct and uniform.
+
+    They lie at three random distances around the swarm, which all particles share in a generation.
+    """
+    size = positions.shape[-1]
+    first, second, third = (1 + random.integers((), size - 1 - taken) for taken in range(3))
+    # Stepping over the distances already taken, in rising order, keeps the draw uniform.
     second += second >= first
     third += third >= jnp.minimum(first, second)
     third += third >= jnp.maximum(first, second)
-    ahead = (jnp.arange(size, dtype=jnp.int32) + offset for offset in (first, second, third))
-    return [jnp.where(index >= size, index - size, index) for index in ahead]
+    return rotations(positions, [first, second, third])
 
 
 class Differential(Part):
@@ -43,11 +47,11 @@ class Differential(Part):
         """The flight with some particles mutated."""
         best, random, read = flock.personal_best, flock.random, flock.clock.read
         size = best.shape[1]
-        base, plus, minus = (jnp.take(best, i, axis=1, mode="clip") for i in donors(random, size))
+        base, plus, minus = donors(random, best)
         least = read(self.least_scale)
-        scale = least + (read(self.most_scale) - least) * random.uniform((size,))
+        scale = stored(least + (read(self.most_scale) - least) * random.uniform((size,)))
         mutant = base + scale * (plus - minus)
-        mutates = random.uniform((size,)) < read(self.rate)
+        mutates = stored_mask(random.uniform((size,)) < read(self.rate))
         return select(mutates, Flight(mutant, mutant - flock.position), flight)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpso._core.batching import select
 from jaxpso._core.draws import Draws
+from jaxpso._core.kernels import stored_mask
 from jaxpso._core.part import Part, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Prefers
@@ -51,11 +52,15 @@ class Ring(Topology):
     def leaders(
         self, state: Any, positions: jax.Array, score: Score, prefers: Prefers
     ) -> tuple[jax.Array, Any]:
-        own = best = positions, score
-        for shift in 1, -1:
-            other = jax.tree.map(lambda a, shift=shift: jnp.roll(a, shift, axis=-1), own)
-            best = select(prefers(other[1], best[1]), other, best)
-        return best[0], state
+        # With each end copied to the other, a neighbour is a slice, which costs nothing.
+        ring = jax.tree.map(
+            lambda a: jnp.concatenate([a[..., -1:], a, a[..., :1]], axis=-1), (positions, score)
+        )
+        for side in slice(None, -2), slice(2, None):
+            other = jax.tree.map(lambda a, side=side: a[..., side], ring)
+            wins = stored_mask(prefers(other[1], score))
+            positions, score = select(wins, other, (positions, score))
+        return positions, state
 
 
 class Blocks(Topology):
