@@ -31,9 +31,6 @@ def generation(task: Task, evaluate: Evaluate, run: Run) -> Run:
 def descent_step(task: Task, evaluate: Evaluate, run: Run) -> Run:
     """One step of refinement: a trial, its Jacobian if it is accepted, and the next plan."""
     assert run.descent is not None
-    if len(task.box.integers) == task.box.size:
-        run = transitions.tell_trial(task, run, evaluate(run.descent.trial))
-        return transitions.plan(task, run)
     linearise = linearisation(evaluate, task.box.size)
     if linearise is None:
         values = evaluate(run.descent.trial)

@@ -90,7 +90,7 @@ def make_task(
     checks.instance("history", history, bool | np.bool_, "True or False")
     box = Box.of(problem)
     if isinstance(algorithm, Hybrid):
-        swarm, budget = algorithm.swarm, algorithm.budget_for(box.size)
+        swarm, budget = algorithm.swarm, algorithm._budget(box.size)
     else:
         swarm, budget = algorithm, algorithm.budget
     max_evals = read_budget(budget if max_evals is None else max_evals)

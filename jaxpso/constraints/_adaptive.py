@@ -16,9 +16,7 @@ def _together(new: Score, best: Score) -> Score:
 
 def _rows(score: Score) -> jax.Array:
     """The violations with the constraints last, where a vector of factors broadcasts."""
-    if score.violation.ndim == score.objective.ndim:
-        return score.violation[..., None]
-    return jnp.moveaxis(score.violation, 0, -1)
+    return jnp.moveaxis(score.rows, 0, -1)
 
 
 def _nonzero(divisor: jax.Array) -> jax.Array:

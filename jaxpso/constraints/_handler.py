@@ -32,10 +32,15 @@ class Score(NamedTuple):
         return self.objective < jnp.inf
 
     @property
+    def rows(self) -> jax.Array:
+        """The violation as rows, even if the measure gave just one number for each point."""
+        several = self.violation.ndim > self.objective.ndim
+        return self.violation if several else self.violation[None]
+
+    @property
     def total(self) -> jax.Array:
         """The violation as one number for each point."""
-        rows = self.violation.ndim > self.objective.ndim
-        return add_rows(self.violation) if rows else self.violation
+        return add_rows(self.rows)
 
     @property
     def feasible(self) -> jax.Array:

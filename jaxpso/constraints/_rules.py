@@ -32,9 +32,10 @@ class Dominance(Handler):
     measure: Measure = measured_by(ByKind())
 
     def prefers(self, state: Any, a: Score, b: Score) -> jax.Array:
-        no_worse = Score(a.objective, a.violation > b.violation).total == 0
-        better = Score(a.objective, a.violation < b.violation).total > 0
-        return no_worse & (better | (b.feasible & (a.objective < b.objective)))
+        no_worse, better = jnp.asarray(True), b.feasible & (a.objective < b.objective)
+        for ours, theirs in zip(a.rows, b.rows, strict=True):
+            no_worse, better = no_worse & (ours <= theirs), better | (ours < theirs)
+        return no_worse & better
 
 
 class Coin(NamedTuple):

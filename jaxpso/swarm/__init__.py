@@ -24,7 +24,7 @@ from jaxpso.swarm._moves import (
     Velocity,
     constriction_factor,
 )
-from jaxpso.swarm._mutations import Differential, NonUniform, Reinitialise
+from jaxpso.swarm._mutations import Differential, MixedDifferential, NonUniform, Reinitialise
 from jaxpso.swarm._starts import Sobol, Uniform
 from jaxpso.swarm._topologies import Blocks, RandomNeighbours, Ring, Star, Topology
 
@@ -39,6 +39,7 @@ __all__ = [
     "Flock",
     "Halve",
     "Midpoint",
+    "MixedDifferential",
     "NonUniform",
     "Oscillating",
     "Part",

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks
+from jaxpso._core.batching import either
 from jaxpso._core.clock import Number, Setting
 from jaxpso._core.kernels import confine, rotations, stored
 from jaxpso._core.part import Part, setting, whole
@@ -76,7 +77,9 @@ class RandomInertia(Part):
         """The next positions and velocities."""
         pull = _pull(flock, flock.clock.read(self.cognitive), flock.clock.read(self.social))
         velocity = flock.random.uniform(pull.shape) * flock.velocity + pull
-        return _flown(flock, velocity)
+        # Flat, the loop vectorises even for five particles.
+        velocity = stored(velocity.ravel()).reshape(pull.shape)
+        return Flight(flock.position + velocity, velocity)
 
 
 class Oscillating(Part):
@@ -93,12 +96,19 @@ class Oscillating(Part):
     def __call__(self, flock: Flock) -> Flight:
         """The next positions and velocities."""
         read, progress = flock.clock.read, flock.clock.progress
-        share = read(self.constriction) + jnp.sin(4 * jnp.pi * progress) / 10.3
+        share = stored(read(self.constriction) + jnp.sin(4 * jnp.pi * progress) / 10.3)
         fixed = flock.random.uniform(flock.position.shape[1:]) < share
-        pace = jnp.where(fixed, 1, progress**4)
+        pace = stored(jnp.where(fixed, 1, progress**4))
         pull = _pull(flock, read(self.cognitive), pace * read(self.social))
         velocity = pace * read(self.constriction) * (flock.velocity + pull)
         return _flown(flock, velocity)
+
+
+def crossing(flock: Flock, rate: Setting) -> jax.Array:
+    """Binomial crossover: which coordinates change. In every particle at least one does."""
+    variables, size = flock.position.shape
+    certain = jnp.arange(variables)[:, None] == flock.random.integers((size,), variables)
+    return certain | (flock.random.uniform((variables, size)) < flock.clock.read(rate))
 
 
 class BestDifference(Part):
@@ -115,13 +125,11 @@ class BestDifference(Part):
 
     def __call__(self, flock: Flock) -> Flight:
         """The next positions, with the velocities as they were."""
-        best, random = flock.personal_best, flock.random
-        variables, size = best.shape
-        others = rotations(best, list(random.integers((2 * self.differences,), size)))
+        own = flock.personal_best
+        others = rotations(own, list(flock.random.integers((2 * self.differences,), own.shape[1])))
         step = (sum(others[::2]) - sum(others[1::2])) / self.differences
-        certain = jnp.arange(variables)[:, None] == random.integers((size,), variables)
-        changed = certain | (random.uniform(best.shape) < flock.clock.read(self.crossover))
-        return Flight(jnp.where(changed, flock.leader + step, best), flock.velocity)
+        trial = jnp.where(crossing(flock, self.crossover), flock.leader + step, own)
+        return Flight(trial, flock.velocity)
 
 
 class Alternate(Part):
@@ -139,4 +147,4 @@ class Alternate(Part):
         assert flock.previous is not None
         own = flock._replace(position=flock.previous.position, velocity=flock.previous.velocity)
         odd = flock.clock.generation % 2 == 1
-        return jax.lax.cond(odd, lambda: self.odd(own), lambda: self.even(own))
+        return either(odd, lambda: self.odd(own), lambda: self.even(own))

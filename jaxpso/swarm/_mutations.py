@@ -5,12 +5,13 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.batching import select, when
+from jaxpso._core.batching import either, select, when
 from jaxpso._core.clock import Number, Setting
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import rotations, stored, stored_mask
 from jaxpso._core.part import Part, setting, whole
 from jaxpso.swarm._flock import Flight, Flock
+from jaxpso.swarm._moves import crossing
 from jaxpso.swarm._starts import Uniform
 
 
@@ -26,6 +27,11 @@ def donors(random: Draws, positions: jax.Array) -> list[jax.Array]:
     third += third >= jnp.minimum(first, second)
     third += third >= jnp.maximum(first, second)
     return rotations(positions, [first, second, third])
+
+
+def _scales(flock: Flock, least: Setting, most: Setting) -> jax.Array:
+    low, high = flock.clock.read(least), flock.clock.read(most)
+    return stored(low + (high - low) * flock.random.uniform(flock.position.shape[1:]))
 
 
 class Differential(Part):
@@ -45,14 +51,45 @@ class Differential(Part):
 
     def __call__(self, flock: Flock, flight: Flight) -> Flight:
         """The flight with some particles mutated."""
-        best, random, read = flock.personal_best, flock.random, flock.clock.read
-        size = best.shape[1]
-        base, plus, minus = donors(random, best)
-        least = read(self.least_scale)
-        scale = stored(least + (read(self.most_scale) - least) * random.uniform((size,)))
+        base, plus, minus = donors(flock.random, flock.personal_best)
+        scale = _scales(flock, self.least_scale, self.most_scale)
         mutant = base + scale * (plus - minus)
-        mutates = stored_mask(random.uniform((size,)) < read(self.rate))
+        mutates = stored_mask(flock.random.uniform(scale.shape) < flock.clock.read(self.rate))
         return select(mutates, Flight(mutant, mutant - flock.position), flight)
+
+
+class MixedDifferential(Part):
+    """The default solver's mutation: half of the mutants suit rotated problems, half separable.
+
+    With three other personal bests `a`, `b` and `c`, a whole mutant is
+    `own + F (leader - own) + F (b - c)`, from the particle's own best. The other kind takes a few
+    coordinates from `a + F (b - c)`, and the rest from its own best. A mutant starts at rest.
+
+    Args:
+        rate: the chance that a particle mutates in place of moving.
+        whole_share: the chance that a mutant is whole.
+        crossover: the chance that the other kind changes a coordinate. One always changes.
+        least_scale, most_scale: `F` is uniform between them.
+    """
+
+    rate: Setting = setting(0.75, low=0, high=1)
+    whole_share: Setting = setting(0.5, low=0, high=1)
+    crossover: Setting = setting(0.1, low=0, high=1)
+    least_scale: Setting = setting(0.4, low=0)
+    most_scale: Setting = setting(1.0, low=0)
+    least_size: ClassVar[int] = 4
+
+    def __call__(self, flock: Flock, flight: Flight) -> Flight:
+        """The flight with some particles mutated."""
+        own, random, read = flock.personal_best, flock.random, flock.clock.read
+        base, plus, minus = donors(random, own)
+        scale = _scales(flock, self.least_scale, self.most_scale)
+        toss = stored(random.uniform(scale.shape))
+        is_whole = toss < read(self.rate) * read(self.whole_share)
+        base = jnp.where(is_whole, own + scale * (flock.leader - own), base)
+        changed = is_whole | crossing(flock, self.crossover)
+        mutant = jnp.where(changed, base + scale * (plus - minus), own)
+        return select(toss < read(self.rate), Flight(mutant, jnp.zeros_like(own)), flight)
 
 
 class NonUniform(Part):
@@ -71,12 +108,20 @@ class NonUniform(Part):
     def __call__(self, flock: Flock, flight: Flight) -> Flight:
         """The flight with some coordinates mutated."""
         position, rate = flight.position, flock.clock.read(self.rate)
-        toss = flock.random.uniform(position.shape)
-        bound = jnp.where(toss < rate / 2, flock.lower, flock.upper)
         power = jnp.maximum(1 - flock.clock.progress, 0) ** self.exponent
-        share = 1 - flock.random.uniform(position.shape) ** power
-        mutant = position + share * (bound - position)
-        return flight._replace(position=jnp.where(toss < rate, mutant, position))
+
+        def signed_shares() -> jax.Array:
+            # One draw serves three ends: a coordinate mutates if it falls between -1 and 1, where
+            # its sign and its size are again uniform. `expm1` keeps the tiniest steps.
+            toss = ((2 * flock.random.uniform((position.size,)) - 1) / rate).astype(jnp.float32)
+            share = -jnp.expm1(power.astype(jnp.float32) * jnp.log(jnp.abs(toss) + 1e-30))
+            return jnp.where(jnp.abs(toss) < 1, jnp.copysign(share, toss), 0)
+
+        # Flat, in float32 and in a branch of its own, this vectorises even for five particles.
+        share = either(rate > 0, signed_shares, lambda: jnp.zeros(position.size, jnp.float32))
+        share = share.reshape(position.shape)
+        room = jnp.where(share > 0, flock.upper - position, position - flock.lower)
+        return flight._replace(position=position + share * room)
 
 
 class Reinitialise(Part):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpso._core.batching import select
 from jaxpso._core.draws import Draws
-from jaxpso._core.kernels import stored_mask
+from jaxpso._core.kernels import stored, stored_mask
 from jaxpso._core.part import Part, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Prefers
@@ -102,7 +102,10 @@ class Blocks(Topology):
         challengers = members._replace(objective=jnp.where(beats, members.objective, jnp.inf))
         best = winner(challengers, prefers) * self.count + jnp.arange(self.count, dtype=jnp.int32)
         state = jnp.where(beats.any(axis=-1), best, state)
-        return jnp.tile(_pick(positions, state), rows)[:, :size], state
+        leaders = _pick(positions, state)
+        if self.count == 1:
+            return jnp.broadcast_to(leaders, positions.shape), state
+        return stored(jnp.tile(leaders, rows)[:, :size]), state
 
 
 class Star(Blocks):

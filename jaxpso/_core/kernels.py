@@ -1,0 +1,58 @@
+"""Array operations written so that XLA makes fast loops of them."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+# Beyond this, a reduction compiles faster and runs as fast.
+_MOST_ROWS_TO_UNROLL = 64
+
+
+def add_rows(rows: jax.Array) -> jax.Array:
+    """The sum over the first axis. Plain additions fuse with their neighbours; `sum` does not."""
+    if not 0 < len(rows) <= _MOST_ROWS_TO_UNROLL:
+        return rows.sum(axis=0)
+    return functools.reduce(operator.add, jnp.unstack(rows))
+
+
+def confine(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
+    """Like `clip`, but NaN becomes `upper`, which takes a third of the instructions."""
+    value = jnp.where(value < upper, value, upper)
+    return jnp.where(value > lower, value, lower)
+
+
+@jax.jit
+def stored(value: jax.Array) -> jax.Array:
+    """The same floats, which XLA will compute once, not again in each of their consumers.
+
+    On a CPU it ignores `optimization_barrier`, but it never duplicates a division: so there the
+    value is divided by a one that the compiler cannot foresee.
+    """
+    return jax.lax.platform_dependent(
+        value, cpu=_divided_by_one, default=jax.lax.optimization_barrier
+    )
+
+
+def _divided_by_one(value: jax.Array) -> jax.Array:
+    return jax.lax.div(value, 1 + (value == jnp.inf).astype(value.dtype))
+
+
+def stored_mask(mask: jax.Array) -> jax.Array:
+    """`stored`, for a choice among particles that every coordinate would otherwise recompute."""
+    return stored(mask.astype(float)) > 0
+
+
+def rotations(columns: jax.Array, offsets: Sequence[Any]) -> list[jax.Array]:
+    """For each offset from 0 to the number of columns, the array rolled left by that much.
+
+    Each is one contiguous slice, where a gather would move the numbers one by one.
+    """
+    twice, size = jnp.concatenate([columns, columns], axis=-1), columns.shape[-1]
+    return [
+        jax.lax.dynamic_slice_in_dim(twice, offset, size, twice.ndim - 1, allow_negative_indices=False)
+        for offset in offsets
+    ]
