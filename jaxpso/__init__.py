@@ -1,6 +1,6 @@
 """Constrained global optimisation by particle swarms, in JAX."""
 
-from jaxpso import constraints, suites, swarm
+from jaxpso import constraints, plots, suites, swarm
 from jaxpso._algorithms.deps import deps
 from jaxpso._algorithms.hybrid import Hybrid, hybrid
 from jaxpso._algorithms.ipso import ipso
@@ -19,6 +19,9 @@ from jaxpso._run.implicit import Optimality, optimality
 from jaxpso._run.refine import refine
 from jaxpso._run.solve import solve
 from jaxpso._run.stepping import State, ask, init, step, tell
+from jaxpso._scipy.evolution import differential_evolution
+from jaxpso._studies.compare import compare
+from jaxpso._studies.study import Study
 
 __all__ = [
     "Evaluation",
@@ -30,13 +33,16 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "Study",
     "Summary",
     "Table",
     "__version__",
     "ask",
     "black_box",
+    "compare",
     "constraints",
     "deps",
+    "differential_evolution",
     "hybrid",
     "init",
     "ipso",
@@ -45,6 +51,7 @@ __all__ = [
     "minimize",
     "multistage_pso",
     "optimality",
+    "plots",
     "pso",
     "psoepc",
     "refine",

@@ -25,7 +25,7 @@ from jaxpso._core.values import Values, constraints_of, evaluator
 from jaxpso._run import calls, outside
 from jaxpso._run.ledger import Ledger
 from jaxpso._run.solve import anonymous
-from jaxpso._run.task import Algorithm, Task, make_task, read_key
+from jaxpso._run.task import Algorithm, Task, make_task, read_key, read_level
 
 
 def minimize(
@@ -40,6 +40,7 @@ def minimize(
     history: bool = False,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    milestone: float | None = None,
     time_limit: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
 ) -> Result:
@@ -63,11 +64,13 @@ def minimize(
         history: keep samples of each run's progress.
         progress: show a bar. By default, only on a terminal or in a notebook.
         checkpoint: a file to save to as the work goes. The same call resumes from it.
+        milestone: like `target`, but a run only notes its `milestone_evals`, and goes on.
         time_limit: seconds after which to stop, compilation included.
         callback: called with a `Progress` several times a second. If it returns true, all stops.
     """
     started = time.monotonic()
-    task, key = make_task(problem, algorithm, max_evals, target, x0, history), read_key("seed", seed)
+    task = make_task(problem, algorithm, max_evals, target, x0, history)
+    task, key = task.replace(milestone=read_level("milestone", milestone)), read_key("seed", seed)
     count = 1 if runs is None else checks.count("runs", runs)
     seconds = math.inf if time_limit in (None, math.inf) else checks.number("time_limit", time_limit, 0)
     checks.instance("progress", progress, bool | None, "True, False or None")
@@ -118,6 +121,7 @@ def _settings(problem: Problem, task: Task, key: jax.Array, runs: int | None) ->
         "runs": runs and int(runs),
         "max_evals": task.max_evals,
         "target": float(task.target) if math.isfinite(task.target) else None,
+        "milestone": float(task.milestone) if math.isfinite(task.milestone) else None,
         "history": task.history,
         "precision": str(precision()),
         "versions": archive.versions(),

@@ -58,6 +58,8 @@ class Result:
         status: why the run stopped, as a `Status` code; `reason` gives it in words.
         first_feasible_evals: evaluations up to the first feasible point, or 0 if there was none.
         first_feasible_fun: that point's objective, or NaN.
+        milestone_evals: evaluations until the run first held a feasible point at or below the
+            `milestone` given to `minimize`, or 0 if it never did.
         inequality_tol, equality_tol: the tolerances that `violation` allows.
         history: a `History`, if one was asked for.
         settings: the algorithm, seed, budget and versions, as `minimize` recorded them. They are
@@ -74,6 +76,7 @@ class Result:
     status: Any
     first_feasible_evals: Any
     first_feasible_fun: Any
+    milestone_evals: Any
     inequality_tol: Any
     equality_tol: Any
     history: History | None = None

@@ -33,6 +33,7 @@ class Ledger(NamedTuple):
     status: Any
     first_feasible_evals: Any
     first_feasible_fun: Any
+    milestone_evals: Any
     history: History | None
 
 
@@ -54,6 +55,7 @@ def open_ledger(task: Task, handler: Any) -> Ledger:
         status=jnp.asarray(Status.RUNNING.value, jnp.int32),
         first_feasible_evals=jnp.zeros((), int),
         first_feasible_fun=unknown(),
+        milestone_evals=jnp.zeros((), int),
         history=history,
     )
 
@@ -81,7 +83,9 @@ def enter(task: Task, ledger: Ledger, points: jax.Array, values: Values) -> Ledg
         (ledger.first_feasible_evals, ledger.first_feasible_fun),
     )
     evals = ledger.evals + points.shape[1]
-    return Ledger(*kept, evals, ledger.status, *first_feasible, ledger.history)
+    passed = (least == 0) & (found[1].objective <= task.milestone) & (ledger.milestone_evals == 0)
+    milestone_evals = jnp.where(passed, evals, ledger.milestone_evals)
+    return Ledger(*kept, evals, ledger.status, *first_feasible, milestone_evals, ledger.history)
 
 
 def _by_name(handler: Any) -> dict[str, jax.Array]:
@@ -129,6 +133,7 @@ def result_of(task: Task, ledger: Ledger) -> Result:
         status=ledger.status,
         first_feasible_evals=ledger.first_feasible_evals,
         first_feasible_fun=ledger.first_feasible_fun,
+        milestone_evals=ledger.milestone_evals,
         inequality_tol=xp.full(fun.shape, task.tolerances.inequality, fun.dtype),
         equality_tol=xp.full(fun.shape, task.tolerances.equality, fun.dtype),
         history=ledger.history,

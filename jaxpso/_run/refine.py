@@ -98,6 +98,7 @@ def _continued(before: Result, after: Result) -> Result:
         after,
         **best,
         evals=before.evals + after.evals,
+        milestone_evals=before.milestone_evals,
         first_feasible_evals=jnp.where(earlier, before.first_feasible_evals, later),
         first_feasible_fun=jnp.where(earlier, before.first_feasible_fun, after.first_feasible_fun),
     )

@@ -32,6 +32,7 @@ class Task(Part):
         refines: whether SQP takes part.
         max_evals: the budget.
         history: whether to keep one.
+        milestone: an objective whose reaching is noted, but stops nothing.
         constraints: their layouts; `None` until the functions have been traced or called.
     """
 
@@ -43,6 +44,7 @@ class Task(Part):
     refines: bool = static()
     max_evals: int = static()
     history: bool = static()
+    milestone: Any = -math.inf
     constraints: Constraints | None = static(None)
 
     @property
@@ -105,7 +107,7 @@ def make_task(
     return Task(
         box=box,
         tolerances=Tolerances(problem.inequality_tol, problem.equality_tol),
-        target=_read_target(target),
+        target=read_level("target", target),
         x0=x0,
         algorithm=swarm,
         refines=isinstance(algorithm, Hybrid),
@@ -123,12 +125,13 @@ def read_budget(max_evals: Any) -> int:
     return max_evals
 
 
-def _read_target(target: Any) -> Any:
-    if target is None:
+def read_level(argument: str, level: Any) -> Any:
+    """A value of the objective to watch for. `None` becomes one that no run reaches."""
+    if level is None:
         return -math.inf
-    if isinstance(target, float) and math.isinf(target):
-        return target
-    return checks.number("target", target)
+    if isinstance(level, float) and math.isinf(level):
+        return float(level)
+    return checks.number(argument, level)
 
 
 def read_key(argument: str, seed: Any) -> jax.Array:

@@ -1,0 +1,105 @@
+"""Each paper's experiment: its variants, its settings for particular problems, and its claims."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jaxpso
+from jaxpso import constraints, swarm
+
+
+class Setup(NamedTuple):
+    """One cell of a paper's table."""
+
+    problem: jaxpso.Problem
+    algorithm: swarm.Swarm
+    max_evals: int | None = None
+
+
+class Paper(NamedTuple):
+    """A paper.
+
+    Attributes:
+        setup: from the names of a variant and a problem, as in the paper's data file.
+        best: the variant that the paper recommends.
+        claims: each of its conclusions, as (words, the better variant, the worse variant).
+        from_leader: it reports the swarm's penalised leader, feasible or not.
+    """
+
+    setup: Callable[[str, str], Setup]
+    best: str
+    claims: tuple[tuple[str, str, str], ...] = ()
+    from_leader: bool = False
+
+
+def _psoepc(variant: str, name: str) -> Setup:
+    method, topology = variant.split()
+    algorithm = jaxpso.psoepc(topology=swarm.Ring() if topology == "(ring)" else swarm.Star())
+    if "EPC" not in method:
+        algorithm = algorithm.replace(handler=constraints.FeasibilityRule())
+    if not method.endswith("m"):
+        algorithm = algorithm.replace(mutation=None)
+    return Setup(jaxpso.suites.get(name), algorithm)
+
+
+def _micro_pso(variant: str, name: str) -> Setup:
+    tolerance = 1e-5 if name in ("g04", "g05", "g06", "g07") else 1e-4
+    problem = jaxpso.suites.get(name).replace(inequality_tol=tolerance, equality_tol=tolerance)
+    return Setup(problem, jaxpso.micro_pso())
+
+
+def _multistage_pso(variant: str, name: str) -> Setup:
+    algorithm = jaxpso.multistage_pso(
+        variant={"PSO-In": "inertia", "PSO-Co": "constriction", "PSO-Bo": "both"}[variant],
+        handler=constraints.MultistagePenalty(exponent=0.5 if name == "tp1" else 1.5),
+    )
+    return Setup(jaxpso.suites.get(name), algorithm)
+
+
+def _ipso(variant: str, name: str) -> Setup:
+    algorithm = jaxpso.ipso()
+    if variant != "IPSO":
+        shape, update = variant.split()
+        topology = swarm.Star() if shape == "star" else swarm.Blocks(8)
+        algorithm = jaxpso.ipso(variant=update, topology=topology)
+    return Setup(jaxpso.suites.get(name), algorithm)
+
+
+def _deps(variant: str, name: str) -> Setup:
+    agent, rule = variant.split()
+    handler = constraints.FeasibilityRule()
+    if rule != "BCH":
+        handler = constraints.AdaptiveRelaxation(forcing=rule == "ACR#2")
+    budget = 350_000 if rule == "BCH" or name == "g03" else 140_000
+    return Setup(jaxpso.suites.get(name), jaxpso.deps(variant=agent.lower(), handler=handler), budget)
+
+
+PAPERS = {
+    "psoepc": Paper(
+        _psoepc,
+        best="PSOEPCm (ring)",
+        claims=(
+            ("EPC helps", "PSOEPCm (ring)", "PSOm (ring)"),
+            ("mutation helps", "PSOEPCm (ring)", "PSOEPC (ring)"),
+            ("the ring helps", "PSOEPCm (ring)", "PSOEPCm (gbest)"),
+        ),
+    ),
+    "micro_pso": Paper(_micro_pso, best="Micro-PSO"),
+    "multistage_pso": Paper(_multistage_pso, best="PSO-Co", from_leader=True),
+    "ipso": Paper(
+        _ipso,
+        best="IPSO",
+        claims=(
+            ("blocks beat the star, with constriction", "blocks constriction", "star constriction"),
+            ("blocks beat the star, with inertia", "blocks inertia", "star inertia"),
+            ("IPSO improves on its base", "IPSO", "blocks constriction"),
+        ),
+    ),
+    "deps": Paper(
+        _deps,
+        best="DEPS ACR#2",
+        claims=tuple(
+            (f"ACR#2 beats BCH for {agent}", f"{agent} ACR#2", f"{agent} BCH")
+            for agent in ("DEPS", "DE", "PS")
+        ),
+    ),
+}

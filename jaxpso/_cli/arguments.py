@@ -1,0 +1,71 @@
+"""What the command line accepts."""
+
+import argparse
+from typing import Any, NoReturn
+
+from jaxpso._core import checks
+from jaxpso._core.version import __version__
+from jaxpso._studies.significance import TESTS
+
+COMMANDS = "run", "compare", "list"
+
+
+class _Parser(argparse.ArgumentParser):
+    """Errors are one line. Abbreviations are off, since a later flag could make one ambiguous."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+
+def integer(text: str) -> int:
+    """A whole number, as `200000`, `200_000` or `2e5`."""
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise
+        return int(float(text))
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """The options, or a ValueError."""
+    parser = _Parser(prog="jaxpso", description="Constrained optimisation by particle swarms.")
+    parser.add_argument("--version", action="version", version=f"jaxpso {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    shared = _Parser(add_help=False)
+    add = shared.add_argument
+    add("--max-evals", type=integer, help="the budget of each run (default: the algorithm's own)")
+    add("--seed", type=integer, default=0, help="default: 0")
+    add("--float32", action="store_true", help="compute in float32, not float64")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: only on a terminal")
+    add("--distributed", action="store_true", help="join a job's processes, such as Slurm's")
+
+    add = commands.add_parser("run", parents=[shared], help="solve one problem").add_argument
+    add("problem", help="a benchmark's name, or a Python file that defines `problem`")
+    add("-a", "--algorithm", default="hybrid", help="default: hybrid; see `jaxpso list`")
+    add("--runs", type=integer, help="how many independent runs (default: one)")
+    add("--size", type=integer, help="the number of particles")
+    add("--target", type=float, help="stop a run at a feasible point this good")
+    add("--time-limit", type=float, metavar="SECONDS", help="then stop with the best so far")
+    add("--checkpoint", metavar="FILE", help="save as it goes; the same command resumes")
+    add("--out", metavar="FILE", help="save the result, for jaxpso.load")
+    add("--plot", metavar="FILE", nargs="?", const="plot.png", help="default FILE: plot.png")
+
+    compare = commands.add_parser("compare", parents=[shared], help="algorithms by problems by seeds")
+    add = compare.add_argument
+    add("problems", nargs="+", help="suites, benchmarks or Python files")
+    add("-a", "--algorithm", action="append", help="give it once for each (default: all)")
+    add("--runs", type=integer, default=25, help="default: 25")
+    add("--reference", help="the algorithm that the others are tested against (default: the first)")
+    add("--test", choices=TESTS, default="wilcoxon", help="default: wilcoxon")
+    add("--out", metavar="DIRECTORY", help="write results, tables and plots; resume from them")
+
+    commands.add_parser("list", help="show the algorithms and the benchmarks")
+    if words and not words[0].startswith("-"):
+        checks.known("command", words[0], COMMANDS)
+    return parser.parse_args(words or ["--help"])

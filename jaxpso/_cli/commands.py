@@ -1,0 +1,160 @@
+"""What each command does. Each returns the text to print, and whether Ctrl-C cut it short."""
+
+import argparse
+import dataclasses
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso import suites
+from jaxpso._algorithms import catalogue
+from jaxpso._batch import cluster
+from jaxpso._batch.minimize import minimize
+from jaxpso._cli import pictures
+from jaxpso._cli.problem_files import find_problem, is_file
+from jaxpso._core import checks, files
+from jaxpso._core.layout import Layout, label
+from jaxpso._core.table import Table, printable
+from jaxpso._studies import compare as studies
+from jaxpso._studies.study import write_table
+
+
+def _plain(value: Any) -> Any:
+    """A value as JSON has it: what is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    return {label(path): _plain(leaf) for path, leaf in jax.tree.leaves_with_path(value)}
+
+
+def run(options: argparse.Namespace) -> tuple[str, bool]:
+    """Solve one problem."""
+    size = {} if options.size is None else {"size": options.size}
+    algorithm = catalogue.named(options.algorithm, **size)
+    problem = find_problem(options.problem)
+    outputs = [path for path in (options.out, options.plot, options.checkpoint) if path]
+    inputs = [options.problem] if is_file(options.problem) else []
+    if len({Path(path).resolve() for path in outputs + inputs}) < len(outputs + inputs):
+        raise ValueError("--out, --plot, --checkpoint and the problem must be different files")
+    out = options.out and cluster.on_first(lambda: files.check_writable("--out", options.out))
+    plot = options.plot and cluster.on_first(lambda: pictures.check_picture("--plot", options.plot))
+    result = minimize(
+        problem,
+        algorithm,
+        seed=options.seed,
+        runs=options.runs,
+        max_evals=options.max_evals,
+        target=options.target,
+        milestone=None if problem.optimum is None else problem.optimum + studies.SUCCESS_TOL,
+        history=bool(plot),
+        progress=options.progress,
+        checkpoint=options.checkpoint,
+        time_limit=options.time_limit,
+    )
+    if cluster.is_first():
+        try:
+            if out:
+                result.save(out)
+            if plot:
+                pictures.write_picture(plot, problem, {options.algorithm: result})
+        except OSError as error:
+            raise Unsaved(error, _report(options, problem, result)) from error
+    return _report(options, problem, result), "interrupted" in np.ravel(result.reason)
+
+
+class Unsaved(Exception):
+    """The work was done, but a file could not be written. The report must still be printed."""
+
+    def __init__(self, error: OSError, report: str) -> None:
+        self.error, self.report = error, report
+
+
+def _report(options: argparse.Namespace, problem: Any, result: Any) -> str:
+    best, summary = result.best, result.summary()
+    reasons = dict(zip(*np.unique(result.reason, return_counts=True), strict=True))
+    if options.json:
+        fields = "x", "fun", "violation", "feasible", "evals", "inequality", "equality", "reason"
+        report = {name: getattr(best, name) for name in fields}
+        report |= {"problem": problem.name, "algorithm": options.algorithm, "seed": options.seed}
+        report |= {"optimum": problem.optimum, "reasons": reasons}
+        return json.dumps(_plain(report | {"summary": dataclasses.asdict(summary)}))
+    heading = f"{printable(problem.name)} by {options.algorithm}"
+    if problem.optimum is not None:
+        heading += f" (best known: {problem.optimum:.10g})"
+    parts = [summary.warning, heading]
+    if options.runs:
+        table = summary.table()
+        rows = [*table.rows, *([f"stopped by {reason}", int(n)] for reason, n in reasons.items())]
+        if problem.optimum is not None:
+            rows.insert(2, ["within 1e-4 of best known", int(np.count_nonzero(result.milestone_evals))])
+        parts += [str(Table(table.columns, rows)), "The best run"]
+    parts.append(str(dataclasses.replace(best._table(), title="")))
+    return "\n\n".join("\n".join(map(printable, part.splitlines())) for part in parts if part)
+
+
+def compare(options: argparse.Namespace) -> tuple[str, bool]:
+    """Run algorithms by problems by seeds."""
+    names = options.algorithm or list(catalogue.ALGORITHMS)
+    reference = options.reference or names[0]
+    checks.known("--reference", reference, names)
+    problems = studies.read_problems([find_problem(w) if is_file(w) else w for w in options.problems])
+    study = studies.compare(
+        names,
+        problems,
+        runs=options.runs,
+        seed=options.seed,
+        max_evals=options.max_evals,
+        history=options.out is not None,
+        progress=options.progress,
+        out=options.out,
+    )
+    tables = {"table": study.table()}
+    if len(study.algorithms) > 1 and reference in study.algorithms:
+        tables["signs"] = study.signs(reference, options.test)
+    if options.out is not None and cluster.is_first():
+        folder = files.as_path("--out", options.out)
+        if "signs" in tables:
+            write_table(tables["signs"], folder / "signs")
+        try:
+            for name, results in study.results.items() if study.complete else ():
+                path = folder / f"{studies.file_name(name)}.png"
+                pictures.write_picture(path, problems[name], results)
+        except ImportError as error:
+            warnings.warn(f"no pictures were written: {error}", stacklevel=1)
+    if options.json:
+        records = {
+            name: [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+            for name, table in tables.items()
+        }
+        return json.dumps(_plain({**records, "complete": study.complete})), not study.complete
+    return "\n\n".join(map(str, tables.values())), not study.complete
+
+
+def list_all(options: argparse.Namespace) -> tuple[str, bool]:
+    """Show the algorithms and the benchmarks."""
+    algorithms = [
+        [name, make().size, (make.__doc__ or "").partition("\n")[0]]
+        for name, make in catalogue.ALGORITHMS.items()
+    ]
+    problems = [
+        [name, suite, Layout.of(suites.get(name).lower).size, suites.get(name).optimum]
+        for suite in suites.SUITES
+        for name in suites.names(suite)
+    ]
+    tables = [
+        Table(["algorithm", "size", "what it is"], algorithms),  # type: ignore[arg-type]
+        Table(["problem", "suite", "variables", "best known"], problems),  # type: ignore[arg-type]
+    ]
+    return "\n\n".join(map(str, tables)), False

@@ -1,0 +1,104 @@
+"""The program: set JAX up, run a command, and turn any failure into one line."""
+
+import argparse
+import contextlib
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxpso._batch import cluster
+from jaxpso._cli import commands
+from jaxpso._cli.arguments import parse
+from jaxpso._core.table import printable
+
+_COMMANDS = {"run": commands.run, "compare": commands.compare, "list": commands.list_all}
+_FAILED, _INTERRUPTED = 2, 130
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    words = list(sys.argv[1:] if words is None else words)
+    try:
+        options = parse(words)
+        with warnings.catch_warnings(), _output_to_stderr():
+            warnings.showwarning = _show_warning
+            if options.command != "list":
+                _set_up_jax(options)
+            report, interrupted = _COMMANDS[options.command](options)
+        if options.command == "list" or cluster.is_first():
+            _print(report)
+        return _INTERRUPTED if interrupted else 0
+    except KeyboardInterrupt:
+        print("jaxpso: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except commands.Unsaved as failure:
+        _print(failure.report)
+        return _fail(failure.error, words)
+    except Exception as error:
+        if os.environ.get("JAXPSO_TRACEBACK"):
+            raise
+        return _fail(error, words)
+
+
+def _set_up_jax(options: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", not options.float32)
+    if options.distributed:
+        jax.distributed.initialize()
+    # Compiling is most of a small run, so keep what was compiled for the next command.
+    if jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir:
+        with contextlib.suppress(OSError, RuntimeError):
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpso"
+            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
+            if os.access(cache, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(cache))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep standard output for the report, whatever a problem file or its simulator prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _print(report: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(report.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has what it wanted. Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"jaxpso: warning: {printable(str(message))}", file=sys.stderr)
+
+
+def _fail(error: BaseException, words: list[str]) -> int:
+    """Print the cause on one line, with its place if that is in a file of the user's."""
+    message = str(error).strip().partition("\n")[0]
+    if isinstance(error, OSError) and error.filename:
+        message = f"{error.filename}: {error.strerror}"
+    elif not isinstance(error, ValueError | TypeError | ImportError):
+        message = f"{type(error).__name__}: {message}"
+    named = {str(Path(word)) for word in words}
+    for failure in error, error.__cause__:
+        frames = traceback.extract_tb(failure.__traceback__) if failure else []
+        if own := [frame for frame in frames if frame.filename in named]:
+            message = f"{own[-1].filename}, line {own[-1].lineno}: {message}"
+            break
+    print(f"jaxpso: error: {printable(message)}", file=sys.stderr)
+    return _FAILED

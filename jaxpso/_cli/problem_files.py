@@ -1,0 +1,49 @@
+"""Finding the problem that a word on the command line stands for."""
+
+import codecs
+import importlib.util
+import sys
+import types
+from pathlib import Path
+
+from jaxpso import suites
+from jaxpso._core.problem import Problem
+
+
+def is_file(word: str) -> bool:
+    """Whether the word is meant as a path, not as a benchmark's name."""
+    path = Path(word)
+    benchmark = word.lower() in (*suites.SUITES, *suites.names())
+    return not benchmark and (path.suffix.lower() == ".py" or path.name != word or path.is_file())
+
+
+def find_problem(word: str) -> Problem:
+    """A benchmark by its name, or the `problem` that a Python file defines."""
+    if not is_file(word):
+        return suites.get(word)
+    path = Path(word).expanduser()
+    module = types.ModuleType("_jaxpso_problem_" + path.stem)
+    module.__file__ = str(path)
+    code = compile(_source(path), str(path), "exec", dont_inherit=True)
+    # As for a script: its neighbours can be imported, and dataclasses can find their module.
+    sys.path.insert(0, str(path.resolve().parent))
+    sys.modules[module.__name__] = module
+    exec(code, vars(module))
+    problem = getattr(module, "problem", None)
+    if not isinstance(problem, Problem):
+        found = "does not" if problem is None else f"it is a {type(problem).__name__}"
+        raise ValueError(f"{word} must define `problem` as a jaxpso.Problem, but {found}")
+    return problem if problem.name else problem.replace(name=path.stem)
+
+
+def _source(path: Path) -> str:
+    data = path.read_bytes()
+    try:
+        # Python itself refuses UTF-16, which is what Windows PowerShell's `>` writes.
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return data.decode("utf-16")
+        if b"\0" not in data:
+            return importlib.util.decode_source(data)
+    except (SyntaxError, UnicodeDecodeError):
+        pass
+    raise ValueError(f"{path} is not UTF-8 text: save it as UTF-8")

@@ -1,0 +1,140 @@
+"""Running a study."""
+
+import hashlib
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpso import suites
+from jaxpso._algorithms import catalogue
+from jaxpso._batch import cluster
+from jaxpso._batch.minimize import minimize
+from jaxpso._core import checks, files
+from jaxpso._core.problem import Problem
+from jaxpso._core.result import Result, Status
+from jaxpso._run.task import Algorithm, make_task
+from jaxpso._studies.study import Study, write_table
+
+SUCCESS_TOL = 1e-4  # CEC 2006's.
+
+
+def compare(
+    algorithms: Mapping[str, Algorithm] | Iterable[str] | str,
+    problems: Mapping[str, Problem] | Iterable[Problem | str] | Problem | str,
+    *,
+    runs: int = 25,
+    seed: Any = 0,
+    max_evals: int | None = None,
+    success_tol: float = SUCCESS_TOL,
+    history: bool = False,
+    progress: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> Study:
+    """Run every algorithm on every problem, with the same seeds.
+
+    >>> study = jaxpso.compare(["psoepc", "pso"], "g06", runs=10, max_evals=5000)
+    >>> study.results["g06"]["pso"].summary().runs
+    10
+
+    Args:
+        algorithms: their names, or a dict from labels to algorithms.
+        problems: problems, benchmarks' names or suites' names; or a dict from labels to problems.
+        runs, seed, max_evals, history, progress: as for `minimize`.
+        success_tol: a run succeeds with a feasible point this close to the problem's `optimum`.
+        out: a directory for the results, the checkpoints and the table. The same call then skips
+            what it has finished, and resumes what it has not.
+    """
+    named_algorithms = _labelled("algorithms", algorithms, _algorithms)
+    named_problems = read_problems(problems)
+    runs, success_tol = checks.count("runs", runs), checks.number("success_tol", success_tol, 0)
+    for problem in named_problems.values():
+        for algorithm in named_algorithms.values():
+            make_task(problem, algorithm, max_evals, None, None, history)
+    folder = None if out is None else cluster.on_first(lambda: _prepare(out))
+
+    results: dict[str, dict[str, Result]] = {}
+    complete = True
+    try:
+        for problem_name, problem in named_problems.items():
+            for algorithm_name, algorithm in named_algorithms.items():
+                name = f"{file_name(problem_name)}.{file_name(algorithm_name)}.npz"
+                result = minimize(
+                    problem.replace(name=problem_name),
+                    algorithm,
+                    seed=seed,
+                    runs=runs,
+                    max_evals=max_evals,
+                    milestone=None if problem.optimum is None else problem.optimum + success_tol,
+                    history=history,
+                    progress=progress,
+                    checkpoint=folder and folder / "checkpoints" / name,
+                )
+                if (np.asarray(result.status) == Status.INTERRUPTED).any():
+                    raise KeyboardInterrupt
+                if folder and cluster.is_first():
+                    result.save(folder / name)
+                results.setdefault(problem_name, {})[algorithm_name] = result
+    except KeyboardInterrupt:
+        if not results:
+            raise
+        complete = False
+    study = Study(results, complete)
+    if folder and cluster.is_first():
+        write_table(study.table(), folder / "table")
+    return study
+
+
+def read_problems(problems: Any) -> dict[str, Problem]:
+    """The problems that `compare` is given, by their labels."""
+    return _labelled("problems", problems, _problems)
+
+
+def file_name(label: str) -> str:
+    """A label as part of a file name. A digest keeps apart labels that would become the same."""
+    plain = re.sub(r"[^a-z0-9_]+", "-", label.lower())[:60]
+    return plain if plain == label else f"{plain}-{hashlib.sha256(label.encode()).hexdigest()[:6]}"
+
+
+def _prepare(out: Any) -> Path:
+    folder = files.as_path("out", out)
+    try:
+        (folder / "checkpoints").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"out {str(folder)!r} cannot be written: {error.strerror}") from error
+    files.check_writable("out", folder / "table.md")
+    return folder
+
+
+def _labelled(
+    argument: str, given: Any, expand: Callable[[Any], list[tuple[str, Any]]]
+) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        pairs = [(str(label), item) for label, item in given.items()]
+    else:
+        items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        pairs = [pair for item in items for pair in expand(item)]
+    labels = [label for label, _ in pairs]
+    if not labels:
+        raise ValueError(f"{argument} is empty")
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"{argument} has {twice[0]!r} twice: give each a name of its own")
+    return dict(pairs)
+
+
+def _algorithms(item: Any) -> list[tuple[str, Algorithm]]:
+    if not isinstance(item, str):
+        raise TypeError("algorithms must be names, or a dict such as {'mine': jaxpso.pso(size=20)}")
+    return [(item, catalogue.named(item))]
+
+
+def _problems(item: Any) -> list[tuple[str, Problem]]:
+    if isinstance(item, str):
+        checks.known("problem", item.lower(), [*suites.SUITES, *suites.names()])
+        names = suites.names(item.lower()) if item.lower() in suites.SUITES else [item.lower()]
+        return [(name, suites.get(name)) for name in names]
+    checks.instance("problems", item, Problem, "jaxpso.Problem objects or benchmarks' names")
+    return [(item.name or "problem", item)]

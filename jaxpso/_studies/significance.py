@@ -1,0 +1,63 @@
+"""Whether one algorithm's runs are better than another's, by SciPy's rank tests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpso._core.result import Result
+
+TESTS = {
+    "wilcoxon": "Wilcoxon signed-rank",
+    "mann-whitney": "Mann-Whitney",
+    "kruskal-wallis": "Kruskal-Wallis",
+}
+# Runs that agree this far found the same optimum, and differ by rounding alone.
+_DIGITS = 10
+
+
+def samples(results: Sequence[Result]) -> list[np.ndarray]:
+    """One number for each run of each result, ordered by the feasibility rule.
+
+    A feasible run has its objective. The others come after all of those, by their violation.
+    """
+    from scipy.stats import rankdata
+
+    def pooled(field: str) -> np.ndarray:
+        values = np.concatenate([np.ravel(getattr(result, field)) for result in results])
+        return np.array([float(f"{value:.{_DIGITS}g}") for value in values.astype(float)])
+
+    fun, violation = pooled("fun"), pooled("violation")
+    feasible = violation == 0
+    worst, best = (fun[feasible].max(), fun[feasible].min()) if feasible.any() else (0, 0)
+    gap = max(worst - best, abs(worst), 1)
+    values = np.where(feasible, fun, worst + gap * rankdata(violation, method="dense"))
+    return np.split(values, np.cumsum([np.size(result.fun) for result in results])[:-1])
+
+
+def kruskal_wallis(groups: Sequence[np.ndarray]) -> float:
+    """The p-value that all the groups are alike; 1 if every number is the same."""
+    from scipy import stats
+
+    return float(stats.kruskal(*groups).pvalue) if np.ptp(np.concatenate(groups)) else 1.0
+
+
+def sign(result: Result, reference: Result, test: str) -> str:
+    """`++` or `+` if `result` is better at the 1% or 5% level, `--` or `-` if worse, else `=`."""
+    from scipy import stats
+
+    ours, theirs = samples([result, reference])
+    p_value: Any
+    if test == "wilcoxon":
+        differences = (theirs - ours)[theirs != ours]
+        if not len(differences):
+            return "="
+        p_value = stats.wilcoxon(differences).pvalue
+        lead = np.sign(differences) @ stats.rankdata(abs(differences))
+    else:
+        ranks = stats.mannwhitneyu(theirs, ours)
+        p_value = ranks.pvalue if test == "mann-whitney" else kruskal_wallis([ours, theirs])
+        lead = ranks.statistic - len(ours) * len(theirs) / 2
+    if not p_value < 0.05:
+        return "="
+    return ("+" if lead > 0 else "-") * (2 if p_value < 0.01 else 1)

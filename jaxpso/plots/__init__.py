@@ -1,0 +1,11 @@
+"""Pictures of results and swarms. They need matplotlib, the package's `plot` extra.
+
+Each function draws on the axes `ax`, or on new ones, and returns them; `animate` returns the
+animation. Where one takes `results`, that is a `Result` or a dict from labels to results, such as
+`study.results["g07"]`.
+"""
+
+from jaxpso.plots._plane import animate, plane
+from jaxpso.plots._runs import convergence, solved, spread
+
+__all__ = ["animate", "convergence", "plane", "solved", "spread"]

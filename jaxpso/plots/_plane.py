@@ -1,0 +1,118 @@
+"""Pictures of a problem in two variables."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core import checks
+from jaxpso._core.box import Box
+from jaxpso._core.problem import Problem
+from jaxpso._core.result import Result
+from jaxpso._core.values import evaluator
+from jaxpso._run import calls, stepping
+from jaxpso._run.stepping import State
+from jaxpso._run.task import Algorithm
+from jaxpso.plots._axes import axes, literal
+
+
+def plane(
+    problem: Problem, found: State | Result | None = None, *, resolution: int = 200, ax: Any = None
+) -> Any:
+    """A problem in two variables: its objective's contours, and its feasible region left unshaded.
+
+    Equalities are dashed lines.
+
+    Args:
+        problem: the problem. It is evaluated on a grid, so a slow one wants a low `resolution`.
+        found: a `State`, whose swarm is drawn, or a `Result`, whose runs' best points are.
+        resolution: grid points along each side.
+        ax: where to draw.
+    """
+    checks.instance("problem", problem, Problem, "a jaxpso.Problem")
+    checks.instance("found", found, State | Result | None, "a State or a Result")
+    box, resolution = Box.of(problem), checks.count("resolution", resolution, 2)
+    if box.size != 2 or (box.lower == box.upper).any():
+        raise ValueError(f"problem must have two variables that can vary, got {box.size}")
+    x, y = np.meshgrid(*np.linspace(box.lower, box.upper, resolution).T)
+    points = box.snap(jax.numpy.clip(np.stack([x.ravel(), y.ravel()]), *box.airspace()))
+    if problem._calling is None:
+        values = jax.vmap(evaluator(problem), in_axes=-1, out_axes=-1)(points)
+    else:
+        values = calls.call(problem, points)[0]
+    objective, inequality, equality = (np.reshape(a, (*a.shape[:-1], *x.shape)) for a in values)
+
+    ax = axes(ax)
+    objective = np.ma.masked_invalid(np.asarray(objective))
+    # Equal areas between levels show a flat valley as well as a steep wall.
+    levels = np.unique(np.quantile(objective.compressed(), np.linspace(0, 1, 16))) if objective.count() else []
+    if len(levels) > 1:
+        from matplotlib import colors
+
+        norm = colors.BoundaryNorm(levels, 256)
+        ax.contourf(x, y, objective, levels, cmap="YlGnBu_r", norm=norm)
+    worst = np.ma.masked_invalid(np.asarray(inequality).max(axis=0, initial=-1e30))
+    worst = worst - float(problem.inequality_tol)
+    if (worst > 0).any():
+        ax.contourf(x, y, worst, [0, np.inf], colors="0.85", alpha=0.8)
+        ax.fill([], [], color="0.85", label="infeasible")
+    for edge, style in [(worst, "solid"), *((np.asarray(row), "dashed") for row in equality)]:
+        if (edge > 0).any() and (edge < 0).any():
+            ax.contour(x, y, edge, [0], colors="k", linewidths=1, linestyles=style)
+    names = [literal(name) for name in box.layout.names("x")]
+    ax.set(xlabel=names[0], ylabel=names[1], title=literal(problem.name or ""))
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    if found is not None:
+        _marks(ax, box, found)
+    return ax
+
+
+def _coordinates(box: Box, found: State | Result) -> tuple[np.ndarray, np.ndarray]:
+    """The particles or the runs, and the best point."""
+    if isinstance(found, Result):
+        return box.read_result(found), box.read_result(found.best)
+    return np.asarray(box.snap(found._swarm.position)).T, box.read_result(found.result)
+
+
+def _marks(ax: Any, box: Box, found: State | Result) -> tuple[Any, Any]:
+    many, best = _coordinates(box, found)
+    label = "runs" if isinstance(found, Result) else "particles"
+    dots = ax.scatter(*many.T, s=18, c="tab:red", edgecolors="w", linewidths=0.5, label=label)
+    star = ax.scatter(*best.T, s=180, c="gold", marker="*", edgecolors="k", label="best", zorder=3)
+    ax.legend(loc="upper right")
+    return dots, star
+
+
+def animate(
+    problem: Problem,
+    algorithm: Algorithm | None = None,
+    *,
+    seed: Any = 0,
+    generations: int = 60,
+    resolution: int = 200,
+    ax: Any = None,
+) -> Any:
+    """A swarm flying over `plane`, as a matplotlib animation: `.save("swarm.gif")` writes it.
+
+    Args:
+        problem, resolution, ax: as for `plane`.
+        algorithm, seed: as for `minimize`.
+        generations: the run's budget, in generations.
+    """
+    generations = checks.count("generations", generations)
+    size = stepping.init(problem, algorithm, key=seed)._task.swarm.size
+    ax = plane(problem, resolution=resolution, ax=ax)
+    states = [stepping.init(problem, algorithm, key=seed, max_evals=generations * size)]
+    while not states[-1].done:
+        states.append(stepping.step(states[-1]))
+    box = Box.of(problem)
+    marks, title = _marks(ax, box, states[0]), ax.get_title()
+
+    def draw(state: State) -> None:
+        for mark, points in zip(marks, _coordinates(box, state), strict=True):
+            mark.set_offsets(points)
+        ax.set_title(f"{title}  {int(state.result.evals):,} evaluations".strip())
+
+    from matplotlib.animation import FuncAnimation
+
+    return FuncAnimation(ax.figure, draw, states, interval=120)  # type: ignore[arg-type]
