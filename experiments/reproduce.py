@@ -101,7 +101,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for table in reproduce(options.paper, options.variant, options.problem, options.quick, options.seed):
+    for table in reproduce(
+        options.paper, options.variant, options.problem, options.quick, options.seed
+    ):
         if table.rows:
             print(table.to_markdown())
 

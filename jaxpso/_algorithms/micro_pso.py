@@ -5,7 +5,7 @@ from typing import Unpack
 from jaxpso._algorithms.parts import Parts, assemble
 from jaxpso.constraints import FeasibilityRule
 from jaxpso.swarm import (
-    Clip,
+    Midpoint,
     NonUniform,
     RandomInertia,
     RandomNeighbours,
@@ -32,7 +32,7 @@ def micro_pso(*, size: int = 5, **parts: Unpack[Parts]) -> Swarm:
         topology=RandomNeighbours(count=2),
         move=RandomInertia(cognitive=1.8, social=1.8),
         mutation=(NonUniform(rate=0.1, exponent=5), Reinitialise(every=100, count=2)),
-        boundary=Clip(),
+        boundary=Midpoint(),
         start=Uniform(speed=0.5),
     )
     return assemble(own | parts, size=size, budget=240_000)

@@ -150,8 +150,10 @@ class Checkpoint:
         now = time.monotonic()
         return now - self._saved > max(0.5, 20 * self._cost, min((now - self._opened) / 10, 30))
 
-    def write(self, book: Book) -> None:
-        """Replace the file with this state of the batch."""
+    def save(self, book: Book) -> None:
+        """Replace the file. A full disk must not end the work: the last good file then stays."""
+        if not cluster.is_first():
+            return
         start = time.monotonic()
         stored = {
             "lanes": book.lanes,
@@ -162,14 +164,7 @@ class Checkpoint:
         }
         try:
             archive.write(self._path, "checkpoint", stored, self._settings)
-        finally:
-            self._saved = time.monotonic()
-            self._cost = self._saved - start
-
-    def save(self, book: Book) -> None:
-        """Like `write`, but a full disk must not end the work: the last good file stays."""
-        if cluster.is_first():
-            try:
-                self.write(book)
-            except OSError as error:
-                warnings.warn(f"checkpoint not saved, so the last stays: {error}", stacklevel=1)
+        except OSError as error:
+            warnings.warn(f"checkpoint not saved, so the last one stays: {error}", stacklevel=1)
+        self._saved = time.monotonic()
+        self._cost = self._saved - start

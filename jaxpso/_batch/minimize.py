@@ -72,7 +72,9 @@ def minimize(
     task = make_task(problem, algorithm, max_evals, target, x0, history)
     task, key = task.replace(milestone=read_level("milestone", milestone)), read_key("seed", seed)
     count = 1 if runs is None else checks.count("runs", runs)
-    seconds = math.inf if time_limit in (None, math.inf) else checks.number("time_limit", time_limit, 0)
+    seconds = (
+        math.inf if time_limit in (None, math.inf) else checks.number("time_limit", time_limit, 0)
+    )
     checks.instance("progress", progress, bool | None, "True, False or None")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {callback!r}")
@@ -96,7 +98,7 @@ def minimize(
             engine, lanes = _engine(problem, task, key, count, book and book.lanes)
             book = book or Book.open(like.ledger, count, lanes)
             if store:
-                cluster.on_first(lambda: store.write(book))
+                store.save(book)
 
             def watch() -> bool:
                 report = Progress(time.monotonic() - started, book, task)
@@ -170,7 +172,9 @@ def _engine(
         return Driven(problem, task, key), 1
     if saved_lanes:
         return Compiled(problem, task, key, saved_lanes), saved_lanes
-    lanes = min(cluster.exchange(hardware.lanes(task, runs, hardware.devices(), jax.process_count())))
+    lanes = min(
+        cluster.exchange(hardware.lanes(task, runs, hardware.devices(), jax.process_count()))
+    )
     while True:
         # Only the compiled program knows how much memory the user's functions take.
         engine = Compiled(problem, task, key, lanes)

@@ -24,7 +24,9 @@ class Crew:
 
     def __init__(self, engine: Compiled | Driven, book: Book, deadline: float) -> None:
         self._engine, self._book, self._deadline = engine, book, deadline
-        self._waiting = collections.deque(c for c in cluster.own_chunks(book) if not book.finished[c])
+        self._waiting = collections.deque(
+            c for c in cluster.own_chunks(book) if not book.finished[c]
+        )
         self._working: dict[Future[Run], int] = {}
         self._pool = ThreadPoolExecutor(engine.threads) if engine.threads else None
         self.parting: dict[int, Ledger] = {}

@@ -56,7 +56,9 @@ def parse(words: list[str]) -> argparse.Namespace:
     add("--out", metavar="FILE", help="save the result, for jaxpso.load")
     add("--plot", metavar="FILE", nargs="?", const="plot.png", help="default FILE: plot.png")
 
-    compare = commands.add_parser("compare", parents=[shared], help="algorithms by problems by seeds")
+    compare = commands.add_parser(
+        "compare", parents=[shared], help="algorithms by problems by seeds"
+    )
     add = compare.add_argument
     add("problems", nargs="+", help="suites, benchmarks or Python files")
     add("-a", "--algorithm", action="append", help="give it once for each (default: all)")

@@ -98,7 +98,9 @@ def _report(options: argparse.Namespace, problem: Any, result: Any) -> str:
         table = summary.table()
         rows = [*table.rows, *([f"stopped by {reason}", int(n)] for reason, n in reasons.items())]
         if problem.optimum is not None:
-            rows.insert(2, ["within 1e-4 of best known", int(np.count_nonzero(result.milestone_evals))])
+            rows.insert(
+                2, ["within 1e-4 of best known", int(np.count_nonzero(result.milestone_evals))]
+            )
         parts += [str(Table(table.columns, rows)), "The best run"]
     parts.append(str(dataclasses.replace(best._table(), title="")))
     return "\n\n".join("\n".join(map(printable, part.splitlines())) for part in parts if part)
@@ -109,7 +111,9 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
     names = options.algorithm or list(catalogue.ALGORITHMS)
     reference = options.reference or names[0]
     checks.known("--reference", reference, names)
-    problems = studies.read_problems([find_problem(w) if is_file(w) else w for w in options.problems])
+    problems = studies.read_problems(
+        [find_problem(w) if is_file(w) else w for w in options.problems]
+    )
     study = studies.compare(
         names,
         problems,

@@ -53,6 +53,8 @@ def rotations(columns: jax.Array, offsets: Sequence[Any]) -> list[jax.Array]:
     """
     twice, size = jnp.concatenate([columns, columns], axis=-1), columns.shape[-1]
     return [
-        jax.lax.dynamic_slice_in_dim(twice, offset, size, twice.ndim - 1, allow_negative_indices=False)
+        jax.lax.dynamic_slice_in_dim(
+            twice, offset, size, twice.ndim - 1, allow_negative_indices=False
+        )
         for offset in offsets
     ]

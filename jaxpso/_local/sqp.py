@@ -23,7 +23,6 @@ from jaxpso._local.qp import elastic_price, solve_qp
 from jaxpso.constraints._handler import lexicographic
 
 _MOST_VARIABLES = 500
-K = dict(margin=0.8, stop=0.8, over=1.1, stuck=0.45, hop=3.0)
 
 
 class Need(enum.IntEnum):
@@ -155,7 +154,7 @@ def _limits(descent: Descent, box: Box, tolerances: Tolerances) -> tuple[jax.Arr
     if _all_integer(box):
         return limits, limits
     rounding = jnp.abs(descent.jacobian[1:]) @ (jnp.abs(descent.point) / _unit(box) * ~box.integer)
-    margin = jnp.maximum(_eps() ** K["margin"] * rounding, 1e-5 * limits)
+    margin = jnp.maximum(max(4 * _eps(), 3e-13) * rounding, 1e-5 * limits)
     return limits, limits - jnp.where(is_equality, jnp.minimum(margin, limits / 2), margin)
 
 
@@ -251,7 +250,12 @@ def _newton_trial(descent: Descent, hop: jax.Array, box: Box, tolerances: Tolera
     """The trial that is best by the quadratic model, the integers having changed by `hop`."""
     unit, (limits, aims) = _unit(box), _limits(descent, box, tolerances)
     rows = descent.scale[1:] * _stack(descent.values)[1:]
-    slopes, hessian, offsets, moves = descent.jacobian, descent.hessian, rows - aims, box.upper > box.lower
+    slopes, hessian, offsets, moves = (
+        descent.jacobian,
+        descent.hessian,
+        rows - aims,
+        box.upper > box.lower,
+    )
     wanted = descent.need == Need.PLAN.value
     if box.integers:
         offsets += slopes[1:] @ (hop / unit)
@@ -263,17 +267,19 @@ def _newton_trial(descent: Descent, hop: jax.Array, box: Box, tolerances: Tolera
         jnp.where(moves, jnp.clip((bound - descent.point) / unit, -radius, radius), end)
         for bound, end in zip(_interior(box), (-1, 1), strict=True)
     )
-    step, multipliers, _, _ = solve_qp(hessian, slopes[0], slopes[1:], offsets, lower, upper, wanted)
+    step, multipliers, _, _ = solve_qp(
+        hessian, slopes[0], slopes[1:], offsets, lower, upper, wanted
+    )
     step *= moves
     # A little above the multipliers: at them, a step back to feasibility gains nothing in merit.
-    weights = jnp.maximum(K["over"] * multipliers, (descent.weights + K["over"] * multipliers) / 2)
+    weights = jnp.maximum(1.1 * multipliers, (descent.weights + 1.1 * multipliers) / 2)
 
     excess = jnp.maximum(offsets, 0)
     relief = excess - jnp.maximum(offsets + slopes[1:] @ step, 0)
     predicted = weights @ relief - step @ (slopes[0] + hessian @ step / 2)
-    optimal = (rows <= limits).all() & (predicted < _eps() ** K["stop"])
+    optimal = (rows <= limits).all() & (predicted < _eps() ** 0.8)
     stuck = relief.sum() < excess.sum() / 100
-    stuck &= predicted < _eps() ** K["stuck"] * (weights @ excess)
+    stuck &= predicted < _eps() ** 0.45 * (weights @ excess)
     converged = optimal | stuck | ~(jnp.abs(step).max() > 8 * _eps())
     converged &= ~descent.settled & ~descent.leaps
 
@@ -288,6 +294,6 @@ def _newton_trial(descent: Descent, hop: jax.Array, box: Box, tolerances: Tolera
         # A neighbour's weights must not outlive it. It also pays for breaking a constraint that
         # the linear model had thought safe, whose weight may be zero.
         weights=jnp.where(descent.settled, descent.weights, weights),
-        prices=jnp.where(descent.settled, weights + K["hop"], weights),
+        prices=jnp.where(descent.settled, weights + 3, weights),
         settled=descent.settled | converged,
     )

@@ -69,7 +69,10 @@ def advance(task: Task, evaluate: Evaluate, run: Run, steps: Any = math.inf, blo
     steps = jnp.asarray(steps, float)
 
     def repeat(
-        wanted: Callable[[Run], jax.Array], body: Callable[[Run], Run], carry: tuple[Run, Any], cost: int = 1
+        wanted: Callable[[Run], jax.Array],
+        body: Callable[[Run], Run],
+        carry: tuple[Run, Any],
+        cost: int = 1,
     ) -> tuple[Run, Any]:
         return jax.lax.while_loop(
             lambda carry: batch_max(wanted(carry[0])) & (carry[1] > 0),

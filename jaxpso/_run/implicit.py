@@ -63,10 +63,16 @@ def _follow(
             values.equality - jnp.sign(kkt.multipliers.equality) * inputs.tolerances.equality,
             jnp.where(box.integer, 0, point - bound),
         ]
-        return values, jnp.concatenate(constraints), lagrangian_slope(evaluate, kkt.multipliers, point)
+        return (
+            values,
+            jnp.concatenate(constraints),
+            lagrangian_slope(evaluate, kkt.multipliers, point),
+        )
 
     def zero_unless_converged(tangent: Any) -> Any:
-        return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(kkt.converged, tangent, 0)
+        return (
+            tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(kkt.converged, tangent, 0)
+        )
 
     push = tangents[1]
     if unconverged == "zero":
@@ -139,7 +145,9 @@ def _optimality(problem: Problem, box: Box, point: jax.Array, feasible: jax.Arra
     known = jnp.where(kkt.stationary, 1, jnp.nan)
     bounds = jnp.where(box.integer, 0, kkt.bounds)
     return Optimality(
-        inequality=constraints.inequality.unflatten(known * jnp.maximum(kkt.multipliers.inequality, 0)),
+        inequality=constraints.inequality.unflatten(
+            known * jnp.maximum(kkt.multipliers.inequality, 0)
+        ),
         equality=constraints.equality.unflatten(known * kkt.multipliers.equality),
         lower=box.layout.unflatten(known * jnp.maximum(-bounds, 0)),
         upper=box.layout.unflatten(known * jnp.maximum(bounds, 0)),

@@ -14,8 +14,6 @@ from jaxpso._run.ledger import Ledger
 from jaxpso._run.task import Task
 from jaxpso.swarm._engine import SwarmState, launch
 
-T = dict(back=6, tight=0.03, quiet=100, long=1000, n0=0.3, n1=0.03)
-
 
 class Turn(NamedTuple):
     """Whose turn it is, and what the earlier turns found. A record is (violation, objective).
@@ -75,7 +73,9 @@ def hand_over(
         jnp.stack([violation[leader], objective[leader]]),
     )
     swarm_record, news = select(
-        _improves(found, turn.swarm_record), (found, swarm.generation), (turn.swarm_record, turn.news)
+        _improves(found, turn.swarm_record),
+        (found, swarm.generation),
+        (turn.swarm_record, turn.news),
     )
     following = turn._replace(
         key=draws.successor(turn.key),
@@ -90,7 +90,7 @@ def hand_over(
 
     # The swarm gets as many evaluations as the descent took, and more while descents are idle work.
     fruitless = jnp.where(_improves(following.record, turn.record), 0, turn.fruitless + 1)
-    share = (ledger.evals - turn.evals) * (1 + fruitless / T["back"])
+    share = (ledger.evals - turn.evals) * (1 + fruitless / 6)
     new_swarm = launch(task.swarm, task.box, draws.successor(turn.key, branch=1), task.counts)
     swarm, swarm_record, news = select(
         _is_stale(task, swarm, leader, news),
@@ -111,8 +111,8 @@ def _is_stale(task: Task, swarm: SwarmState, leader: jax.Array, news: jax.Array)
     """Whether the swarm has long had no news. One that is still spread out gets longer."""
     width = (task.box.upper - task.box.lower)[:, None]
     apart = jnp.abs(swarm.personal_best - swarm.personal_best[:, leader, None])
-    gathered = (apart <= T["tight"] * width).mean() > 0.9
-    patience = jnp.maximum(news // 2, jnp.where(gathered, T["quiet"], T["long"]))
+    gathered = (apart <= 0.03 * width).mean() > 0.9
+    patience = jnp.maximum(news // 2, jnp.where(gathered, 100, 1000))
     return swarm.generation - news > patience
 
 
@@ -129,7 +129,7 @@ def _next_descent(task: Task, turn: Turn, leader: jax.Array, best: jax.Array) ->
     lower, upper = (bound[:, 0] for bound in box.airspace())
     uniform = random.uniform(lower.shape)
     # Basins come in all sizes, so the noise does too; an integer needs half a unit to notice it.
-    reach = T["n0"] * (T["n1"] / T["n0"]) ** random.uniform()
+    reach = 0.3 * 0.1 ** random.uniform()
     nearby = best + (reach * (upper - lower) + 0.5 * box.integer) * (2 * uniform - 1)
     starts = [leader, lower + (upper - lower) * uniform, nearby, best][: _kinds_of_start(task)]
     kind = turn.descents % len(starts)

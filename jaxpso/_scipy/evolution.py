@@ -102,7 +102,9 @@ def differential_evolution(
     per_iteration = checks.count("popsize", popsize) * len(lower)
     max_evals = max((checks.count("maxiter", maxiter, 0) + 1) * per_iteration, len(starts), 4)
     algorithm = hybrid(size=max(min(50, max_evals // 4), len(starts), 4))
-    watcher = _Watcher(functions, callback, disp, checks.number("tol", tol, 0), checks.number("atol", atol, 0))
+    watcher = _Watcher(
+        functions, callback, disp, checks.number("tol", tol, 0), checks.number("atol", atol, 0)
+    )
 
     with _mapper(workers) as mapper, jax.enable_x64(True):
 

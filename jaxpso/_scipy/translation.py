@@ -33,7 +33,9 @@ def read_constraint(given: Any, variables: int) -> _Constraint:
         function = given.fun
     elif isinstance(given, LinearConstraint):
         if given.A.shape[1] != variables:
-            raise ValueError(f"constraints: A has {given.A.shape[1]} columns for {variables} bounds")
+            raise ValueError(
+                f"constraints: A has {given.A.shape[1]} columns for {variables} bounds"
+            )
         function = given.A.dot
     elif isinstance(given, Bounds):
         function = np.asarray
@@ -96,5 +98,3 @@ class Functions:
             sides[applies], sides[0, equal] = inequality[index], abs(equality[index])
             found.append(np.maximum(sides, 0).max(axis=0))
         return found
-
-

@@ -98,14 +98,19 @@ class Study:
             for problem, row in whole.items()
         ]
         totals: list[list[Cell]] = [
-            [f"total {word}", *(sum(row[i + 1] in marks for row in rows) for i in range(len(rivals)))]
+            [
+                f"total {word}",
+                *(sum(row[i + 1] in marks for row in rows) for i in range(len(rivals))),
+            ]
             for word, marks in [("better", ("+", "++")), ("equal", ("=",)), ("worse", ("-", "--"))]
         ]
         columns = ["problem", *rivals]
         if len(rivals) > 1:
             columns.append("all alike, p")
             for cells, row in zip(rows, whole.values(), strict=True):
-                cells.append(_short(significance.kruskal_wallis(significance.samples([*row.values()]))))
+                cells.append(
+                    _short(significance.kruskal_wallis(significance.samples([*row.values()])))
+                )
             totals = [[*cells, None] for cells in totals]
         return Table(columns, rows + totals, f"Against {reference} ({significance.TESTS[test]})")
 
@@ -118,6 +123,10 @@ class Study:
 
 def write_table(table: Table, stem: os.PathLike[str]) -> None:
     """Write a table as `.md`, `.csv` and `.tex`."""
-    for suffix, text in (".md", table.to_markdown()), (".csv", table.to_csv()), (".tex", table.to_latex()):
+    for suffix, text in (
+        (".md", table.to_markdown()),
+        (".csv", table.to_csv()),
+        (".tex", table.to_latex()),
+    ):
         with files.replacing(files.as_path("out", stem).with_suffix(suffix)) as file:
             file.write(text.encode())

@@ -80,7 +80,9 @@ class BarbosaLemonge(Penalty):
         # In units of the largest, so that the squares neither overflow nor vanish.
         unit = _nonzero(violation.max(initial=0))
         relative = violation / unit
-        return Means(objective, jnp.abs(objective) / unit * relative / _nonzero(relative @ relative))
+        return Means(
+            objective, jnp.abs(objective) / unit * relative / _nonzero(relative @ relative)
+        )
 
     def update(self, state: Any, new: Score, best: Score, clock: Clock) -> Means:
         return self.init(_together(new, best))

@@ -45,7 +45,11 @@ def plane(
     ax = axes(ax)
     objective = np.ma.masked_invalid(np.asarray(objective))
     # Equal areas between levels show a flat valley as well as a steep wall.
-    levels = np.unique(np.quantile(objective.compressed(), np.linspace(0, 1, 16))) if objective.count() else []
+    levels = (
+        np.unique(np.quantile(objective.compressed(), np.linspace(0, 1, 16)))
+        if objective.count()
+        else []
+    )
     if len(levels) > 1:
         from matplotlib import colors
 

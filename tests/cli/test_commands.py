@@ -1,0 +1,114 @@
+import json
+import signal
+import time
+
+import jax
+import pytest
+from support import python
+
+import jaxpso
+from jaxpso._cli.main import main
+
+FILE = """import jaxpso
+print("chatter")
+problem = jaxpso.Problem(
+    lambda x: x["é"], {"é": 0}, 1, inequality=lambda x: {"[red]limit": 2 - x["é"]}
+)
+"""
+QUICK = "--max-evals", "2e4", "--runs", "4"
+
+
+@pytest.fixture
+def cli(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    jax.config.update("jax_enable_compilation_cache", False)
+    yield lambda *words: (main(words), *capfd.readouterr())
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_run_prints_one_json_object_and_writes_its_files(cli, tmp_path):
+    status, out, err = cli(
+        "run", "g06", "-a", "psoepc", *QUICK, "--json", "--out", "r.npz", "--plot"
+    )
+    report, saved = json.loads(out), jaxpso.load("r.npz")
+    assert (status, err) == (0, "")
+    assert report["fun"] == pytest.approx(-6961.81387558) == saved.best.fun
+    assert report["x"] == pytest.approx([14.095, 0.8429608])
+    assert (report["violation"], report["feasible"], report["evals"]) == (0, True, 20_000)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_infeasible_file_is_reported_first_by_name(cli, tmp_path, encoding):
+    (tmp_path / "my design.py").write_text(FILE, encoding, newline="\r\n")
+    status, out, err = cli("run", "my design.py", "-a", "pso", *QUICK)
+    assert (status, err) == (0, "chatter\n")
+    assert out.startswith("No feasible point was found")
+    assert "[red]limit by 1\n" in out and "\né " in out
+
+
+def test_what_is_not_finite_is_null(cli, tmp_path):
+    (tmp_path / "p.py").write_text(FILE.replace('x["é"], {', 'x["é"] * float("nan"), {'), "utf-8")
+    out = cli("run", "p.py", "-a", "pso", "--max-evals", "50", "--float32", "--json")[1]
+    report = json.loads(out, parse_constant=pytest.fail)
+    assert (report["fun"], report["violation"], report["feasible"]) == (None, None, False)
+
+
+def test_compare_writes_tables_and_pictures(cli, tmp_path):
+    status, out, _ = cli("compare", "g06", "-a", "psoepc", "-a", "pso", *QUICK, "--out", "results/")
+    assert status == 0 and "Against psoepc (Wilcoxon signed-rank)" in out
+    assert {path.name for path in (tmp_path / "results").iterdir()} == {
+        *(f"{stem}.{suffix}" for stem in ("table", "signs") for suffix in ("md", "csv", "tex")),
+        *("g06.png", "g06.pso.npz", "g06.psoepc.npz", "checkpoints"),
+    }
+
+
+def test_list_names_every_algorithm_and_benchmark(cli):
+    names = {line.split()[0] for line in cli("list")[1].splitlines() if line}
+    assert names >= {"hybrid", "micro_pso", "deps", *jaxpso.suites.names()}
+
+
+@pytest.mark.parametrize(
+    ("words", "content", "message"),
+    [
+        ("rnu g07", "", "did you mean 'run'"),
+        ("run g7", "", "did you mean 'g07'"),
+        ("run g07 -a psoepk", "", "did you mean 'psoepc'"),
+        ("run g07 --runs 0", "", "runs must be at least 1"),
+        ("run g07 --runs many", "", "--runs"),
+        ("run g07 --max-evals 10", "", "max_evals must be at least"),
+        ("run g07 --out missing/r.npz", "", "--out 'missing/r.npz' cannot be written"),
+        ("run g07 --plot picture.xyz", "", "--plot file type"),
+        ("run p.py --out p.py", FILE.replace("print", "str"), "different files"),
+        ("run missing.py", "", "missing.py: No such file"),
+        ("run p.py", "x = 1", "must define `problem`"),
+        ("run p.py", "x = (", "SyntaxError"),
+        ("run p.py", "\n1 / 0", "p.py, line 2: ZeroDivisionError"),
+        ("compare g07 -a pso --reference ipso", "", "--reference"),
+        ("compare g07 --out p.py", "", "out 'p.py' cannot be written"),
+    ],
+)
+def test_bad_input_is_one_line_and_a_failure(cli, tmp_path, words, content, message):
+    (tmp_path / "p.py").write_text(content, "utf-8")
+    status, out, err = cli(*words.split())
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_ctrl_c_ends_the_program_with_the_best_so_far(tmp_path):
+    words = "run g06 -a pso --runs 4 --max-evals 1e12 --json --checkpoint".split()
+    with python(
+        "-m", "jaxpso", *words, tmp_path / "c", wait=False, XDG_CACHE_HOME=str(tmp_path)
+    ) as process:
+        try:
+            while not (tmp_path / "c").exists():
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.05)
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            out = process.communicate(timeout=120)[0]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert json.loads(out)["reason"] == "interrupted" and json.loads(out)["evals"] > 0

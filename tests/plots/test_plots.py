@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from PIL import Image
+from support import DISC, made_result
+
+import jaxpso
+from jaxpso import History, plots
+
+HISTORY = History(
+    evals=np.tile([10, 20, 30], (3, 1)),
+    fun=np.array([[9.0, 5, 1], [9, 7, 3], [9, 9, 2]]),
+    violation=np.array([[1.0, 0, 0], [1, 0, 0], [0, 0, 0]]),
+    handler={},
+)
+RESULT = made_result([1, 3, 2], history=HISTORY)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_convergence_is_the_median_from_when_half_the_runs_are_feasible():
+    given = pyplot.subplots()[1]
+    assert plots.convergence(RESULT, optimum=1, ax=given) is given
+    assert given.lines[0].get_xydata().tolist() == [[20, 6], [30, 1]]
+
+
+def test_solved_counts_the_runs_at_their_target():
+    line = plots.solved(RESULT, target=5).lines[0].get_xydata()
+    np.testing.assert_allclose(line[1:4], [[20, 1 / 3], [30, 2 / 3], [30, 1]])
+
+
+def test_spread_shows_feasible_runs_and_counts_them():
+    ax = plots.spread({"a": made_result([1, 2, -7], [0, 0, 1]), "b": made_result([1], 1)})
+    assert ax.collections[0].get_offsets()[:, 1].tolist() == [1, 2]
+    assert [text.get_text() for text in ax.get_xticklabels()] == [
+        "a\n2/3 feasible",
+        "b\n0/1 feasible",
+    ]
+
+
+def test_labels_stay_text():
+    ax = plots.convergence({r"$\bad{$": RESULT, "_mine": RESULT})
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().texts] == [r"\$\bad{\$", " _mine"]
+
+
+def test_the_plane_draws_the_constraints_edge_and_the_swarm():
+    state = jaxpso.init(DISC, jaxpso.pso(), key=0)
+    *_, edge, particles, _ = plots.plane(DISC, state).collections
+    np.testing.assert_allclose(np.linalg.norm(edge.get_paths()[0].vertices, axis=1), 1, atol=1e-3)
+    np.testing.assert_array_equal(particles.get_offsets(), state.position)
+
+
+def test_the_animation_has_a_frame_for_each_generation(tmp_path):
+    plots.animate(DISC, jaxpso.pso(), generations=3, resolution=20).save(
+        tmp_path / "a.gif", "pillow"
+    )
+    with Image.open(tmp_path / "a.gif") as picture:
+        assert picture.n_frames == 4
+
+
+def test_what_is_missing_is_named():
+    with pytest.raises(ValueError, match="history=True"):
+        plots.convergence(made_result([1]))
+    with pytest.raises(ValueError, match="target is needed"):
+        plots.solved(RESULT)
+    with pytest.raises(ValueError, match="two variables"):
+        plots.plane(jaxpso.suites.get("g07"))

@@ -1,0 +1,93 @@
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+from support import ROOT
+
+import jaxpso
+from jaxpso import Problem
+
+
+def test_it_goes_below_the_listed_record_of_g22():
+    pygmo = pytest.importorskip("pygmo")
+    result = jaxpso.minimize(jaxpso.suites.get("g22"), target=236.3132, max_evals=10_000)
+    objective, *equalities, inequality = pygmo.problem(pygmo.cec2006(22)).fitness(
+        np.array(result.x)
+    )
+    assert objective < 236.3132 and np.abs(equalities).max() <= 1e-4 and inequality <= 0
+
+
+def test_it_solves_a_mixed_integer_design():
+    problem = runpy.run_path(ROOT / "problems/pressure_vessel.py")["problem"]
+    result = jaxpso.minimize(problem, target=6059.714335 * (1 + 1e-7))
+    assert result.reason == "target"
+
+
+def linear(x, data):
+    return jaxpso.Evaluation(data["cost"] @ x, data["rows"] @ x - data["limits"])
+
+
+@pytest.mark.parametrize("integers", [6, 10])
+def test_it_agrees_with_scipy_on_integer_linear_programmes(integers):
+    for seed in range(4):
+        random, integer = np.random.default_rng([seed, 7]), np.arange(10) < integers
+        rows, cost = random.uniform(-2, 9, (5, 10)), -random.uniform(1, 10, 10)
+        data = {"cost": cost, "rows": rows, "limits": 4 * rows.sum(axis=1)}
+        rules = {"constraints": LinearConstraint(rows, ub=data["limits"]), "bounds": Bounds(0, 10)}
+        best = milp(cost, integrality=integer, options={"mip_rel_gap": 0}, **rules).fun
+        problem = Problem(linear, np.zeros(10), 10, integer=integer, args=data)
+        assert jaxpso.minimize(problem, target=best + 1e-6).fun == pytest.approx(best, abs=1e-5)
+
+
+def test_a_useless_gradient_never_hurts():
+    @jax.custom_jvp
+    def mislead(value, factor):
+        return value
+
+    mislead.defjvp(lambda primals, tangents: (primals[0], primals[1] * tangents[0]))
+
+    def objective(x, args):
+        distance = jnp.abs(x - 0.3).sum()
+        return mislead(
+            jnp.where(args["steps"], jnp.floor(1000 * distance), distance), args["factor"]
+        )
+
+    for factor, steps in [(np.nan, 0), (np.inf, 0), (0.0, 0), (-1.0, 0), (1.0, 0), (1.0, 1)]:
+        problem = Problem(objective, [-1] * 4, 1, args={"factor": factor, "steps": steps})
+        assert jaxpso.minimize(problem, target=1e-7).reason == "target"
+
+
+def test_functions_with_no_derivative_get_finite_differences():
+    def valley(x):
+        return 1e4 * (x[..., 1] - x[..., 0] ** 2) ** 2 + (1 - x[..., 0]) ** 2
+
+    def objective(x):
+        return jax.pure_callback(valley, jnp.zeros(()), x, vmap_method="expand_dims")
+
+    assert jaxpso.solve(Problem(objective, [-2, -2], 2), key=0, max_evals=1500).fun < 1e-4
+
+
+def test_beyond_its_size_limit_the_swarm_runs_alone_and_says_so():
+    problem = Problem(lambda x: x @ x, np.full(1000, -1), 1)
+    with pytest.warns(UserWarning, match="1000 variables.*the swarm runs alone"):
+        result = jaxpso.minimize(problem, max_evals=5000)
+    assert result.evals == 5000 and result.fun < 0.5 * result.first_feasible_fun
+    with pytest.raises(ValueError, match="beyond dense refinement"):
+        jaxpso.refine(problem, result)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda problem: problem, jaxpso.black_box], ids=["jax", "black box"]
+)
+def test_refinement_polishes_any_result(wrap):
+    problem = jaxpso.suites.get("g06")
+    rough = jaxpso.minimize(problem, jaxpso.pso(), runs=3, max_evals=100)
+    polished = jaxpso.refine(wrap(problem), rough)
+    np.testing.assert_allclose(polished.fun, -6961.81387558, atol=1e-5)
+    assert (polished.reason == "converged").all() and (polished.evals > 100).all()
+    assert all((np.asarray(problem.inequality(np.array(x))) <= 0).all() for x in polished.x)
+    again = jaxpso.refine(wrap(problem), polished)
+    assert again.feasible.all() and (again.fun <= polished.fun).all()

@@ -1,0 +1,45 @@
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+from support import SWARMS
+
+import jaxpso
+from jaxpso._batch import engines
+from jaxpso._core.values import constraints_of
+from jaxpso._run.compiled import block_for
+from jaxpso._run.task import make_task
+
+HOST = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", [*SWARMS, "hybrid"])
+def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, platform):
+    with jax.enable_x64(False):
+        problem, key = jaxpso.suites.get("g05"), jax.random.key(0)
+        task = make_task(problem, getattr(jaxpso, name)(), None, None, None, True)
+        task = task.knowing(constraints_of(problem))
+        program = jax.jit(functools.partial(engines.segment, block=block_for(task, platform)))
+        runs = np.arange(4, dtype=np.uint32), engines.blank_runs(task, key, 4)
+        exported = jax.export.export(program, platforms=[platform])
+        text = exported(problem, task, key, True, 10.0, *runs).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(HOST, text)
+    # Attributes, such as a padding's widths, are always i64; values must not be.
+    values = re.sub(r"dense<[^>]*> : tensor<[\dx]+xi64>|loc\(.*", "", text)
+    assert not re.search(r"tensor<[\dx]*(f64|i64|ui64)>", values)
+
+
+def test_solve_and_its_gradient_lower_for_both_accelerators():
+    def least(upper, key):
+        problem = jaxpso.suites.get("g06").replace(upper=upper)
+        return jaxpso.solve(problem, key=key).fun
+
+    batched = jax.jit(jax.vmap(jax.value_and_grad(least), in_axes=(None, 0)))
+    keys = jax.random.split(jax.random.key(0), 3)
+    exported = jax.export.export(batched, platforms=["cuda", "tpu"])(np.full(2, 100.0), keys)
+    assert [value.shape for value in exported.out_avals] == [(3,), (3, 2)]
+    assert not re.search(HOST, exported.mlir_module())

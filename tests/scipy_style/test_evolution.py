@@ -1,0 +1,95 @@
+import inspect
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, rosen
+
+from jaxpso import differential_evolution
+
+BOX = [(-2, 2)] * 2
+
+
+def distance(x, point=(2, 1)):
+    return (x[0] - point[0]) ** 2 + (x[1] - point[1]) ** 2
+
+
+def test_the_parameters_are_scipys_in_order():
+    theirs = list(inspect.signature(scipy.optimize.differential_evolution).parameters)
+    assert list(inspect.signature(differential_evolution).parameters)[: len(theirs)] == theirs
+
+
+@pytest.mark.parametrize(
+    ("constraints", "expected"),
+    [
+        (LinearConstraint([[1, 1]], ub=1), [1, 0]),
+        (NonlinearConstraint(lambda x: x @ x, 0, np.inf), [2, 1]),
+        ([{"type": "ineq", "fun": lambda x, top: top - x[0], "args": (0.5,)}], [0.5, 1]),
+        (NonlinearConstraint(lambda x: [x[0], x[1] - x[0]], [-1, 0], [1, 0]), [1, 1]),
+        (
+            ({"type": "eq", "fun": lambda x: x[0] + x[1]}, Bounds([-1, -np.inf], [0.2, np.inf])),
+            [0.2, -0.2],
+        ),
+    ],
+)
+def test_constraints_of_every_kind_in_float64(constraints, expected):
+    with jax.enable_x64(False):
+        found = differential_evolution(
+            distance, Bounds(-2, [2, 2]), constraints=constraints, maxiter=15, rng=0
+        )
+    assert isinstance(found, OptimizeResult) and found.success and found.maxcv <= 1e-6
+    assert found.x.dtype == np.float64
+    np.testing.assert_allclose(found.x, expected, atol=1e-5)
+
+
+def test_args_and_integrality_and_the_count_of_calls():
+    calls = []
+
+    def counted(x, point):
+        calls.append(x)
+        return distance(x, point)
+
+    found = differential_evolution(
+        counted, BOX, ((0.7, 0.7),), integrality=[1, 0], x0=[0.4, 0], rng=0
+    )
+    np.testing.assert_allclose(found.x, [1, 0.7], atol=1e-6)
+    assert found.nfev == len(calls) < 10_000
+    assert found.message == "Optimization terminated successfully."
+
+
+def test_an_infeasible_problem_is_no_success():
+    impossible = LinearConstraint([[1, 1], [1, 0]], lb=[5, -np.inf])
+    found = differential_evolution(distance, BOX, constraints=impossible, maxiter=15, rng=0)
+    assert not found.success and found.message.startswith("No feasible point")
+    np.testing.assert_allclose(found.constr, [[1, 0]], atol=1e-6)
+
+
+def test_vectorized_functions_workers_and_seeds_give_the_same_run():
+    options = [{}, {"vectorized": True}, {"workers": map}, {"workers": 2}]
+    found = [differential_evolution(rosen, BOX, maxiter=15, seed=1, **more).x for more in options]
+    np.testing.assert_allclose(found, np.ones((4, 2)), atol=1e-4)
+    assert (np.array(found) == found[0]).all()
+
+
+@pytest.mark.parametrize(
+    "callback", [lambda intermediate_result: True, lambda x, convergence: True]
+)
+def test_both_styles_of_callback_can_stop_it(callback):
+    found = differential_evolution(rosen, BOX, maxiter=15, callback=callback, rng=0)
+    assert (found.nit, found.success) == (1, False)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"bounds": [(0, np.inf)]}, ValueError, "bounds"),
+        ({"constraints": rosen}, TypeError, "constraints"),
+        ({"constraints": {"type": "inequality", "fun": rosen}}, ValueError, "'ineq'"),
+        ({"constraints": LinearConstraint([[1, 1, 1]], 0, 1)}, ValueError, "3 columns"),
+        ({"constraints": NonlinearConstraint(lambda x: x, [0] * 3, 1)}, ValueError, "lb and ub"),
+    ],
+)
+def test_bad_input(options, error, words):
+    with pytest.raises(error, match=words):
+        differential_evolution(rosen, **{"bounds": BOX, "maxiter": 15} | options)

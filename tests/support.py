@@ -1,0 +1,69 @@
+"""Problems and helpers that several test files share. Sharing a problem shares its compilation."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxpso
+
+ROOT = Path(__file__).parent.parent
+SWARMS = ["pso", "psoepc", "micro_pso", "multistage_pso", "ipso", "deps"]
+
+# The nearest point of a disc: (0.6, 0.8) at a squared distance of 16, with a multiplier of 4.
+DISC = jaxpso.Problem(
+    lambda x, args: ((x - args["point"]) ** 2).sum(),
+    lower=[-2, -2],
+    upper=[2, 2],
+    inequality=lambda x, args: {"rim": x @ x - args["radius"] ** 2},
+    args={"point": np.array([3.0, 4.0]), "radius": 1.0},
+)
+
+
+def assert_same_bits(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def python(*arguments, wait=True, **environment):
+    """Run Python in a new process that can import the package and this file."""
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    options = {
+        "env": os.environ | {"PYTHONPATH": path} | environment,
+        "text": True,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+    }
+    command = [sys.executable, *map(str, arguments)]
+    return (
+        subprocess.run(command, timeout=240, **options)
+        if wait
+        else subprocess.Popen(command, **options)
+    )
+
+
+def made_result(fun, violation=0.0, **fields):
+    """A result of several runs with the given figures."""
+    fun = np.asarray(fun, float)
+    violation = np.broadcast_to(np.asarray(violation, float), fun.shape)
+    count = np.ones(fun.shape, int)
+    defaults = {
+        "x": np.stack([fun, -fun], axis=-1),
+        "fun": fun,
+        "inequality": {"rim": violation},
+        "equality": None,
+        "violation": violation,
+        "feasible": violation == 0,
+        "evals": 100 * count,
+        "status": count,
+        "first_feasible_evals": count * (violation == 0),
+        "first_feasible_fun": fun,
+        "milestone_evals": 0 * count,
+        "inequality_tol": 0.0 * count,
+        "equality_tol": 1e-4 * count,
+    }
+    return jaxpso.Result(**defaults | fields)
