@@ -37,7 +37,7 @@ def _ridge(z: Any, xp: Any) -> Any:
     return z[..., 0] ** 2 + 100 * xp.sqrt((z[..., 1:] ** 2).sum(-1))
 
 
-# Each takes z and an array module, so that SciPy can have it in NumPy. "Plain" ones are not rotated.
+# Each takes z and an array module, so that SciPy can have it in NumPy. "Plain" is not rotated.
 LANDSCAPES: dict[str, Callable[[Any, Any], Any]] = {
     "ellipsoid": lambda z, xp: (_graded(z, 1e3) ** 2).sum(-1),
     "rosenbrock": _rosenbrock,
@@ -53,7 +53,7 @@ LANDSCAPES: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def landscape(name: str, variables: int, instance: int = 0, xp: Any = jnp) -> jaxpso.Problem:
-    """One instance. With `xp=numpy` its functions also take several points, along a leading axis."""
+    """One instance. With `xp=numpy` its functions also take points along a leading axis."""
     random = np.random.default_rng([instance, variables])
     centre = random.uniform(-3, 3, variables)
     rotation = ortho_group.rvs(variables, random_state=random)

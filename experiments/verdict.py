@@ -12,7 +12,7 @@ from scipy import stats
 RULE = (
     "A row agrees if the shares of feasible runs do (Fisher's exact test, p > 0.003), and the means"
     " of the feasible runs differ by no more than three standard errors of their difference plus"
-    " one unit in the paper's last printed digit. Where the paper gives no deviation, ours stands in."
+    " one unit in the paper's last printed digit. Ours stands in for a missing deviation."
 )
 
 

@@ -154,13 +154,14 @@ class Checkpoint:
         """Replace the file. A full disk must not end the work: the last good file then stays."""
         if not cluster.is_first():
             return
+        witness = {"points": self._points, "values": self._witness()}
         start = time.monotonic()
         stored = {
             "lanes": book.lanes,
             "finished": book.finished,
             "ledgers": _by_name(book.ledgers),
             "flying": {chunk: _by_name(runs) for chunk, runs in book.flying.items()},
-            "witness": {"points": self._points, "values": self._witness()},
+            "witness": witness,
         }
         try:
             archive.write(self._path, "checkpoint", stored, self._settings)

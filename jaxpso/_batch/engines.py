@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxpso._batch import hardware
 from jaxpso._core.box import precision
@@ -20,7 +20,8 @@ from jaxpso._run.transitions import Run
 
 # Long enough that Python's share is small, and short enough that Ctrl-C feels prompt.
 _SEGMENT_SECONDS = 0.2
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# For our own programs only: a quarter faster on a processor with AVX-512.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def segment(
@@ -48,20 +49,27 @@ def segment(
     return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], (indices, runs))))
 
 
+def _shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
+    """For what every device holds whole, and for what is split among them by run."""
+    if len(devices) == 1:
+        return (SingleDeviceSharding(devices[0]),) * 2
+    mesh = Mesh(np.array(devices), ("runs",))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
+
+
 @functools.cache
 def _program(devices: tuple[Any, ...], block: int) -> Any:
     function: Any = functools.partial(segment, block=block)
-    mesh = Mesh(np.array(devices), ("runs",))
-    specs = (PartitionSpec(),) * 5 + (PartitionSpec("runs"),) * 2
+    whole, split = _shardings(devices)
+    inputs = (whole,) * 5 + (split,) * 2
     if len(devices) > 1:
+        # Each device loops over its own runs, and never waits for another within a segment.
+        specs = tuple(sharding.spec for sharding in inputs)
         function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=specs[-1], check_vma=False
+            function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
         )
-    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    options = CPU_OPTIONS if devices[0].platform == "cpu" else None
-    return jax.jit(
-        function, in_shardings=shardings, out_shardings=shardings[-1], compiler_options=options
-    )
+    options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
+    return jax.jit(function, in_shardings=inputs, out_shardings=split, compiler_options=options)
 
 
 def blank_runs(task: Task, key: jax.Array, lanes: int) -> Run:
@@ -81,8 +89,7 @@ class Compiled:
         self.threads = hardware.threads(available)
         self._x64 = precision() == np.float64
         self._steps = 1.0
-        mesh = Mesh(np.array(devices), ("runs",))
-        self._constants = jax.device_put((problem, task, key), NamedSharding(mesh, PartitionSpec()))
+        self._constants = jax.device_put((problem, task, key), _shardings(devices)[0])
         self._blank = blank_runs(task, key, lanes)
         example = self._arguments(np.zeros(lanes, np.uint32), None, 1)
         self._compiled = _program(devices, block).lower(*example).compile()

@@ -9,14 +9,14 @@ import jax
 from jaxpso._core.box import precision
 from jaxpso._run.task import Task
 
-CACHE_BYTES = 2**20
-MOST_LANES = 512
-HYBRID_LANES = 8
+_CACHE_BYTES = 2**20
+_MOST_LANES = 512
+_HYBRID_LANES = 8
 
 
 def devices() -> list[Any]:
     """This process's devices, or the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -56,7 +56,7 @@ def lanes(task: Task, runs: int, on: list[Any], processes: int) -> int:
         fit = room(on) // (4 * each)
     else:
         # Every run in a chunk waits for the longest descent, so refinement wants few.
-        fit = min(CACHE_BYTES // each, HYBRID_LANES if task.refines else MOST_LANES)
+        fit = min(_CACHE_BYTES // each, _HYBRID_LANES if task.refines else _MOST_LANES)
     # Equal chunks, and the same number of them for every worker.
     used = min(len(on), runs)
     workers = threads(on) * processes

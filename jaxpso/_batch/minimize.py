@@ -90,12 +90,12 @@ def minimize(
     task, witness = _introduce(problem, task, key)
     like = outside.begin.eval_shape(task, key)
     _check_memory(count, like.ledger)
-    store = path and Checkpoint(path, problem, task, settings, *witness())
-    book = store and store.resume(like)
+    store = Checkpoint(path, problem, task, settings, *witness()) if path else None
+    book = store.resume(like) if store else None
     stop = Status.RUNNING
     if book is None or not book.finished.all():
         with progress_bar(progress if cluster.is_first() else False, label) as show:
-            engine, lanes = _engine(problem, task, key, count, book and book.lanes)
+            engine, lanes = _engine(problem, task, key, count, book.lanes if book else None)
             book = book or Book.open(like.ledger, count, lanes)
             if store:
                 store.save(book)

@@ -96,7 +96,10 @@ def _report(options: argparse.Namespace, problem: Any, result: Any) -> str:
     parts = [summary.warning, heading]
     if options.runs:
         table = summary.table()
-        rows = [*table.rows, *([f"stopped by {reason}", int(n)] for reason, n in reasons.items())]
+        rows: list[Any] = [
+            *table.rows,
+            *([f"stopped by {reason}", int(n)] for reason, n in reasons.items()),
+        ]
         if problem.optimum is not None:
             rows.insert(
                 2, ["within 1e-4 of best known", int(np.count_nonzero(result.milestone_evals))]
@@ -148,17 +151,17 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
 
 def list_all(options: argparse.Namespace) -> tuple[str, bool]:
     """Show the algorithms and the benchmarks."""
-    algorithms = [
+    algorithms: list[Any] = [
         [name, make().size, (make.__doc__ or "").partition("\n")[0]]
         for name, make in catalogue.ALGORITHMS.items()
     ]
-    problems = [
+    problems: list[Any] = [
         [name, suite, Layout.of(suites.get(name).lower).size, suites.get(name).optimum]
         for suite in suites.SUITES
         for name in suites.names(suite)
     ]
     tables = [
-        Table(["algorithm", "size", "what it is"], algorithms),  # type: ignore[arg-type]
-        Table(["problem", "suite", "variables", "best known"], problems),  # type: ignore[arg-type]
+        Table(["algorithm", "size", "what it is"], algorithms),
+        Table(["problem", "suite", "variables", "best known"], problems),
     ]
     return "\n\n".join(map(str, tables)), False

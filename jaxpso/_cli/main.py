@@ -51,7 +51,8 @@ def _set_up_jax(options: argparse.Namespace) -> None:
     if options.distributed:
         jax.distributed.initialize()
     # Compiling is most of a small run, so keep what was compiled for the next command.
-    if jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir:
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpso"
             cache.mkdir(parents=True, exist_ok=True, mode=0o700)

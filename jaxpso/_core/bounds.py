@@ -35,7 +35,7 @@ def read_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
         lower = _spread(lower, upper)
     elif _is_scalar(upper):
         upper = _spread(upper, lower)
-    if jax.tree.structure(lower) != jax.tree.structure(upper):
+    if Layout.of(lower).structure != Layout.of(upper).structure:
         raise ValueError(mismatch)
 
     def widen(own: Any, other: Any) -> Any:

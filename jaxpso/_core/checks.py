@@ -28,7 +28,7 @@ def count(argument: str, value: Any, least: int = 1) -> int:
         raise ValueError(f"{argument} must be a whole number, got {value}")
     if value < least:
         raise ValueError(f"{argument} must be at least {least}, got {value}")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def reals(argument: str, value: Any) -> np.ndarray:

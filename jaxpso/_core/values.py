@@ -39,13 +39,16 @@ class Tolerances(NamedTuple):
         )
 
 
+_NONE = Layout.of(None)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Constraints:
     """The layouts in which a problem's constraints come."""
 
-    inequality: Layout = Layout.of(None)
-    equality: Layout = Layout.of(None)
+    inequality: Layout = _NONE
+    equality: Layout = _NONE
 
     def __str__(self) -> str:
         return f"inequality: {self.inequality}, equality: {self.equality}"

@@ -1,6 +1,6 @@
 """An elastic quadratic programme, which always has a solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def solve_qp(
         general, above, below = jnp.split(weights, [count, count + size])
         return general, above + sign * below
 
-    def iterate(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def iterate(state: Any) -> Any:
         step, primal, dual, _, iteration = state  # Rows of primal: slack, excess.
         stiffness = 1 / (primal[0] / dual[0] + primal[1] / dual[1])
         general, diagonal = backward(stiffness, sign=1)

@@ -12,7 +12,7 @@ from jaxpso._core import checks
 from jaxpso._core.box import Box
 from jaxpso._core.problem import Problem
 from jaxpso._core.result import Result
-from jaxpso._core.values import Tolerances, Values, constraints_of, evaluator
+from jaxpso._core.values import Evaluate, Tolerances, Values, constraints_of, evaluator
 from jaxpso._local.optimality import analyse, lagrangian_slope
 
 
@@ -30,6 +30,21 @@ class Inputs(NamedTuple):
     box: Box
     tolerances: Tolerances
     constants: Any
+
+
+def hoist_constants(evaluate: Evaluate, point: jax.Array) -> tuple[Callable[..., Values], Any]:
+    """`evaluate` as a function of the point and of every array that it closes over, and those.
+
+    `jax.closure_convert` hoists only what it thinks may be perturbed. An index from a `scan`, or a
+    value batched by `vmap`, would stay behind, and be a leaked tracer when the derivative is taken.
+    """
+    traced = jax.make_jaxpr(evaluate)(point)
+    program = traced.jaxpr
+
+    def function(point: jax.Array, *constants: Any) -> Values:
+        return Values(*jax.core.eval_jaxpr(program, constants, point))
+
+    return function, list(traced.consts)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -23,7 +23,7 @@ def refine(problem: Problem, result: Result, *, max_evals: int = 100_000) -> Res
 
     Integer variables are held fixed, and then their neighbours are tried, singly and in pairs. The
     answer is never worse than `result`, whose evaluations it includes in `evals`; it has no
-    history. Unless the problem is a black box, this is a pure function, differentiable like `solve`.
+    history. Unless the problem is a black box, it is pure, and differentiable like `solve`.
 
     >>> problem = jaxpso.suites.get("g07")
     >>> rough = jaxpso.minimize(problem, jaxpso.pso(), max_evals=2000)

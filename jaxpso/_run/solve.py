@@ -11,7 +11,7 @@ from jaxpso._core.problem import Problem
 from jaxpso._core.result import Result
 from jaxpso._core.values import Values, constraints_of, evaluator
 from jaxpso._run import compiled, transitions
-from jaxpso._run.implicit import Inputs, Solution, as_function_of
+from jaxpso._run.implicit import Inputs, Solution, as_function_of, hoist_constants
 from jaxpso._run.ledger import result_of
 from jaxpso._run.task import Algorithm, Task, make_task, read_key
 
@@ -67,7 +67,7 @@ def anonymous(problem: Problem) -> Problem:
 @functools.partial(jax.jit, static_argnames=("block", "unconverged"))
 def run_once(problem: Problem, task: Task, key: Any, block: int, unconverged: str) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
-    function, constants = jax.closure_convert(evaluator(problem), jnp.zeros(task.box.size))
+    function, constants = hoist_constants(evaluator(problem), jnp.zeros(task.box.size))
     frozen_task, frozen = jax.lax.stop_gradient((task, constants))
 
     def evaluate(point: jax.Array) -> Values:

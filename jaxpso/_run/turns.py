@@ -94,7 +94,7 @@ def hand_over(
     new_swarm = launch(task.swarm, task.box, draws.successor(turn.key, branch=1), task.counts)
     swarm, swarm_record, news = select(
         _is_stale(task, swarm, leader, news),
-        (new_swarm, jnp.full(2, jnp.inf), 0),
+        (new_swarm, jnp.full(2, jnp.inf), jnp.zeros_like(news)),
         (swarm, swarm_record, news),
     )
     following = following._replace(

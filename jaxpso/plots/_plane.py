@@ -45,7 +45,7 @@ def plane(
     ax = axes(ax)
     objective = np.ma.masked_invalid(np.asarray(objective))
     # Equal areas between levels show a flat valley as well as a steep wall.
-    levels = (
+    levels: Any = (
         np.unique(np.quantile(objective.compressed(), np.linspace(0, 1, 16)))
         if objective.count()
         else []
@@ -119,4 +119,4 @@ def animate(
 
     from matplotlib.animation import FuncAnimation
 
-    return FuncAnimation(ax.figure, draw, states, interval=120)  # type: ignore[arg-type]
+    return FuncAnimation(ax.figure, draw, states, interval=120)

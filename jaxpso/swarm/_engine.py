@@ -48,35 +48,39 @@ class Swarm(Part):
     """A swarm algorithm, as the parts it is made of. `jaxpso.pso` and its siblings make one.
 
     Attributes:
-        size: the number of particles.
         handler: decides which of two points is better.
         topology: chooses the leaders.
         move: `move(flock)` gives the next `Flight`.
         mutation: `mutation(flock, flight)` changes it. `None`, one, or a tuple applied in turn.
         boundary: `boundary(flock, flight)` brings it back into the box.
         start: `start(random, lower, upper, size)` gives the first flight.
+        size: the number of particles.
         budget: the default `max_evals`.
     """
 
-    size: int = whole()
     handler: Handler
     topology: Topology
     move: Move
     mutation: Adjustment | tuple[Adjustment, ...] | None
     boundary: Adjustment
     start: Start
+    size: int = whole()
     budget: int = whole()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.instance("handler", self.handler, Handler, "a handler, such as FeasibilityRule()")
         checks.instance("topology", self.topology, Topology, "a topology, such as Ring()")
-        functions = [("move", self.move), ("boundary", self.boundary), ("start", self.start)]
+        functions: list[tuple[str, Any]] = [
+            ("move", self.move),
+            ("boundary", self.boundary),
+            ("start", self.start),
+        ]
         functions += [("mutation", mutation) for mutation in self._mutations]
         for argument, part in functions:
             if isinstance(part, type) or not callable(part):
                 raise TypeError(f"{argument} must be a part from jaxpso.swarm, got {part!r}")
-        for argument, part in [*functions, ("topology", self.topology)]:  # type: ignore[list-item]
+        for argument, part in [*functions, ("topology", self.topology)]:
             if self.size < (least := getattr(part, "least_size", 1)):
                 raise ValueError(
                     f"size must be at least {least} for the {argument} {type(part).__name__},"

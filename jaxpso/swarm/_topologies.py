@@ -99,7 +99,7 @@ class Blocks(Topology):
         # Under a partial order the tournament's winner need not beat the incumbent, though
         # another does: so only those that do take part.
         beats = prefers(members, incumbent)
-        challengers = members._replace(objective=jnp.where(beats, members.objective, jnp.inf))
+        challengers = jax.tree.map(lambda a: jnp.where(beats, a, jnp.inf), members)
         best = winner(challengers, prefers) * self.count + jnp.arange(self.count, dtype=jnp.int32)
         state = jnp.where(beats.any(axis=-1), best, state)
         leaders = _pick(positions, state)

@@ -96,8 +96,19 @@ def test_bad_input_is_one_line_and_a_failure(cli, tmp_path, words, content, mess
     assert message in err
 
 
-def test_ctrl_c_ends_the_program_with_the_best_so_far(tmp_path):
-    words = "run g06 -a pso --runs 4 --max-evals 1e12 --json --checkpoint".split()
+def test_ctrl_c_ends_with_the_best_so_far(tmp_path):
+    words = [
+        "run",
+        "g06",
+        "-a",
+        "pso",
+        "--runs",
+        "4",
+        "--max-evals",
+        "1e12",
+        "--json",
+        "--checkpoint",
+    ]
     with python(
         "-m", "jaxpso", *words, tmp_path / "c", wait=False, XDG_CACHE_HOME=str(tmp_path)
     ) as process:

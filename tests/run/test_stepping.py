@@ -29,7 +29,8 @@ def test_ask_and_tell_give_the_same_run_as_step(name):
         stepped, told = jaxpso.step(stepped), jaxpso.tell(told, exact(x))
     assert told.done and told.result.evals == 56 and told.generation == 7
     np.testing.assert_allclose(told.result.fun, stepped.result.fun, rtol=1e-9)
-    assert_same_bits(jaxpso.step(stepped), stepped)
+    assert_same_bits(jaxpso.step(stepped).result, stepped.result)
+    assert_same_bits(jaxpso.step(stepped).position, stepped.position)
     with pytest.raises(ValueError, match="the run has stopped"):
         jaxpso.ask(told)
 

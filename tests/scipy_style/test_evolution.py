@@ -85,7 +85,7 @@ def test_both_styles_of_callback_can_stop_it(callback):
     [
         ({"bounds": [(0, np.inf)]}, ValueError, "bounds"),
         ({"constraints": rosen}, TypeError, "constraints"),
-        ({"constraints": {"type": "inequality", "fun": rosen}}, ValueError, "'ineq'"),
+        ({"constraints": {"type": "inequality", "fun": rosen}}, ValueError, "eq, ineq"),
         ({"constraints": LinearConstraint([[1, 1, 1]], 0, 1)}, ValueError, "3 columns"),
         ({"constraints": NonlinearConstraint(lambda x: x, [0] * 3, 1)}, ValueError, "lb and ub"),
     ],

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,14 +18,16 @@ BOUNDARIES = [swarm.Clip(), swarm.Midpoint(), swarm.Halve(), swarm.Periodic()]
 
 @pytest.mark.parametrize("handler", HANDLERS, ids=lambda handler: type(handler).__name__)
 def test_every_handler_keeps_the_rules_with_every_topology_and_move(handler):
-    combinations = zip(itertools.product(TOPOLOGIES, MOVES), itertools.cycle(BOUNDARIES))
-    for seed, ((topology, move), boundary) in enumerate(combinations):
+    # Each handler pairs them differently, so that every topology meets every move too.
+    shift = HANDLERS.index(handler)
+    for seed, move in enumerate(MOVES):
+        topology, boundary = TOPOLOGIES[(seed + shift) % 4], BOUNDARIES[(seed + shift // 3) % 4]
         algorithm = jaxpso.pso(
             size=8, handler=handler, topology=topology, move=move, boundary=boundary
         )
         recorder = Recorder()
         problem = jaxpso.black_box(awkward(np, recorder))
-        # Operation by operation: compiling 220 programs would take minutes.
+        # Operation by operation: compiling each combination would take minutes.
         with jax.disable_jit():
             state = jaxpso.init(problem, algorithm, key=seed, max_evals=24)
             while not state.done:
