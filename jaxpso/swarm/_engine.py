@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks, draws
-from jaxpso._core.batching import either, select
+from jaxpso._core.batching import either, select, when
 from jaxpso._core.box import Box
 from jaxpso._core.clock import Clock
 from jaxpso._core.draws import Draws
-from jaxpso._core.kernels import add_rows, confine, stored, stored_mask
+from jaxpso._core.kernels import add_rows, confine, stored_mask
 from jaxpso._core.part import Part, whole
 from jaxpso.constraints import Handler, Score
 from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Start
@@ -197,18 +197,27 @@ def _move(swarm: Swarm, box: Box, state: SwarmState, score: Score, clock: Clock)
     for mutation in swarm._mutations:
         flight = mutation(flock, flight)
     position, velocity = swarm.boundary(flock, flight)
-
-    # A particle that has seen nothing valid has no best to return to. It samples the whole box
-    # half of the time, and else ever closer to its leader. Repeating the move's first draw, which
-    # XLA then computes once, makes this nearly free.
-    anywhere = lower + (upper - lower) * Draws(state.key).uniform(position.shape)
-    reach = stored(jnp.minimum(2 * flock.random.uniform((swarm.size,)), 1) ** 4)
-    position = jnp.where(state.best_score.valid, position, leader + reach * (anywhere - leader))
+    lost = ~state.best_score.valid
+    position = when(
+        lost.any(),
+        lambda position: jnp.where(lost, _search(flock), position),
+        confine(position, lower, upper),
+    )
     return state._replace(
         key=draws.successor(state.key),
         generation=clock.generation,
-        position=confine(position, lower, upper),
+        position=position,
         velocity=jnp.where(jnp.isfinite(velocity), velocity, 0),
         topology=topology,
         previous=state.previous and Flight(state.position, state.velocity),
     )
+
+
+def _search(flock: Flock) -> jax.Array:
+    """Positions for particles that have seen nothing valid, and so have no best to return to.
+
+    They sample the whole box half of the time, and else ever closer to their leaders.
+    """
+    anywhere = flock.lower + (flock.upper - flock.lower) * flock.random.uniform(flock.leader.shape)
+    reach = jnp.minimum(2 * flock.random.uniform(flock.leader.shape[1:]), 1) ** 4
+    return confine(flock.leader + reach * (anywhere - flock.leader), flock.lower, flock.upper)
