@@ -97,8 +97,12 @@ def measure(problem: jaxpso.Problem, runs: int, evals: int, rounds: int) -> jaxp
     rate = {name: counts[name] / warm[name] for name in work}
     bases = "evosax", "evosax, with our chunks and cores", "pso"
     rows = [
-        [name, digits(rate[name] / 1e6), *(digits(rate[name] / rate[base]) for base in bases)]
-        + [round(max(first[name] - warm[name], 0), 1)]
+        [
+            name,
+            digits(rate[name] / 1e6),
+            *(digits(rate[name] / rate[base]) for base in bases),
+            round(max(first[name] - warm[name], 0), 1),
+        ]
         for name in work
     ]
     columns = ["program", "million evals/s", "x evosax", "x chunked evosax", "x pso", "compile, s"]

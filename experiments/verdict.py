@@ -26,10 +26,14 @@ class Published(NamedTuple):
     violation: str
 
 
+def read_rows(name: str) -> list[dict[str, str]]:
+    """The rows of a data file in `published/`, below the comments that cite its source."""
+    text = (Path(__file__).parent / "published" / f"{name}.csv").read_text(encoding="utf-8")
+    return list(csv.DictReader(line for line in text.splitlines() if not line.startswith("#")))
+
+
 def published(paper: str) -> dict[tuple[str, str], Published]:
     """A paper's rows, by variant and problem."""
-    text = (Path(__file__).parent / "published" / f"{paper}.csv").read_text(encoding="utf-8")
-    rows = csv.DictReader(line for line in text.splitlines() if not line.startswith("#"))
     return {
         (row["variant"], row["problem"]): Published(
             int(row["runs"]),
@@ -38,7 +42,7 @@ def published(paper: str) -> dict[tuple[str, str], Published]:
             row["deviation"],
             row.get("violation", ""),
         )
-        for row in rows
+        for row in read_rows(paper)
     }
 
 

@@ -33,7 +33,7 @@ def segment(
     indices: jax.Array,
     runs: Run,
     *,
-    block: int,
+    platform: str,
 ) -> Run:
     """Advance the runs with these indices; if `fresh`, start them first. One program does both."""
 
@@ -41,12 +41,14 @@ def segment(
         run = jax.lax.cond(
             fresh, lambda: transitions.begin(task, jax.random.fold_in(key, index)), lambda: run
         )
-        return compiled.advance(task, evaluator(problem), run, steps, block)
+        return compiled.advance(
+            task, evaluator(problem), run, steps, compiled.block_for(task, platform)
+        )
 
-    if len(indices) > 1:
-        return jax.vmap(one)(indices, runs)
-    # Without vmap a single run traces and compiles faster.
-    return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[0], (indices, runs))))
+    # Under vmap every run waits for the longest descent, which only an accelerator can afford.
+    if len(indices) == 1 or (task.refines and platform == "cpu"):
+        return jax.lax.map(lambda each: one(*each), (indices, runs))
+    return jax.vmap(one)(indices, runs)
 
 
 def _shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -58,8 +60,8 @@ def _shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
 
 
 @functools.cache
-def _program(devices: tuple[Any, ...], block: int) -> Any:
-    function: Any = functools.partial(segment, block=block)
+def _program(devices: tuple[Any, ...]) -> Any:
+    function: Any = functools.partial(segment, platform=devices[0].platform)
     whole, split = _shardings(devices)
     inputs = (whole,) * 5 + (split,) * 2
     if len(devices) > 1:
@@ -85,14 +87,13 @@ class Compiled:
         available = hardware.devices()
         count = max(n for n in range(1, len(available) + 1) if lanes % n == 0)
         devices = tuple(available[:count])
-        block = compiled.block_for(task, devices[0].platform)
         self.threads = hardware.threads(available)
         self._x64 = precision() == np.float64
         self._steps = 1.0
         self._constants = jax.device_put((problem, task, key), _shardings(devices)[0])
         self._blank = blank_runs(task, key, lanes)
         example = self._arguments(np.zeros(lanes, np.uint32), None, 1)
-        self._compiled = _program(devices, block).lower(*example).compile()
+        self._compiled = _program(devices).lower(*example).compile()
         usage = self._compiled.memory_analysis()
         needed = usage.temp_size_in_bytes + 3 * usage.output_size_in_bytes if usage else 0
         self.crowding = needed / hardware.room(available)

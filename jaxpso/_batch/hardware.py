@@ -9,9 +9,8 @@ import jax
 from jaxpso._core.box import precision
 from jaxpso._run.task import Task
 
+# A typical core's second-level cache.
 _CACHE_BYTES = 2**20
-_MOST_LANES = 512
-_HYBRID_LANES = 8
 
 
 def devices() -> list[Any]:
@@ -52,11 +51,7 @@ def lanes(task: Task, runs: int, on: list[Any], processes: int) -> int:
     if task.refines:
         numbers += 4 * variables * (variables + 2 * rows)
     each = numbers * precision().itemsize
-    if on[0].platform != "cpu":
-        fit = room(on) // (4 * each)
-    else:
-        # Every run in a chunk waits for the longest descent, so refinement wants few.
-        fit = min(_CACHE_BYTES // each, _HYBRID_LANES if task.refines else _MOST_LANES)
+    fit = _CACHE_BYTES // each if on[0].platform == "cpu" else room(on) // (4 * each)
     # Equal chunks, and the same number of them for every worker.
     used = min(len(on), runs)
     workers = threads(on) * processes

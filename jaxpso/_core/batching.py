@@ -31,7 +31,9 @@ def select(condition: Any, new: T, old: T) -> T:
 
 def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, at no cost unless it holds for some run."""
-    return either(batch_max(condition), lambda: select(condition, change(value), value), lambda: value)
+    return either(
+        batch_max(condition), lambda: select(condition, change(value), value), lambda: value
+    )
 
 
 def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -9,7 +9,6 @@ from support import SWARMS
 import jaxpso
 from jaxpso._batch import engines
 from jaxpso._core.values import constraints_of
-from jaxpso._run.compiled import block_for
 from jaxpso._run.task import make_task
 
 HOST = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
@@ -22,7 +21,7 @@ def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, 
         problem, key = jaxpso.suites.get("g05"), jax.random.key(0)
         task = make_task(problem, getattr(jaxpso, name)(), None, None, None, True)
         task = task.knowing(constraints_of(problem))
-        program = jax.jit(functools.partial(engines.segment, block=block_for(task, platform)))
+        program = jax.jit(functools.partial(engines.segment, platform=platform))
         runs = np.arange(4, dtype=np.uint32), engines.blank_runs(task, key, 4)
         exported = jax.export.export(program, platforms=[platform])
         text = exported(problem, task, key, True, 10.0, *runs).mlir_module()

@@ -1,0 +1,125 @@
+"""The default solver under the protocol of CEC 2006: 25 runs of at most 500,000 evaluations."""
+
+import argparse
+import math
+import statistics
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import pygmo
+
+import jaxpso
+from experiments import rivals
+from experiments.machine import describe, digits
+from experiments.verdict import read_rows
+
+PROBLEMS = [name for name in jaxpso.suites.names("cec2006") if name != "g20"]
+RUNS, BUDGET, TOLERANCE = 25, 500_000, 1e-4
+
+
+def _opaque(problem: jaxpso.Problem) -> jaxpso.Problem:
+    """The problem as a black box. It is compiled only to save time: the solver sees just values."""
+    batch = jax.jit(jax.vmap(problem.evaluate))
+    plain = problem.replace(objective=lambda x: batch(x), inequality=None, equality=None)
+    return jaxpso.black_box(plain, vectorized=True)
+
+
+def protocol(names: Sequence[str], black_box: bool) -> jaxpso.Table:
+    """Successes and mean evaluations, beside the competition's winner."""
+    winner = {row["problem"]: int(row["evals"]) for row in read_rows("epsilon_de")}
+    rows = []
+    for name in names:
+        problem = jaxpso.suites.get(name)
+        options = {"runs": RUNS, "max_evals": BUDGET, "target": problem.optimum + TOLERANCE}
+        result = jaxpso.minimize(_opaque(problem) if black_box else problem, **options)
+        successes = int((result.reason == "target").sum())
+        # A failed run's evaluations are charged to the successful ones.
+        mean = float(result.evals.sum()) / successes if successes else math.inf
+        ratio = digits(winner[name] / mean) if name in winner else None
+        rows.append([name, successes, round(mean) if successes else None, winner.get(name), ratio])
+    ratios = [row[-1] for row in rows if row[-1] is not None]
+    overall = digits(statistics.geometric_mean(ratios)) if ratios and all(ratios) else None
+    columns = ["problem", f"successes of {RUNS}", "mean evals", "the winner's", "times fewer"]
+    title = f"{'Black boxes' if black_box else 'Exact derivatives'}: {describe()}"
+    return jaxpso.Table(columns, [*rows, ["geometric mean", None, None, None, overall]], title)
+
+
+def single_precision(names: Sequence[str]) -> jaxpso.Table:
+    """What float32 reaches on the default budget, as an error relative to max(1, |optimum|)."""
+    rows = []
+    for name in names:
+        problem = jaxpso.suites.get(name)
+        unit = max(1, abs(problem.optimum))
+        with jax.enable_x64(False):
+            result = jaxpso.minimize(problem, runs=RUNS, target=problem.optimum + 1e-6 * unit)
+        feasible = np.asarray(result.feasible)
+        error = np.where(feasible, (np.asarray(result.fun, float) - problem.optimum) / unit, np.inf)
+        counts = (int(each.sum()) for each in (feasible, error <= 1e-4, error <= 1e-6))
+        rows.append([name, *counts])
+    columns = ["problem", f"feasible of {RUNS}", "within 1e-4", "within 1e-6"]
+    return jaxpso.Table(columns, rows, f"float32: {describe()}")
+
+
+def against_scipy(names: Sequence[str], runs: int = 5, budget: int = 50_000) -> jaxpso.Table:
+    """SciPy's solvers, each restarted until the budget is spent: successes (mean evaluations)."""
+
+    def cell(evals: list[int]) -> str:
+        return f"{len(evals)} ({np.mean(evals):,.0f})" if evals else "0"
+
+    rows = []
+    for name in names:
+        problem = jaxpso.suites.get(name)
+        target = problem.optimum + TOLERANCE
+        ours = jaxpso.minimize(problem, runs=RUNS, max_evals=BUDGET, target=target)[:runs]
+        row = [
+            name,
+            cell(
+                [int(run.evals) for run in ours if run.reason == "target" and run.evals <= budget]
+            ),
+        ]
+        # pygmo prices g17 as the organisers' code does, with its own optimum.
+        their_target = 8853.5396748065 + TOLERANCE if name == "g17" else target
+        for solver in rivals.scipy_de, rivals.scipy_slsqp:
+            fresh = (
+                rivals.Counted(rivals.cec2006(name), problem, budget, their_target)
+                for _ in range(runs)
+            )
+            ends = [each.run(solver, seed) for seed, each in enumerate(fresh)]
+            row.append(cell([end.evals for end in ends if end.best <= their_target]))
+        rows.append(row)
+    title = f"Successes of {runs} within {budget:,} evaluations, and their mean evaluations"
+    return jaxpso.Table(["problem", "hybrid", "differential_evolution", "SLSQP"], rows, title)
+
+
+def record() -> jaxpso.Table:
+    """A point of g22 below its listed record, and pygmo's values there."""
+    x = np.array(jaxpso.minimize(jaxpso.suites.get("g22")).x)
+    (f,), g, h = rivals.cec2006("g22")(x[None])
+    rows = [["objective", f], ["inequality", g.max()], ["largest |equality|", abs(h).max()]]
+    listed = pygmo.problem(pygmo.cec2006(22)).fitness(pygmo.cec2006(22).best_known())[0]
+    return jaxpso.Table(
+        ["by pygmo", "value"], [*rows, ["listed record", listed]], f"x = {x.tolist()}"
+    )
+
+
+def main() -> None:
+    """The command line."""
+    tables = {
+        "exact": lambda names: protocol(names, black_box=False),
+        "black-box": lambda names: protocol(names, black_box=True),
+        "float32": single_precision,
+        "scipy": against_scipy,
+        "g22": lambda names: record(),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="+", choices=tables)
+    parser.add_argument("--problem", action="append", choices=PROBLEMS, help="only this problem")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for name in options.tables:
+        print(tables[name](options.problem or PROBLEMS).to_markdown(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

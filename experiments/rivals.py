@@ -1,0 +1,139 @@
+"""Other libraries' solvers, on a problem given as NumPy functions, with their calls counted."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pygmo
+from scipy import optimize
+
+import jaxpso
+
+EQUALITY_TOL = 1e-4
+
+
+class Finished(Exception):
+    """The budget is spent, or the target reached."""
+
+
+class Counted:
+    """A problem that keeps its own account, so that every solver is judged alike.
+
+    The objective and the constraints at one point count as one evaluation.
+
+    Args:
+        values: from points in rows, to their objectives, inequalities and equalities in rows.
+        problem: for its bounds.
+        budget, target: when to raise `Finished`.
+    """
+
+    def __init__(
+        self, values: Callable[..., Any], problem: jaxpso.Problem, budget: int, target: float
+    ) -> None:
+        self._values, self.budget, self.target = values, budget, target
+        self.lower, self.upper = problem.lower, problem.upper
+        self.evals, self.best = 0, np.inf
+        self._known: dict[bytes, tuple[Any, ...]] = {}
+
+    def __call__(self, points: np.ndarray) -> list[np.ndarray]:
+        """The objectives, inequalities and equalities at these rows."""
+        points = np.clip(points, self.lower, self.upper)
+        if new := [x for x in points if x.tobytes() not in self._known]:
+            if len(self._known) > 5000:
+                self._known = {
+                    x.tobytes(): self._known[x.tobytes()]
+                    for x in points
+                    if x.tobytes() in self._known
+                }
+            f, g, h = self._values(np.array(new))
+            self._known |= {x.tobytes(): row for x, *row in zip(new, f, g, h, strict=True)}
+            self.evals += len(new)
+            feasible = (g <= 0).all(axis=1) & (abs(h) <= EQUALITY_TOL).all(axis=1) & np.isfinite(f)
+            self.best = min(self.best, f[feasible].min(initial=np.inf))
+            if self.best <= self.target or self.evals >= self.budget:
+                raise Finished
+        return [
+            np.array(part) for part in zip(*(self._known[x.tobytes()] for x in points), strict=True)
+        ]
+
+    def limits(self, points: np.ndarray) -> np.ndarray:
+        """Every constraint as an inequality, an equality being its tolerance band."""
+        _, g, h = self(points)
+        return np.nan_to_num(np.hstack([g, abs(h) - EQUALITY_TOL]), nan=1e30)
+
+    def run(self, solver: Callable[["Counted", int], None], seed: int) -> "Counted":
+        """Let a solver work until it is finished."""
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            try:
+                for restart in range(self.budget):
+                    solver(self, 100_000 * seed + restart)
+            except Finished:
+                pass
+        return self
+
+
+def cec2006(name: str) -> Callable[..., Any]:
+    """A CEC 2006 problem's values from pygmo's C++, the fastest that a NumPy solver can have."""
+    problem = pygmo.problem(pygmo.cec2006(int(name[1:])))
+    split = 1 + problem.get_nec()
+
+    def values(points: np.ndarray) -> tuple[np.ndarray, ...]:
+        rows = np.array([problem.fitness(x) for x in points])
+        return rows[:, 0], rows[:, split:], rows[:, 1:split]
+
+    return values
+
+
+def scipy_de(problem: Counted, seed: int) -> None:
+    """SciPy's differential evolution, vectorised, with its defaults but no early stop."""
+    size = len(problem.lower)
+
+    def limits(x: np.ndarray) -> np.ndarray:
+        return problem.limits(x.reshape(size, -1).T).T.reshape(-1, *x.shape[1:])
+
+    optimize.differential_evolution(
+        lambda x: np.nan_to_num(problem(x.T)[0], nan=1e30) if x.size else np.zeros(0),
+        optimize.Bounds(problem.lower, problem.upper),
+        constraints=optimize.NonlinearConstraint(limits, -np.inf, 0),
+        maxiter=10**6,
+        tol=0,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+        rng=seed,
+    )
+
+
+def scipy_slsqp(problem: Counted, seed: int) -> None:
+    """SLSQP from a uniform start, by finite differences, aiming just inside each constraint."""
+
+    def slack(x: np.ndarray) -> np.ndarray:
+        _, (g,), (h,) = problem(x[None])
+        return -np.concatenate([g, h - EQUALITY_TOL, -h - EQUALITY_TOL]) - 1e-9
+
+    optimize.minimize(
+        lambda x: problem(x[None])[0][0],
+        np.random.default_rng(seed).uniform(problem.lower, problem.upper),
+        method="SLSQP",
+        bounds=optimize.Bounds(problem.lower, problem.upper),
+        constraints={"type": "ineq", "fun": slack},
+        options={"ftol": 1e-10, "maxiter": 200},
+    )
+
+
+def pymoo_de(problem: Counted, seed: int) -> None:
+    """pymoo's differential evolution, as its documentation sets it up, feasibility first."""
+    from pymoo.algorithms.soo.nonconvex.de import DE
+    from pymoo.core.problem import Problem
+    from pymoo.optimize import minimize
+
+    class Adapted(Problem):
+        def _evaluate(self, x: np.ndarray, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+            out["F"], out["G"] = problem(x)[0], problem.limits(x)
+
+    count = problem.limits(problem.lower[None]).shape[1]
+    adapted = Adapted(len(problem.lower), n_ieq_constr=count, xl=problem.lower, xu=problem.upper)
+    algorithm = DE(pop_size=100, variant="DE/rand/1/bin", CR=0.9)
+    minimize(adapted, algorithm, ("n_eval", problem.budget), seed=seed)
