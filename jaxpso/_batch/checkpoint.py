@@ -13,7 +13,7 @@ import numpy as np
 from jaxpso._batch import cluster
 from jaxpso._batch.book import Book
 from jaxpso._core import archive, files
-from jaxpso._core.layout import Layout, label
+from jaxpso._core.layout import label
 from jaxpso._core.problem import Problem
 from jaxpso._core.values import Values
 from jaxpso._run.task import Task
@@ -43,7 +43,7 @@ def _identity(problem: Problem, task: Task) -> dict[str, Any]:
     """What, beyond the settings, makes this study this one."""
     constraints = task.constraints
     assert constraints is not None
-    layouts = Layout.of(problem.lower), constraints.inequality, constraints.equality
+    layouts = constraints.inequality, constraints.equality
     return {
         "lower": _digest(problem.lower),
         "upper": _digest(problem.upper),
@@ -51,7 +51,8 @@ def _identity(problem: Problem, task: Task) -> dict[str, Any]:
         "args": _digest(problem.args),
         "inequality_tol": float(problem.inequality_tol),
         "equality_tol": float(problem.equality_tol),
-        "constraints": _digest([layout.names("") for layout in layouts[1:]]),
+        "constraints": _digest([layout.names("") for layout in layouts]),
+        "black_box": problem._calling is not None,
         "x0": _digest(task.x0),
     }
 

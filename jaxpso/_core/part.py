@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
@@ -84,6 +85,10 @@ class Part:
     """
 
     def __init_subclass__(cls) -> None:
+        for name in getattr(cls, "__dataclass_fields__", ()):
+            # The inherited default would silently win.
+            if name in vars(cls) and name not in inspect.get_annotations(cls):
+                raise TypeError(f"{name} is a field: override it as `{name}: Any = ...`")
         init = "__init__" not in vars(cls)
         dataclasses.dataclass(init=init, frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]

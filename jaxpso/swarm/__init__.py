@@ -12,7 +12,7 @@ Clip()
 
 from jaxpso._core.clock import Ramp
 from jaxpso._core.draws import Draws
-from jaxpso._core.part import Part
+from jaxpso._core.part import Part, static
 from jaxpso.swarm._boundaries import Clip, Halve, Midpoint, Periodic
 from jaxpso.swarm._engine import Swarm
 from jaxpso.swarm._flock import Flight, Flock
@@ -56,4 +56,5 @@ __all__ = [
     "Uniform",
     "Velocity",
     "constriction_factor",
+    "static",
 ]
