@@ -6,8 +6,11 @@ import html
 import io
 import math
 import re
+import shutil
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
+
+from rich.cells import cell_len
 
 Cell: TypeAlias = str | int | float | None
 
@@ -79,19 +82,23 @@ class Table:
         return [any(isinstance(row[i], int | float) for row in self.rows) for i in columns]
 
     def __repr__(self) -> str:
-        # Imported here, to keep it out of the start-up of programs that print no table.
-        from rich import box, console, table, text
+        """Plain text. A table wider than the terminal goes on below, its row names repeated."""
+        cells, numeric = self._cells(str), self._numeric()
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+        names = [i for i in range(min(2, len(widths))) if not any(numeric[: i + 1])]
+        room, panels = shutil.get_terminal_size((120, 24)).columns, [names]
+        for column in range(len(names), len(widths)):
+            if panels[-1] != names and sum(widths[i] + 2 for i in [*panels[-1], column]) > room + 2:
+                panels.append(names)
+            panels[-1] = [*panels[-1], column]
 
-        header, *rows = self._cells(str)
-        grid = table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for name, numeric in zip(header, self._numeric(), strict=True):
-            grid.add_column(text.Text(name), justify="right" if numeric else "left")
-        for row in rows:
-            grid.add_row(*map(text.Text, row))
-        page = io.StringIO()
-        console.Console(file=page, width=10_000, color_system=None, force_jupyter=False).print(grid)
-        lines = [line.rstrip().replace("─", "-") for line in page.getvalue().splitlines()]
-        return "\n".join(self._title(str) + lines)
+        def line(row: list[str], panel: list[int]) -> str:
+            gaps = [(i, " " * (widths[i] - cell_len(row[i]))) for i in panel]
+            return "  ".join(gap + row[i] if numeric[i] else row[i] + gap for i, gap in gaps)
+
+        rows = [cells[0], ["-" * width for width in widths], *cells[1:]]
+        text = "\n\n".join("\n".join(line(row, panel).rstrip() for row in rows) for panel in panels)
+        return "\n".join([*self._title(str), text])
 
     def to_html(self) -> str:
         """The table as HTML."""

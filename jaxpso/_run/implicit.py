@@ -55,12 +55,23 @@ def as_function_of(
     return solution
 
 
+@jax.custom_jvp
+def _first_order_only(inputs: Inputs) -> Inputs:
+    """The rule below holds the solution still, so its own derivative would be a plausible error."""
+    return inputs
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("jaxpso.solve has first derivatives only")
+
+
 @as_function_of.defjvp
 def _follow(
     function: Callable[..., Values], unconverged: str, primals: Any, tangents: Any
 ) -> tuple[Solution, Solution]:
-    solution, inputs = primals
-    point, (box, tolerances, constants) = jax.lax.stop_gradient((solution.point, inputs))
+    solution, inputs = primals[0], _first_order_only(primals[1])
+    point, (box, tolerances, constants) = solution.point, inputs
     feasible = solution.standing == 0
     kkt = analyse(lambda x: function(x, *constants), box, tolerances, point, feasible)
     nearer_upper = jnp.where(

@@ -83,7 +83,7 @@ def _marks(ax: Any, box: Box, found: State | Result) -> tuple[Any, Any]:
     label = "runs" if isinstance(found, Result) else "particles"
     dots = ax.scatter(*many.T, s=18, c="tab:red", edgecolors="w", linewidths=0.5, label=label)
     star = ax.scatter(*best.T, s=180, c="gold", marker="*", edgecolors="k", label="best", zorder=3)
-    ax.legend(loc="upper right")
+    ax.legend()
     return dots, star
 
 
@@ -111,6 +111,7 @@ def animate(
         states.append(stepping.step(states[-1]))
     box = Box.of(problem)
     marks, title = _marks(ax, box, states[0]), ax.get_title()
+    ax.legend(loc="upper right")  # Left to choose, it would jump about.
 
     def draw(state: State) -> None:
         for mark, points in zip(marks, _coordinates(box, state), strict=True):

@@ -30,3 +30,12 @@ def test_text_stays_text_in_latex():
 def test_csv_keeps_every_digit_and_runs_no_formula():
     rows = list(csv.reader(io.StringIO(TABLE.to_csv())))
     assert rows[1:] == [["'" + HOSTILE, "0.30000000000000004", "--"], ["'-2", "", "="]]
+
+
+def test_a_wide_table_goes_on_below_with_its_row_names(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "16")
+    assert str(Table(["p", "first", "second", "third"], [["日本", 1, 2.5, 3]])).splitlines() == [
+        *["p     first", "----  -----", "日本      1", ""],
+        *["p     second", "----  ------", "日本     2.5", ""],
+        *["p     third", "----  -----", "日本      3"],
+    ]

@@ -126,12 +126,14 @@ def test_multipliers_say_what_each_constraint_costs():
     assert found.converged.all()
 
 
-def test_a_run_that_is_not_differentiated_pays_nothing():
+def test_a_plain_run_pays_nothing_and_second_order_is_refused():
     def least(radius):
         return jaxpso.solve(DISC.replace(args=DISC.args | {"radius": radius}), key=KEY, **SWARM).fun
 
     assert "lapack" not in jax.jit(least).lower(1.0).as_text()
     assert "lapack" in jax.jit(jax.grad(least)).lower(1.0).as_text()
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.eval_shape(jax.hessian(least), 1.0)
 
 
 @pytest.mark.parametrize("kind", ["custom_vjp", "while_loop"])
