@@ -36,14 +36,14 @@ class Recorder:
     def note(self, x):
         self.points.append(np.array(x, float))
 
-    def check(self, result, max_evals, spare=0, jacobians=False):
-        """`spare` calls may go uncounted; exact `jacobians` are counted but call nothing."""
+    def check(self, result, max_evals, jacobians=False):
+        """Exact `jacobians` are counted but call nothing."""
         jax.effects_barrier()
         points = np.array(self.points)
         assert ((points >= LOWER) & (points <= UPPER)).all()
         assert (points[:, 2] == points[:, 2].round()).all()
         assert result.evals <= max_evals
-        charged = int(result.evals) + spare - len(points)
+        charged = int(result.evals) - len(points)
         assert charged > 0 and charged % 4 == 0 if jacobians else charged == 0
 
         objective, inequality, equality = functions(np, points.T)

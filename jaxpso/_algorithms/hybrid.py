@@ -38,7 +38,7 @@ def hybrid(*, size: int = 50, **parts: Unpack[Parts]) -> Hybrid:
     The two take turns. Each descent starts from the swarm's leader, a uniform point, or the best
     point plus noise. The swarm gets more of the budget while descents find nothing new, and
     restarts once it stalls. The default budget is 30,000 evaluations times the square root of the
-    number of variables; a Jacobian counts one for each variable. Beyond 500 continuous variables
+    number of variables; a Jacobian counts one for each variable. Beyond 500 variables
     the swarm runs alone, with a warning.
 
     >>> result = jaxpso.minimize(jaxpso.suites.get("g07"), jaxpso.hybrid(), max_evals=500)

@@ -124,11 +124,7 @@ class Checkpoint:
         differences = list(_differences(settings, self._settings))
         if not differences:
             self._points = stored["witness"]["points"]
-            saved, now = stored["witness"]["values"], self._witness()
-            # Far looser than rounding, since another machine may compute them.
-            close = float(np.finfo(saved.dtype).eps) ** 0.6
-            floor = close * np.where(np.isfinite(saved), abs(saved), 0).max(axis=1, keepdims=True)
-            if not np.isclose(now, saved, rtol=close, atol=floor, equal_nan=True).all():
+            if not self._recognises(stored["witness"]["values"]):
                 differences = ["the functions' values at a saved point"]
         if differences:
             raise ValueError(
@@ -145,6 +141,19 @@ class Checkpoint:
         flying = {chunk: _from_names(named, like) for chunk, named in stored["flying"].items()}
         ledgers = _from_names(stored["ledgers"], like.ledger)
         return Book(int(stored["lanes"]), ledgers, np.array(stored["finished"]), flying)
+
+    def _recognises(self, saved: np.ndarray) -> bool:
+        """Whether the functions still give the saved values, but for rounding or noise."""
+        # Far looser than rounding, since another machine may compute them.
+        size = np.where(np.isfinite(saved), abs(saved), 0).max(axis=1, keepdims=True)
+        rounding = float(np.finfo(saved.dtype).eps) ** 0.6 * size
+        if np.isclose(self._witness(), saved, rtol=0, atol=rounding, equal_nan=True).all():
+            return True
+        again = [self._witness(), *(np.vstack(self._evaluate(self._points)) for _ in range(3))]
+        noise = np.nan_to_num(np.ptp(again, axis=0), posinf=0)
+        return bool(
+            np.isclose(again[0], saved, rtol=0, atol=rounding + 20 * noise, equal_nan=True).all()
+        )
 
     def is_due(self) -> bool:
         """Often at first, then twice a minute, and never for more than a twentieth of the time."""

@@ -122,12 +122,18 @@ class Cut(Exception):
 
 
 class Driven:
-    """Advances one run of a black box by one request, in the caller's own thread."""
+    """Advances one run of a black box by one request, in the caller's own thread.
+
+    `head` holds the first run's first evaluations, which have been made already.
+    """
 
     threads = 0
 
-    def __init__(self, problem: Problem, task: Task, key: jax.Array) -> None:
+    def __init__(
+        self, problem: Problem, task: Task, key: jax.Array, head: list[Evaluation]
+    ) -> None:
         self._problem, self._task, self._key = problem, jax.device_put(task), key
+        self._head = head
 
     def advance(self, indices: np.ndarray, runs: Run | None, deadline: float = math.inf) -> Run:
         """The run's state one request later. `None` starts it."""
@@ -140,14 +146,14 @@ class Driven:
         if problem._calling is not None and problem._calling.vectorized:
             values, constraints = calls.call(problem, points)
         else:
-            found: list[Evaluation] = []
+            found = list(self._head) if runs is None and indices[0] == 0 else []
             try:
-                calls.call_each(problem, points, found, deadline)
+                calls.call_each(problem, points[:, len(found) :], found, deadline)
             except KeyboardInterrupt:
                 raise Cut(self._parting(run, points, found), interrupted=True) from None
             if len(found) < points.shape[1]:
                 raise Cut(self._parting(run, points, found), interrupted=False)
-            values, constraints = calls.gather(found)
+            values, constraints = calls.gather(found, self._task.constraints)
         outside.check_unchanged(task, constraints)
         return _as_chunk(outside.tell(task, run, values))
 
@@ -155,7 +161,7 @@ class Driven:
         ledger = run.ledger
         if found:
             handler = run.swarm and run.swarm.handler
-            values = calls.gather(found)[0]
+            values = calls.gather(found, self._task.constraints)[0]
             ledger = _enter_some(self._task, ledger, points[:, : len(found)], values, handler)
         return _as_chunk(ledger)
 

@@ -14,6 +14,7 @@ from jaxpso._batch import cluster, hardware
 from jaxpso._batch.book import Book
 from jaxpso._batch.checkpoint import Checkpoint
 from jaxpso._batch.engines import Compiled, Driven
+from jaxpso._batch.meeting import meet, refuse_tracers
 from jaxpso._batch.progress import Progress, progress_bar
 from jaxpso._batch.schedule import work_through
 from jaxpso._core import archive, checks, files
@@ -21,8 +22,7 @@ from jaxpso._core.box import precision
 from jaxpso._core.part import description
 from jaxpso._core.problem import Problem
 from jaxpso._core.result import Result, Status
-from jaxpso._core.values import Values, constraints_of, evaluator
-from jaxpso._run import calls, outside
+from jaxpso._run import outside
 from jaxpso._run.ledger import Ledger
 from jaxpso._run.solve import anonymous
 from jaxpso._run.task import Algorithm, Task, make_task, read_key, read_level
@@ -78,8 +78,7 @@ def minimize(
     checks.instance("progress", progress, bool | None, "True, False or None")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {callback!r}")
-    if checks.traced((problem, task, key)):
-        raise TypeError("minimize cannot run under jit, vmap or grad: use jaxpso.solve there")
+    refuse_tracers((problem, task, key))
     path = None
     if checkpoint is not None:
         path = cluster.on_first(lambda: files.check_writable("checkpoint", checkpoint))
@@ -87,15 +86,24 @@ def minimize(
     label = f"{problem.name or 'minimize'}, {count:,} run{'s' * (count > 1)}"
 
     problem = anonymous(problem)
-    task, witness = _introduce(problem, task, key)
+    meeting = meet(problem, task, key)
+    task = task.knowing(meeting.constraints)
     like = outside.begin.eval_shape(task, key)
     _check_memory(count, like.ledger)
-    store = Checkpoint(path, problem, task, settings, *witness()) if path else None
+    store = (
+        Checkpoint(path, problem, task, settings, meeting.witness(), meeting.evaluate)
+        if path
+        else None
+    )
     book = store.resume(like) if store else None
     stop = Status.RUNNING
     if book is None or not book.finished.all():
         with progress_bar(progress if cluster.is_first() else False, label) as show:
-            engine, lanes = _engine(problem, task, key, count, book.lanes if book else None)
+            engine: Compiled | Driven
+            if problem._calling is None:
+                engine, lanes = _compile(problem, task, key, count, book.lanes if book else None)
+            else:
+                engine, lanes = Driven(problem, task, key, meeting.head), 1
             book = book or Book.open(like.ledger, count, lanes)
             if store:
                 store.save(book)
@@ -132,28 +140,6 @@ def _settings(problem: Problem, task: Task, key: jax.Array, runs: int | None) ->
     }
 
 
-def _introduce(problem: Problem, task: Task, key: jax.Array) -> tuple[Task, Callable[[], Any]]:
-    """The task once it knows its constraints, and a way to get a checkpoint's witness.
-
-    The witness is some starting points, and a function for the values at such points. A black box
-    is called once for both purposes.
-    """
-
-    def starting_points() -> np.ndarray:
-        return np.asarray(outside.points(task, outside.begin(task, jax.random.fold_in(key, 0))))
-
-    if problem._calling is None:
-        evaluate = jax.vmap(evaluator(problem), in_axes=-1, out_axes=-1)
-        return task.knowing(constraints_of(problem)), lambda: (starting_points()[:, -8:], evaluate)
-    point = starting_points()[:, -1:]
-    values, constraints = calls.call(problem, point)
-
-    def recall(points: np.ndarray) -> Values:
-        return values if np.array_equal(points, point) else calls.call(problem, points)[0]
-
-    return task.knowing(constraints), lambda: (point, recall)
-
-
 def _check_memory(runs: int, like: Ledger) -> None:
     # The ledgers, the result made from them, and its copy on the device.
     needed = 3 * runs * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(like))
@@ -164,12 +150,10 @@ def _check_memory(runs: int, like: Ledger) -> None:
         )
 
 
-def _engine(
+def _compile(
     problem: Problem, task: Task, key: jax.Array, runs: int, saved_lanes: int | None
-) -> tuple[Compiled | Driven, int]:
-    """What advances the chunks, and how many runs are in each."""
-    if problem._calling is not None:
-        return Driven(problem, task, key), 1
+) -> tuple[Compiled, int]:
+    """The compiled program, and how many runs are in each of its chunks."""
     if saved_lanes:
         return Compiled(problem, task, key, saved_lanes), saved_lanes
     lanes = min(

@@ -70,4 +70,8 @@ def parse(words: list[str]) -> argparse.Namespace:
     commands.add_parser("list", help="show the algorithms and the benchmarks")
     if words and not words[0].startswith("-"):
         checks.known("command", words[0], COMMANDS)
+    if "--target" in words[:-1]:
+        # Joined, since argparse takes a number such as -6.9e3 for an option.
+        place = words.index("--target")
+        words = [*words[:place], f"--target={words[place + 1]}", *words[place + 2 :]]
     return parser.parse_args(words or ["--help"])

@@ -22,7 +22,11 @@ def find_problem(word: str) -> Problem:
     if not is_file(word):
         return suites.get(word)
     path = Path(word).expanduser()
-    module = types.ModuleType("_jaxpso_problem_" + path.stem)
+    # Under its own name, where that is free, so that a process pool's workers can import it.
+    free = path.stem.isidentifier() and path.stem not in sys.modules
+    if free and (other := importlib.util.find_spec(path.stem)):
+        free = Path(other.origin or "").resolve() == path.resolve()
+    module = types.ModuleType(path.stem if free else "_jaxpso_problem")
     module.__file__ = str(path)
     code = compile(_source(path), str(path), "exec", dont_inherit=True)
     # As for a script: its neighbours can be imported, and dataclasses can find their module.

@@ -48,8 +48,28 @@ def call_each(
             future.cancel()
 
 
-def gather(found: list[Evaluation]) -> tuple[Values, Constraints]:
-    """Evaluations of single points, as flat values."""
+def is_bare_failure(evaluation: Evaluation, kind: str) -> bool:
+    """Whether a plain NaN, or nothing beside a NaN objective, stands in for these constraints."""
+    tree = getattr(evaluation, kind)
+    value = evaluation.objective if tree is None else tree
+    bare = isinstance(value, np.ndarray) and value.shape == () and value.dtype.kind == "f"
+    return bare and bool(np.isnan(value))
+
+
+def gather(found: list[Evaluation], known: Constraints | None) -> tuple[Values, Constraints]:
+    """Evaluations of single points, as flat values. A failed point need not have their shapes."""
+    for kind in "inequality", "equality":
+        failed = [is_bare_failure(evaluation, kind) for evaluation in found]
+        if any(failed) and (known or not all(failed)):
+            layout = (
+                getattr(known, kind)
+                if known
+                else Layout.of(getattr(found[failed.index(False)], kind))
+            )
+            blank = {kind: layout.unflatten(np.full(layout.size, np.nan))}
+            found = [
+                e._replace(**blank) if bad else e for e, bad in zip(found, failed, strict=True)
+            ]
     layouts = {Layout.of(evaluation) for evaluation in found}
     if len(layouts) > 1:
         first, second, *_ = layouts
@@ -57,8 +77,10 @@ def gather(found: list[Evaluation]) -> tuple[Values, Constraints]:
     return flatten_evaluation(jax.tree.map(lambda *each: np.stack(each), *found), (len(found),))
 
 
-def call(problem: Problem, points: Any) -> tuple[Values, Constraints]:
-    """A black box's values at the columns of `points`."""
+def call(
+    problem: Problem, points: Any, known: Constraints | None = None
+) -> tuple[Values, Constraints]:
+    """A black box's values at the columns of `points`, whose constraints may be `known`."""
     assert problem._calling is not None
     if problem._calling.vectorized:
         rows = np.array(points, np.float64).T
@@ -66,7 +88,7 @@ def call(problem: Problem, points: Any) -> tuple[Values, Constraints]:
         return flatten_evaluation(as_batches(evaluation), (len(rows),))
     found: list[Evaluation] = []
     call_each(problem, points, found)
-    return gather(found)
+    return gather(found, known)
 
 
 def as_batches(evaluation: Evaluation) -> Evaluation:

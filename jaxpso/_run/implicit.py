@@ -32,7 +32,7 @@ class Inputs(NamedTuple):
     constants: Any
 
 
-def hoist_constants(evaluate: Evaluate, point: jax.Array) -> tuple[Callable[..., Values], Any]:
+def hoist_constants(evaluate: Evaluate, point: Any) -> tuple[Callable[..., Values], Any]:
     """`evaluate` as a function of the point and of every array that it closes over, and those.
 
     `jax.closure_convert` hoists only what it thinks may be perturbed. An index from a `scan`, or a
@@ -144,7 +144,8 @@ class Optimality(NamedTuple):
 def optimality(problem: Problem, result: Result) -> Optimality:
     """The Lagrange multipliers at a result, and whether it has converged.
 
-    It works under `jit` and `vmap`, and on a result of several runs.
+    It works under `jit` and `vmap`, and on a result of several runs. The multipliers' own
+    derivatives are not computed, and are NaN.
 
     >>> problem = jaxpso.Problem(lambda x: x**2, -5, 5, inequality=lambda x: 1 - x)
     >>> result = jaxpso.minimize(problem, max_evals=200)
@@ -157,18 +158,31 @@ def optimality(problem: Problem, result: Result) -> Optimality:
         raise TypeError("problem is a black box, and optimality needs exact derivatives")
     box, runs = Box.of(problem), np.shape(result.fun)
     points = box.read_result(result)
-    found = _optimality(problem, box, points, result.feasible.reshape(-1))
+    found = _optimality(problem, box, points, result.fun.reshape(-1), result.feasible.reshape(-1))
     return jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
 
 
+@jax.custom_jvp
+def _of_unknown_slope(value: jax.Array, depending_on: jax.Array) -> jax.Array:
+    """The value, with a derivative of NaN where a silent zero would be wrong."""
+    return value
+
+
+_of_unknown_slope.defjvp(
+    lambda primals, tangents: (primals[0], jnp.nan * tangents[1].astype(primals[0].dtype))
+)
+
+
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _optimality(problem: Problem, box: Box, point: jax.Array, feasible: jax.Array) -> Optimality:
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0))
+def _optimality(
+    problem: Problem, box: Box, point: jax.Array, fun: jax.Array, feasible: jax.Array
+) -> Optimality:
     problem, box, point = jax.lax.stop_gradient((problem, box, point))
     tolerances = Tolerances(problem.inequality_tol, problem.equality_tol)
     kkt = analyse(evaluator(problem), box, tolerances, point, feasible)
     constraints = constraints_of(problem)
-    known = jnp.where(kkt.stationary, 1, jnp.nan)
+    known = _of_unknown_slope(jnp.where(kkt.stationary, 1, jnp.nan), fun)
     bounds = jnp.where(box.integer, 0, kkt.bounds)
     return Optimality(
         inequality=constraints.inequality.unflatten(

@@ -119,7 +119,8 @@ def step(state: State) -> State:
         return state.replace(_run=_step(state._problem, state._task, state._run))
     if state.done:
         return state
-    return _told(state, *calls.call(state._problem, outside.points(state._task, state._run)))
+    points = outside.points(state._task, state._run)
+    return _told(state, *calls.call(state._problem, points, state._task.constraints))
 
 
 @jax.jit
@@ -152,7 +153,15 @@ def tell(state: State, evaluation: Evaluation) -> State:
     """
     count = _waiting_points(state).shape[1]
     checks.instance("evaluation", evaluation, Evaluation, "a jaxpso.Evaluation")
-    return _told(state, *flatten_evaluation(calls.as_batches(evaluation), (count,)))
+    batches = calls.as_batches(evaluation)
+    for kind, tree in batches._asdict().items():
+        square = type(tree) in (list, tuple) and len(tree) == count > 1
+        if square and state._task.constraints is None:
+            raise ValueError(
+                f"{kind} is a list of {count} arrays for {count} points, which could mean one for"
+                " each point or one for each constraint: give one array, or a dict"
+            )
+    return _told(state, *flatten_evaluation(batches, (count,)))
 
 
 def _waiting_points(state: State) -> jax.Array:

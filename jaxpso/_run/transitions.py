@@ -33,7 +33,8 @@ class Run(NamedTuple):
 def begin(task: Task, key: jax.Array) -> Run:
     """A run that has evaluated nothing."""
     if task.algorithm is None:
-        descent = sqp.begin(task.box, task.x0[:, 0], task.counts)
+        # The start itself comes first, even on a bound, so that the result is never worse.
+        descent = sqp.begin(task.box, task.x0[:, 0], task.counts)._replace(trial=task.x0[:, 0])
         return Run(open_ledger(task, None), None, descent, None)
     words = draws.from_jax_key(key)
     swarm = launch(task.swarm, task.box, words, task.counts, task.x0)

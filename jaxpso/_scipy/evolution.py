@@ -87,7 +87,7 @@ def differential_evolution(
     listed = constraints if isinstance(constraints, list | tuple | set) else [constraints]
     functions = Functions(
         func,
-        tuple(args) if isinstance(args, tuple | list) else (args,),
+        () if args is None else tuple(args) if np.iterable(args) else (args,),
         [read_constraint(given, len(lower)) for given in listed],
     )
     starts = [] if x0 is None else [checks.reals("x0", x0)]
@@ -110,10 +110,12 @@ def differential_evolution(
 
         def evaluate(points: np.ndarray) -> Evaluation:
             if vectorized and workers == 1:
-                values = [rows.reshape(-1, len(points)).T for rows in functions(points.T)]
+                found = [functions.objective()(points.T), *functions.limited(points.T)]
+                values = [rows.reshape(-1, len(points)).T for rows in found]
             else:
-                each = zip(*mapper(functions, list(points)), strict=True)
-                values = [np.reshape(rows, (len(points), -1)) for rows in each]
+                objectives = list(mapper(functions.objective(), list(points)))
+                limited = zip(*[functions.limited(point) for point in points], strict=True)
+                values = [np.reshape(rows, (len(points), -1)) for rows in (objectives, *limited)]
             return functions.evaluation(values)
 
         problem = Problem(evaluate, lower, upper, integer=integrality, equality_tol=equality_tol)
@@ -128,8 +130,9 @@ def differential_evolution(
 
 
 def _seed(rng: Any) -> int:
-    if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**31 - 1))
+    if rng is None or isinstance(rng, np.random.RandomState):
+        # With none given SciPy draws from NumPy's global state, so `np.random.seed` repeats a run.
+        return int((rng or np.random).randint(2**31 - 1))
     return int(np.random.default_rng(rng).integers(2**31))
 
 

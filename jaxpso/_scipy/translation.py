@@ -1,6 +1,7 @@
 """SciPy's bounds and constraints, in this package's terms."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,18 +62,26 @@ def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return pairs[:, 0], pairs[:, 1]
 
 
+def _call(function: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> np.ndarray:
+    return np.array(function(x.copy(), *args), float)
+
+
 @dataclasses.dataclass
 class Functions:
-    """The user's functions together, in a form that a process pool can pickle."""
+    """The user's functions together. `kinds` keeps which rows became which constraints."""
 
     func: Callable[..., Any]
     args: tuple[Any, ...]
     constraints: list[_Constraint]
     kinds: dict[int, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
-        calls = [(self.func, self.args), *((c.function, c.args) for c in self.constraints)]
-        return [np.array(function(x.copy(), *args), float) for function, args in calls]
+    def objective(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The objective alone, which is all that SciPy, too, sends to its workers."""
+        return functools.partial(_call, self.func, self.args)
+
+    def limited(self, x: np.ndarray) -> list[np.ndarray]:
+        """Each constraint function's value."""
+        return [_call(each.function, each.args, x) for each in self.constraints]
 
     def evaluation(self, values: list[np.ndarray]) -> Evaluation:
         """From each function's values, with one row for each point."""

@@ -194,3 +194,17 @@ def test_a_black_box_resumes_after_its_function_failed(tmp_path):
     resumed = jaxpso.minimize(problem, jaxpso.pso(), checkpoint=tmp_path / "c", **options)
     assert len(calls) == 280 + 1 + 250
     assert_same_bits(resumed, jaxpso.minimize(problem, jaxpso.pso(), **options))
+
+
+def test_a_noisy_black_box_resumes_but_a_changed_one_does_not(tmp_path):
+    noise = np.random.default_rng(0)
+
+    def run(offset, **more):
+        problem = DISC.replace(objective=lambda x, args: x.sum() + offset + 1e-4 * noise.normal())
+        options = {"max_evals": 500, "checkpoint": tmp_path / "c"}
+        return jaxpso.minimize(jaxpso.black_box(problem), jaxpso.pso(), **options, **more)
+
+    assert run(0, callback=after(2)).evals == 100
+    with pytest.raises(ValueError, match="values at a saved point"):
+        run(1)
+    assert run(0).evals == 500

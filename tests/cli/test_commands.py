@@ -123,3 +123,15 @@ def test_ctrl_c_ends_with_the_best_so_far(tmp_path):
             process.kill()
     assert process.returncode == 130
     assert json.loads(out)["reason"] == "interrupted" and json.loads(out)["evals"] > 0
+
+
+def test_a_problem_file_may_use_a_process_pool_and_a_target_may_be_negative(cli, tmp_path):
+    (tmp_path / "pooled.py").write_text("""
+import concurrent.futures, multiprocessing, jaxpso
+def cost(x):
+    return x - 7000
+pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+problem = jaxpso.black_box(jaxpso.Problem(cost, 0, 1), executor=pool)
+""")
+    status, out, _ = cli("run", "pooled.py", "-a", "pso", "--target", "-6.9e3", "--json")
+    assert (status, json.loads(out)["reason"]) == (0, "target")

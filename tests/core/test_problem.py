@@ -117,6 +117,11 @@ def run(**keywords):
         (lambda: jaxpso.suites.get("g7"), ValueError, "did you mean 'g07'"),
         (lambda: jaxpso.solve(jaxpso.black_box(DISC), key=0), TypeError, "use minimize"),
         (jax.jit(lambda: jaxpso.minimize(DISC)), TypeError, "jaxpso.solve"),
+        (
+            lambda: jax.grad(lambda a: attempt(lambda x: a * x, 0, 1)().fun)(1.0),
+            TypeError,
+            "jaxpso.solve",
+        ),
     ],
 )
 def test_bad_input_names_the_argument_and_the_cause(call, error, words):

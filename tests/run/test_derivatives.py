@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC
+from support import DISC, made_result
 
 import jaxpso
 from jaxpso import Problem
@@ -152,3 +152,50 @@ def test_functions_with_one_mode_of_differentiation(kind):
         return jaxpso.solve(problem, key=KEY, **SWARM).x
 
     close((jax.grad if kind == "custom_vjp" else jax.jacfwd)(least)(1.0), 0.5)
+
+
+def slopes_at(make_problem, x, parameters):
+    """Forward derivatives of x and fun, by refinement from a given point."""
+
+    def solution(parameters):
+        found = jaxpso.refine(
+            make_problem(parameters), made_result(0.0, x=jnp.asarray(x)), max_evals=1
+        )
+        return found.x, found.fun
+
+    return jax.jacfwd(solution)(jnp.asarray(parameters))
+
+
+def test_constraints_that_are_merely_close_or_gentle_are_judged_rightly(precision):
+    def problem(p):
+        def objective(x):
+            return (x[0] - p[0]) ** 2 - 1000 * x[1] - x[2] - x[3]
+
+        upper = jnp.stack([1.0, p[1], p[2], 1 + gap])
+        return Problem(objective, np.zeros(4), upper, inequality=lambda x: x[3] - p[3])
+
+    # A free minimum just inside its bound, with rounding that points at it; a bound that pushes a
+    # thousand times more gently than another; and a bound just behind an active constraint.
+    eps = float(np.finfo(precision).eps)
+    gap = eps ** (1 / 3) / 2
+    x, fun = slopes_at(problem, [1 - gap - 4 * eps, 1, 1, 1], [1 - gap, 1, 1, 1])
+    close(x, np.eye(4))
+    np.testing.assert_allclose(fun, [0, -1000, -1, -1], atol=1e-3)
+
+
+def test_a_gentle_slope_that_is_left_is_not_excused_by_a_steep_one(precision):
+    def problem(upper):
+        return Problem(lambda x: -1e5 * x[0] - x[1], [0, 0], upper)
+
+    assert np.isnan(slopes_at(problem, [1.0, 0.5], [1.0, 1.0])[1]).all()
+
+
+def test_refining_an_unconverged_run_has_a_gradient_but_its_multipliers_have_none():
+    def polished(floor):
+        problem = Problem(lambda x: x**2, -5, 5, inequality=lambda x: floor - x)
+        rough = jaxpso.solve(problem, jaxpso.pso(size=10), key=KEY, max_evals=20)
+        result = jaxpso.refine(problem, rough)
+        return jnp.stack([result.x, result.fun]), jaxpso.optimality(problem, result).inequality
+
+    close(jax.jacrev(lambda floor: polished(floor)[0])(1.5), [1, 3])
+    assert np.isnan(jax.jvp(polished, (1.5,), (1.0,))[1][1])

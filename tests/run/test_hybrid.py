@@ -91,3 +91,6 @@ def test_refinement_polishes_any_result(wrap):
     assert all((np.asarray(problem.inequality(np.array(x))) <= 0).all() for x in polished.x)
     again = jaxpso.refine(wrap(problem), polished)
     assert again.feasible.all() and (again.fun <= polished.fun).all()
+    # On another problem, the old values count for nothing.
+    moved = jaxpso.refine(wrap(problem.replace(lower=[13, 2])), polished)
+    np.testing.assert_allclose(moved.fun, (91**0.5 - 5) ** 3 - 18**3, atol=1e-5)

@@ -16,10 +16,9 @@ def test_every_algorithm_keeps_the_rules_through_a_black_box(name, precision):
     problem = jaxpso.black_box(awkward(np, recorder))
     result = jaxpso.minimize(problem, getattr(jaxpso, name)(size=10), max_evals=1203)
     assert result.fun.dtype == precision
-    feasible, objective = recorder.check(result, max_evals=1203, spare=1)
-    # The spare call comes first, and is of the starting swarm's last point.
-    first = feasible[feasible > 0][0]
-    assert result.first_feasible_evals == first
+    feasible, objective = recorder.check(result, max_evals=1203)
+    first = feasible[0]
+    assert result.first_feasible_evals == first + 1
     assert result.first_feasible_fun == pytest.approx(objective[first], rel=1e-6)
 
 

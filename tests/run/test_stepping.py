@@ -120,7 +120,7 @@ def test_ctrl_c_inside_a_black_box_keeps_every_finished_call():
     values = []
 
     def slow(x):
-        if len(values) == 1 + 11:
+        if len(values) == 11:
             raise KeyboardInterrupt
         values.append(-len(values))
         return Evaluation(values[-1], {"floor": jnp.zeros(())})
@@ -128,4 +128,25 @@ def test_ctrl_c_inside_a_black_box_keeps_every_finished_call():
     result = jaxpso.minimize(
         jaxpso.black_box(Problem(slow, *BOUNDS)), jaxpso.pso(size=8), max_evals=60
     )
-    assert (result.reason, result.evals, result.fun) == ("interrupted", 11, -11)
+    assert (result.reason, result.evals, result.fun) == ("interrupted", 11, -10)
+
+
+def test_a_black_box_may_return_a_bare_nan_for_a_failed_point():
+    calls = []
+
+    def flaky(x):
+        calls.append(x)
+        return np.nan if len(calls) <= 3 or 8 < len(calls) <= 20 else exact(x)
+
+    result = jaxpso.minimize(
+        jaxpso.black_box(Problem(flaky, *BOUNDS)), jaxpso.pso(size=8), max_evals=60
+    )
+    assert result.evals == len(calls) == 56
+    assert result.feasible and result.fun == exact(result.x).objective
+
+
+def test_a_square_list_of_arrays_is_too_ambiguous_to_tell():
+    state = jaxpso.init(Problem(None, np.zeros(5), 1), jaxpso.micro_pso(), key=0)
+    points = np.asarray(jaxpso.ask(state))
+    with pytest.raises(ValueError, match="one for each point or one for each constraint"):
+        jaxpso.tell(state, Evaluation(points.sum(axis=1), [-x for x in points]))

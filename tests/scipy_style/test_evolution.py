@@ -1,4 +1,5 @@
 import inspect
+import pickle
 
 import jax
 import numpy as np
@@ -93,3 +94,18 @@ def test_both_styles_of_callback_can_stop_it(callback):
 def test_bad_input(options, error, words):
     with pytest.raises(error, match=words):
         differential_evolution(rosen, **{"bounds": BOX, "maxiter": 15} | options)
+
+
+def test_args_seeding_and_workers_follow_scipys_habits():
+    def run(**options):
+        np.random.seed(0)
+        limit = NonlinearConstraint(lambda x: x[0] + x[1], -np.inf, 1)
+        return differential_evolution(
+            bounds=BOX, constraints=limit, maxiter=15, **options
+        ).population
+
+    def pickling(function, points):
+        return map(pickle.loads(pickle.dumps(function)), points)
+
+    first = run(func=rosen, args=None, workers=pickling)
+    assert (first == run(func=lambda x, a, b: a * rosen(x) + b, args=np.array([1.0, 0.0]))).all()

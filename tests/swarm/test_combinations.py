@@ -44,4 +44,4 @@ def test_a_part_may_be_a_plain_function_and_cannot_leave_the_box():
     recorder = Recorder()
     algorithm = jaxpso.pso(size=8, move=wild, boundary=lambda flock, flight: flight)
     result = jaxpso.minimize(jaxpso.black_box(awkward(np, recorder)), algorithm, max_evals=40)
-    recorder.check(result, max_evals=40, spare=1)
+    recorder.check(result, max_evals=40)

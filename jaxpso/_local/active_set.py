@@ -1,0 +1,143 @@
+"""Which constraints hold a point where it is, and how hard each pushes.
+
+The constraints are one vector: the inequalities, the equalities, and for each variable the bound
+that it is nearer to. Variables are measured in a `unit` each, and normals have length one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core.box import Box
+from jaxpso._core.values import Tolerances, Values
+from jaxpso._local.qp import solve_qp
+
+
+class Faces(NamedTuple):
+    """The constraints as planes near a point.
+
+    Attributes:
+        normals: pointing out of the feasible side.
+        lengths: of the gradients, so that `normals * lengths` is they; negative on a lower bound.
+        slack: the distance to each plane.
+        near: which are close enough to be active.
+        two_sided: equalities, and variables that are integer or fixed: these are always active.
+        sound: whether every near constraint has a finite gradient.
+    """
+
+    normals: jax.Array
+    lengths: jax.Array
+    slack: jax.Array
+    near: jax.Array
+    two_sided: jax.Array
+    sound: jax.Array
+
+
+class Balance(NamedTuple):
+    """A set of active constraints, and the weights by which they best cancel the gradient.
+
+    Attributes:
+        inverse: the pseudo-inverse of their normals, which copes with redundant ones.
+        along: the projection onto the directions that they leave free.
+    """
+
+    active: jax.Array
+    weights: jax.Array
+    inverse: jax.Array
+    along: jax.Array
+
+
+def _eps(like: jax.Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def faces_at(
+    point: jax.Array,
+    values: Values,
+    jacobian: Values,
+    box: Box,
+    tolerances: Tolerances,
+    unit: jax.Array,
+) -> Faces:
+    """The constraints' planes at a point. An equality is met anywhere in its tolerance band."""
+    below, above = point - box.lower, box.upper - point
+    outward = jnp.where(above < below, 1, -1)
+    gradients = jnp.concatenate([jacobian.inequality, jacobian.equality, jnp.diag(outward)]) * unit
+    room = [
+        tolerances.inequality - values.inequality,
+        0 * values.equality,
+        jnp.minimum(below, above),
+    ]
+    two_sided = jnp.concatenate(
+        [
+            jnp.arange(len(gradients) - box.size) >= len(values.inequality),
+            box.integer | (box.lower == box.upper),
+        ]
+    )
+    gaps, lengths = (
+        jnp.where(two_sided, 0, jnp.concatenate(room)),
+        jnp.linalg.norm(gradients, axis=1),
+    )
+    usable = jnp.isfinite(lengths) & (lengths > 0)
+    sound = (jnp.isfinite(lengths) | (gaps > 0)).all()
+    lengths = jnp.where(usable, lengths, 1)
+    slack = jnp.where(usable, gaps / lengths, jnp.inf)
+    return Faces(
+        normals=jnp.where(usable[:, None], gradients / lengths[:, None], 0),
+        lengths=lengths.at[-box.size :].multiply(outward),
+        slack=slack,
+        near=slack <= _eps(point) ** (1 / 3),
+        two_sided=two_sided & usable,
+        sound=sound,
+    )
+
+
+def _balance(gradient: jax.Array, faces: Faces, active: jax.Array, guess: jax.Array) -> Balance:
+    rows, guess = jnp.where(active[:, None], faces.normals, 0), jnp.where(active, guess, 0)
+    inverse = jnp.linalg.pinv(rows, rtol=_eps(gradient) ** 0.5)
+    weights = jnp.where(active, guess - (gradient + guess @ rows) @ inverse, 0)
+    # Exact zeros for a variable on its bound, where rounding would let a steep slope leak through.
+    free = ~active[-len(gradient) :]
+    along = (jnp.eye(len(gradient)) - inverse @ rows) * free * free[:, None]
+    return Balance(active, weights, inverse, along)
+
+
+def find_balance(gradient: jax.Array, faces: Faces) -> Balance:
+    """The constraints that stop the steepest descent from the point.
+
+    An interior-point method gives them the right signs, and shares the load among redundant ones.
+    """
+    eps, variables = _eps(gradient), len(gradient)
+    # Closer than they are, so that a step of length one reaches them, but in their true order.
+    offsets = jnp.where(faces.near, -faces.slack / (16 * eps ** (1 / 3)), -4.0)
+    limit = jnp.full_like(gradient, 2)
+
+    def widen(_: int, balance: Balance) -> Balance:
+        slope, free = balance.along @ gradient, ~balance.active
+        size = jnp.linalg.norm(slope)
+        real = size > 16 * eps * jnp.abs(gradient * free[-variables:]).max()
+        rows = faces.normals @ balance.along * free[:, None]
+        direction = jnp.where(real, slope / size, 0)
+        found = solve_qp(
+            jnp.eye(variables), direction, rows, jnp.where(free, offsets, -4), -limit, limit
+        )
+        pushing = real & free & faces.near & (found.multipliers > 4 * eps**0.5)
+        weights = jnp.where(pushing, size * found.multipliers, balance.weights)
+        return _balance(gradient, faces, balance.active | pushing, weights)
+
+    # One round misses a push far gentler than the hardest, which shows in the slope that is left.
+    start = _balance(gradient, faces, faces.two_sided, jnp.zeros_like(offsets))
+    return jax.lax.fori_loop(0, 3, widen, start)
+
+
+def release_idle(
+    gradient: jax.Array, faces: Faces, balance: Balance, hessian: jax.Array
+) -> Balance:
+    """Without the constraints that the point would not reach even if they were gone.
+
+    At a free minimum close to a constraint the gradient is mere noise, and may point at it.
+    """
+    stiffness = jnp.maximum(((faces.normals @ hessian) * faces.normals).sum(axis=1), 0)
+    holds = faces.two_sided | (balance.weights > stiffness * jnp.minimum(faces.slack, 1))
+    return _balance(gradient, faces, balance.active & holds, balance.weights)
