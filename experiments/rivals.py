@@ -87,8 +87,13 @@ def cec2006(name: str) -> Callable[..., Any]:
 
 
 def scipy_de(problem: Counted, seed: int) -> None:
-    """SciPy's differential evolution, vectorised, with its defaults but no early stop."""
-    size = len(problem.lower)
+    """SciPy's differential evolution, vectorised, with its defaults until its population collapses."""
+    size, counts = len(problem.lower), [-1]
+
+    def has_collapsed(intermediate_result: Any) -> bool:
+        # Points already known are not counted again, so such a run would never use its budget.
+        counts.append(problem.evals)
+        return counts[-1] == counts[-2]
 
     def limits(x: np.ndarray) -> np.ndarray:
         return problem.limits(x.reshape(size, -1).T).T.reshape(-1, *x.shape[1:])
@@ -99,6 +104,7 @@ def scipy_de(problem: Counted, seed: int) -> None:
         constraints=optimize.NonlinearConstraint(limits, -np.inf, 0),
         maxiter=10**6,
         tol=0,
+        callback=has_collapsed,
         polish=False,
         vectorized=True,
         updating="deferred",

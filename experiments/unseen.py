@@ -14,6 +14,7 @@ from experiments.landscapes import LANDSCAPES, landscape
 from experiments.machine import describe
 
 RUNS, BUDGET, SOLVED, INSTANCE = 5, 100_000, 1e-8, 1
+SCIPY_RUNS = 3  # Each takes far longer than ours.
 
 
 def medians(name: str, variables: int) -> list[float]:
@@ -27,7 +28,7 @@ def medians(name: str, variables: int) -> list[float]:
     def values(x: np.ndarray) -> tuple[np.ndarray, ...]:
         return plain.objective(x), plain.inequality(x).T, np.zeros((len(x), 0))
 
-    fresh = (rivals.Counted(values, plain, BUDGET, SOLVED) for _ in range(RUNS))
+    fresh = (rivals.Counted(values, plain, BUDGET, SOLVED) for _ in range(SCIPY_RUNS))
     ends.append([each.run(rivals.scipy_de, seed).best for seed, each in enumerate(fresh)])
     return [max(float(np.median(errors)), SOLVED) for errors in ends]
 
@@ -46,7 +47,9 @@ def main() -> None:
             shown = ("solved" if error == SOLVED else f"{error:.2g}" for error in (ours, *others))
             rows.append([name, variables, *shown, outcome])
     columns = ["landscape", "variables", "hybrid", "psoepc", "differential_evolution", "hybrid"]
-    title = f"Median error of {RUNS} runs of {BUDGET:,} evaluations: {describe()}"
+    title = (
+        f"Median error of {RUNS} runs (SciPy: {SCIPY_RUNS}) of {BUDGET:,} evaluations: {describe()}"
+    )
     print(jaxpso.Table(columns, rows, title).to_markdown())
 
 
