@@ -19,7 +19,7 @@ import jaxpso
 from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
 from jaxpso._algorithms.catalogue import ALGORITHMS
-from jaxpso._batch import engines, hardware
+from jaxpso._batch import hardware, program
 from jaxpso._core.values import constraints_of
 from jaxpso._run.task import make_task
 
@@ -57,7 +57,7 @@ def programs(problem: jaxpso.Problem, runs: int, evals: int) -> dict[str, Callab
     task = make_task(problem, jaxpso.pso(), evals, None, None, False)
     lanes = hardware.lanes(task.knowing(constraints_of(problem)), runs, devices, 1)
     chunks = [keys[start : start + lanes] for start in range(0, runs - lanes + 1, lanes)]
-    options = engines._CPU_OPTIONS if devices[0].platform == "cpu" else None
+    options = program._CPU_OPTIONS if devices[0].platform == "cpu" else None
     plain, tuned = jax.jit(batch), jax.jit(batch, compiler_options=options)
 
     def evosax() -> int:

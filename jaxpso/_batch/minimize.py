@@ -13,8 +13,9 @@ import numpy as np
 from jaxpso._batch import cluster, hardware
 from jaxpso._batch.book import Book
 from jaxpso._batch.checkpoint import Checkpoint
-from jaxpso._batch.engines import Compiled, Driven
+from jaxpso._batch.driven import Driven
 from jaxpso._batch.meeting import meet, refuse_tracers
+from jaxpso._batch.program import Compiled
 from jaxpso._batch.progress import Progress, progress_bar
 from jaxpso._batch.schedule import work_through
 from jaxpso._core import archive, checks, files

@@ -10,7 +10,8 @@ import jax
 from jaxpso._batch import cluster
 from jaxpso._batch.book import Book
 from jaxpso._batch.checkpoint import Checkpoint
-from jaxpso._batch.engines import Compiled, Cut, Driven
+from jaxpso._batch.driven import Cut, Driven
+from jaxpso._batch.program import Compiled
 from jaxpso._core.result import Status
 from jaxpso._run.ledger import Ledger
 from jaxpso._run.transitions import Run

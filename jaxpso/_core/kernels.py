@@ -2,11 +2,14 @@
 
 import functools
 import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Beyond this, a reduction compiles faster and runs as fast.
 _MOST_ROWS_TO_UNROLL = 64
@@ -58,3 +61,14 @@ def rotations(columns: jax.Array, offsets: Sequence[Any]) -> list[jax.Array]:
         )
         for offset in offsets
     ]
+
+
+def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """The function with exact matrix products: by default a GPU or TPU drops half of float32."""
+
+    @functools.wraps(function)
+    def exact(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return exact

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.box import Box
+from jaxpso._core.kernels import in_full_precision
 from jaxpso._core.values import Evaluate, Tolerances, Values
 from jaxpso._local.active_set import faces_at, find_balance, release_idle
 
@@ -58,6 +59,7 @@ def lagrangian_slope(evaluate: Evaluate, multipliers: Values, point: jax.Array) 
     return _derivative(lambda x: _weighted(multipliers, evaluate(x)), point, (jax.grad, jax.jacfwd))
 
 
+@in_full_precision
 def analyse(
     evaluate: Evaluate, box: Box, tolerances: Tolerances, point: jax.Array, feasible: jax.Array
 ) -> Conditions:

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxpso._core.batching import select
 from jaxpso._core.box import Box, precision
+from jaxpso._core.kernels import in_full_precision
 from jaxpso._core.values import Tolerances, Values
 from jaxpso._local.neighbours import neighbour_count, next_neighbour
 from jaxpso._local.qp import elastic_price, solve_qp
@@ -158,6 +159,7 @@ def _limits(descent: Descent, box: Box, tolerances: Tolerances) -> tuple[jax.Arr
     return limits, limits - jnp.where(is_equality, jnp.minimum(margin, limits / 2), margin)
 
 
+@in_full_precision
 def judge(descent: Descent, values: Values, box: Box, tolerances: Tolerances) -> Descent:
     """Accept or reject the trial, whose values these are, by the l1 merit function."""
     aims, first = _limits(descent, box, tolerances)[1], descent.steps == 0
@@ -195,6 +197,7 @@ def judge(descent: Descent, values: Values, box: Box, tolerances: Tolerances) ->
     return select(accepted, moved, stayed)
 
 
+@in_full_precision
 def learn(descent: Descent, jacobian: Values, box: Box) -> Descent:
     """Take in the Jacobian at the point just accepted, and update the Hessian by damped BFGS."""
     slopes = _stack(jacobian) * (box.upper - box.lower)
@@ -227,6 +230,7 @@ def _damped_bfgs(hessian: jax.Array, step: jax.Array, change: jax.Array) -> jax.
     return jnp.where((curvature > 0) & jnp.isfinite(updated.sum()), updated, hessian)
 
 
+@in_full_precision
 def plan(descent: Descent, box: Box, tolerances: Tolerances) -> Descent:
     """Choose the next trial, or finish."""
     if box.integers:

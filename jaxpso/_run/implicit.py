@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.box import Box
+from jaxpso._core.kernels import in_full_precision
 from jaxpso._core.problem import Problem
 from jaxpso._core.result import Result
 from jaxpso._core.values import Evaluate, Tolerances, Values, constraints_of, evaluator
@@ -67,6 +68,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @as_function_of.defjvp
+@in_full_precision
 def _follow(
     function: Callable[..., Values], unconverged: str, primals: Any, tangents: Any
 ) -> tuple[Solution, Solution]:

@@ -81,7 +81,7 @@ class BarbosaLemonge(Penalty):
         unit = _nonzero(violation.max(initial=0))
         relative = violation / unit
         return Means(
-            objective, jnp.abs(objective) / unit * relative / _nonzero(relative @ relative)
+            objective, jnp.abs(objective) / unit * relative / _nonzero((relative**2).sum())
         )
 
     def update(self, state: Any, new: Score, best: Score, clock: Clock) -> Means:

@@ -7,7 +7,7 @@ import pytest
 from support import SWARMS
 
 import jaxpso
-from jaxpso._batch import engines
+from jaxpso._batch import program
 from jaxpso._core.values import constraints_of
 from jaxpso._run.task import make_task
 
@@ -21,11 +21,14 @@ def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, 
         problem, key = jaxpso.suites.get("g05"), jax.random.key(0)
         task = make_task(problem, getattr(jaxpso, name)(), None, None, None, True)
         task = task.knowing(constraints_of(problem))
-        program = jax.jit(functools.partial(engines.segment, platform=platform))
-        runs = np.arange(4, dtype=np.uint32), engines.blank_runs(task, key, 4)
-        exported = jax.export.export(program, platforms=[platform])
+        segment = jax.jit(functools.partial(program.segment, platform=platform))
+        runs = np.arange(4, dtype=np.uint32), program.blank_runs(task, key, 4)
+        exported = jax.export.export(segment, platforms=[platform])
         text = exported(problem, task, key, True, 10.0, *runs).mlir_module()
     assert "stablehlo.while" in text
+    # An accelerator multiplies matrices in reduced precision unless it is told otherwise.
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+    assert ("dot_general %" in text) == (name == "hybrid")
     assert not re.search(HOST, text)
     # Attributes, such as a padding's widths, are always i64; values must not be.
     values = re.sub(r"dense<[^>]*> : tensor<[\dx]+xi64>|loc\(.*", "", text)
