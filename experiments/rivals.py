@@ -87,7 +87,7 @@ def cec2006(name: str) -> Callable[..., Any]:
 
 
 def scipy_de(problem: Counted, seed: int) -> None:
-    """SciPy's differential evolution, vectorised, with its defaults until its population collapses."""
+    """SciPy's differential evolution, vectorised, with its defaults, until it collapses."""
     size, counts = len(problem.lower), [-1]
 
     def has_collapsed(intermediate_result: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._batch import hardware
 from jaxpso._core.box import precision
@@ -49,27 +49,23 @@ def segment(
     return jax.vmap(one)(indices, runs)
 
 
-def _shardings(devices: tuple[Any, ...]) -> tuple[Any, Any]:
-    """For what every device holds whole, and for what is split among them by run."""
-    if len(devices) == 1:
-        return (SingleDeviceSharding(devices[0]),) * 2
-    mesh = Mesh(np.array(devices), ("runs",))
-    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("runs",))
 
 
 @functools.cache
 def _program(devices: tuple[Any, ...]) -> Any:
     function: Any = functools.partial(segment, platform=devices[0].platform)
-    whole, split = _shardings(devices)
-    inputs = (whole,) * 5 + (split,) * 2
-    if len(devices) > 1:
-        # Each device loops over its own runs, and never waits for another within a segment.
-        specs = tuple(sharding.spec for sharding in inputs)
-        function = jax.shard_map(
-            function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )
     options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
-    return jax.jit(function, in_shardings=inputs, out_shardings=split, compiler_options=options)
+    if len(devices) == 1:
+        return jax.jit(function, compiler_options=options)
+    # Each device loops over its own runs, and never waits for another within a segment.
+    mesh, specs = _mesh(devices), (PartitionSpec(),) * 5 + (PartitionSpec("runs"),) * 2
+    function = jax.shard_map(
+        function, mesh=mesh, in_specs=specs, out_specs=specs[-1], check_vma=False
+    )
+    inputs = tuple(NamedSharding(mesh, spec) for spec in specs)
+    return jax.jit(function, in_shardings=inputs, compiler_options=options)
 
 
 def blank_runs(task: Task, key: jax.Array, lanes: int) -> Run:
@@ -88,7 +84,8 @@ class Compiled:
         self.threads = hardware.threads(available)
         self._x64 = precision() == np.float64
         self._steps = 1.0
-        self._constants = jax.device_put((problem, task, key), _shardings(devices)[0])
+        place = devices[0] if count == 1 else NamedSharding(_mesh(devices), PartitionSpec())
+        self._constants = jax.device_put((problem, task, key), place)
         self._blank = blank_runs(task, key, lanes)
         example = self._arguments(np.zeros(lanes, np.uint32), None, 1)
         self._compiled = _program(devices).lower(*example).compile()
