@@ -65,7 +65,10 @@ def _program(devices: tuple[Any, ...]) -> Any:
         function, mesh=mesh, in_specs=specs, out_specs=specs[-1], check_vma=False
     )
     inputs = tuple(NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(function, in_shardings=inputs, compiler_options=options)
+    # Left to itself, JAX would give an empty array another sharding than the next segment takes.
+    return jax.jit(
+        function, in_shardings=inputs, out_shardings=inputs[-1], compiler_options=options
+    )
 
 
 def blank_runs(task: Task, key: jax.Array, lanes: int) -> Run:
