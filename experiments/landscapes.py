@@ -15,7 +15,8 @@ from scipy.stats import ortho_group
 import jaxpso
 
 
-def _graded(z: Any, condition: float) -> Any:
+def graded(z: Any, condition: float) -> Any:
+    """The variables, scaled by factors that rise evenly in their logarithm from 1."""
     return z * condition ** (np.arange(z.shape[-1]) / (z.shape[-1] - 1))
 
 
@@ -39,16 +40,16 @@ def _ridge(z: Any, xp: Any) -> Any:
 
 # Each takes z and an array module, so that SciPy can have it in NumPy. "Plain" is not rotated.
 LANDSCAPES: dict[str, Callable[[Any, Any], Any]] = {
-    "ellipsoid": lambda z, xp: (_graded(z, 1e3) ** 2).sum(-1),
+    "ellipsoid": lambda z, xp: (graded(z, 1e3) ** 2).sum(-1),
     "rosenbrock": _rosenbrock,
     "rastrigin": _rastrigin,
     "plain rastrigin": _rastrigin,
     "ackley": _ackley,
-    "absolute sum": lambda z, xp: xp.abs(_graded(z, 10)).sum(-1),
+    "absolute sum": lambda z, xp: xp.abs(graded(z, 10)).sum(-1),
     "plain absolute sum": lambda z, xp: xp.abs(z).sum(-1),
     "largest": lambda z, xp: xp.abs(z).max(-1),
     "sharp ridge": _ridge,
-    "steps": lambda z, xp: (xp.floor(xp.abs(_graded(z, 10)) + 0.5) ** 2).sum(-1),
+    "steps": lambda z, xp: (xp.floor(xp.abs(graded(z, 10)) + 0.5) ** 2).sum(-1),
 }
 
 

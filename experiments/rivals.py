@@ -1,9 +1,12 @@
 """Other libraries' solvers, on a problem given as NumPy functions, with their calls counted."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import cma
+import nlopt
 import numpy as np
 import pygmo
 from scipy import optimize
@@ -33,7 +36,7 @@ class Counted:
     ) -> None:
         self._values, self.budget, self.target = values, budget, target
         self.lower, self.upper = problem.lower, problem.upper
-        self.evals, self.best = 0, np.inf
+        self.evals, self.best, self.restarts = 0, np.inf, 0
         self._known: dict[bytes, tuple[Any, ...]] = {}
 
     def __call__(self, points: np.ndarray) -> list[np.ndarray]:
@@ -62,13 +65,23 @@ class Counted:
         _, g, h = self(points)
         return np.nan_to_num(np.hstack([g, abs(h) - EQUALITY_TOL]), nan=1e30)
 
+    def sides(self, points: np.ndarray) -> np.ndarray:
+        """The same, but smooth: an equality is the two edges of its band."""
+        _, g, h = self(points)
+        return np.nan_to_num(np.hstack([g, h - EQUALITY_TOL, -h - EQUALITY_TOL]), nan=1e30)
+
+    def objective(self, points: np.ndarray) -> np.ndarray:
+        """The objective, which is huge where it is undefined."""
+        return np.nan_to_num(self(points)[0], nan=1e30)
+
     def run(self, solver: Callable[["Counted", int], None], seed: int) -> "Counted":
         """Let a solver work until it is finished."""
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             try:
-                for restart in range(self.budget):
-                    solver(self, 100_000 * seed + restart)
+                while self.restarts < self.budget:
+                    solver(self, 100_000 * seed + self.restarts)
+                    self.restarts += 1
             except Finished:
                 pass
         return self
@@ -143,3 +156,54 @@ def pymoo_de(problem: Counted, seed: int) -> None:
     adapted = Adapted(len(problem.lower), n_ieq_constr=count, xl=problem.lower, xu=problem.upper)
     algorithm = DE(pop_size=100, variant="DE/rand/1/bin", CR=0.9)
     minimize(adapted, algorithm, ("n_eval", problem.budget), seed=seed)
+
+
+def cobyla(problem: Counted, seed: int) -> None:
+    """COBYLA from a uniform start. It is NLopt's, since SciPy's takes a hundred times as long."""
+    start = np.random.default_rng(seed).uniform(problem.lower, problem.upper)
+    solver = nlopt.opt(nlopt.LN_COBYLA, len(start))
+
+    def limits(out: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> None:
+        out[:] = problem.sides(x[None])[0] + 1e-12  # It ends a rounding error to either side.
+
+    solver.set_min_objective(lambda x, gradient: float(problem.objective(x[None])[0]))
+    if count := problem.sides(start[None]).shape[1]:
+        solver.add_inequality_mconstraint(limits, np.zeros(count))
+    solver.set_lower_bounds(problem.lower)
+    solver.set_upper_bounds(problem.upper)
+    solver.set_xtol_rel(1e-15)
+    solver.set_maxeval(problem.budget)
+    with contextlib.suppress(nlopt.RoundoffLimited):
+        solver.optimize(start)
+
+
+def pycma(problem: Counted, seed: int) -> None:
+    """CMA-ES with pycma's augmented Lagrangian, and its closing search for a feasible point.
+
+    Each restart has twice the population of the one before.
+    """
+    width = problem.upper - problem.lower
+    start = problem.lower + width * np.random.default_rng(seed).uniform(0.1, 0.9, len(width))
+    options = {
+        "bounds": [problem.lower, problem.upper],
+        "CMA_stds": width,
+        "popsize": (4 + int(3 * np.log(len(width)))) * 2 ** min(problem.restarts, 6),
+        "seed": seed + 1,
+        "tolstagnation": 0,
+        "verbose": -9,
+    }
+    strategy = cma.CMAEvolutionStrategy(start, 0.25, options)
+    fitness = cma.ConstrainedFitnessAL(
+        lambda x: problem.objective(x[None])[0],
+        lambda x: problem.sides(x[None])[0].tolist(),
+        logging=0,
+        archives=False,
+    )
+    while not strategy.stop():
+        points = strategy.ask()
+        problem(np.array(points))  # At once, for speed: the calls below find the values known.
+        strategy.tell(points, [fitness(x) for x in points])
+        fitness.update(strategy)
+    # Its search for a feasible point has no limit of its own.
+    strategy.opts["maxfevals"] = strategy.countevals + 100 * len(width)
+    fitness.find_feasible(strategy)
