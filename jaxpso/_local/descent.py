@@ -47,6 +47,8 @@ class Line(NamedTuple):
         gain: the fall of the merit function for a length of one, to first order.
         error: how far each side was off its tangent at the first trial.
         failures: the trials that were rejected.
+        scouts: the trials that were good enough, but passed over in the hope of a better one.
+        fallback: the length of the last of those, and the merit function's rise there.
     """
 
     step: jax.Array
@@ -55,6 +57,14 @@ class Line(NamedTuple):
     gain: jax.Array
     error: jax.Array
     failures: jax.Array
+    scouts: jax.Array
+    fallback: jax.Array
+
+
+def new_line(step: jax.Array, gain: jax.Array, error: jax.Array) -> Line:
+    """A line search whose first trial is the whole step."""
+    zero = jnp.zeros((), jnp.int32)
+    return Line(step, 0 * step, jnp.ones(()), gain, error, zero, zero, jnp.zeros(2))
 
 
 class Descent(NamedTuple):
@@ -74,12 +84,13 @@ class Descent(NamedTuple):
         multipliers: the sides', from the last quadratic programme.
         weights: Powell's running weights for the sides, in the merit function.
         prices: the weights by which `trial` will be judged.
-        radius: the limit on a step.
+        radius: the limit on a step. A start may bring its own.
         steps: how many have been planned, integer neighbours aside.
         idle: how many in a row gained no more than noise or rounding.
         neighbour, last_neighbour: the next integer neighbour to try, and where to give up.
-        leaps: whether the first step is to the linear relaxation's optimum, whatever it finds.
-        dither: what is added to that optimum before it is rounded.
+        leaps: whether the next step is to the linear relaxation's optimum, whatever it finds.
+        leapt: whether the first one was.
+        key: the source of the random numbers with which that optimum is rounded.
     """
 
     need: jax.Array
@@ -106,7 +117,8 @@ class Descent(NamedTuple):
     neighbour: jax.Array
     last_neighbour: jax.Array
     leaps: jax.Array
-    dither: jax.Array
+    leapt: jax.Array
+    key: jax.Array
 
     def at(self, need: Any, phase: Any = None, **changes: Any) -> "Descent":
         """The descent with this need, perhaps in another phase, and with other changes."""
@@ -118,7 +130,7 @@ class Descent(NamedTuple):
         return self._replace(**changes)
 
 
-def begin(problem: FlatProblem, point: jax.Array, leaps: Any = False, dither: Any = 0.0) -> Descent:
+def begin(problem: FlatProblem, point: jax.Array) -> Descent:
     """A descent that starts at `point`."""
     box, rows = problem.box, 1 + sum(problem.counts)
     count, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
@@ -143,12 +155,13 @@ def begin(problem: FlatProblem, point: jax.Array, leaps: Any = False, dither: An
         radius=jnp.ones(()),
         steps=count,
         idle=count,
-        line=Line(by_variable, by_variable, jnp.ones(()), jnp.zeros(()), by_side, count),
+        line=new_line(by_variable, jnp.zeros(()), by_side),
         differences=forward_differences(rows, box.size),
         neighbour=count,
         last_neighbour=count,
-        leaps=jnp.asarray(leaps),
-        dither=jnp.zeros(len(box.integers)) + dither,
+        leaps=no,
+        leapt=no,
+        key=jnp.zeros(2, jnp.uint32),
     )
 
 
@@ -224,3 +237,9 @@ def interior(box: Box, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     hair = jnp.minimum(4 * eps() * box.unit(point), (box.upper - box.lower) / 2) * ~box.integer
     return box.lower + hair, box.upper - hair
+
+
+def off_the_bounds(problem: FlatProblem, descent: Descent) -> Descent:
+    """The descent, starting again from its trial, a hair inside the bounds."""
+    trial = jnp.clip(descent.trial, *interior(problem.box, descent.trial))
+    return descent.at(Need.VALUES, Phase.START, trial=trial)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpso._base.batching import select
 from jaxpso._base.kernels import in_full_precision
-from jaxpso._local import differences, noise, sqp
+from jaxpso._local import differences, hessian, line_search, noise, sqp
 from jaxpso._local.descent import Descent, Need, Phase, begin, eps, row_weights
 from jaxpso._local.differences import Differences
 from jaxpso._problem.flat import FlatProblem
@@ -19,7 +19,7 @@ class DescentSearch(Search):
     """One descent, from the flat point `x0`."""
 
     x0: Any
-    revisions: ClassVar[dict[str, int]] = {"descent": 1}
+    revisions: ClassVar[dict[str, int]] = {"descent": 2}
 
     def start(self, problem: FlatProblem, key: Any) -> SearchState:
         return {"descent": begin(problem, self.x0)}
@@ -58,11 +58,11 @@ def descent_requests(problem: FlatProblem) -> list[Request]:
     def exactly(state: SearchState, jacobian: Values) -> SearchState:
         descent = state["descent"]
         known = descent.differences._replace(level=jnp.full_like(descent.differences.level, -1))
-        descent = sqp.learn(problem, descent._replace(differences=known), _stacked(jacobian))
+        descent = hessian.learn(problem, descent._replace(differences=known), _stacked(jacobian))
         return state | {"descent": descent}
 
     return [
-        request(Need.VALUES, lambda p, descent, values: sqp.judge(p, descent, values[:, 0]), 1),
+        request(Need.VALUES, _tell_trial, 1),
         request(Need.JACOBIAN, _tell_probes, box.size, differences.probes, tell_jacobian=exactly),
         request(Need.RETRY, _tell_retry, 1, differences.retry_point, for_differences=True),
         request(Need.NOISE, _tell_noise, noise.POINTS, noise.points, for_differences=True),
@@ -72,6 +72,10 @@ def descent_requests(problem: FlatProblem) -> list[Request]:
 
 def _stacked(values: Values) -> jax.Array:
     return jnp.concatenate([values.objective[None], values.inequality, values.equality])
+
+
+def _tell_trial(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
+    return line_search.judge(problem, descent, values[:, 0])
 
 
 def _tell_probes(problem: FlatProblem, descent: Descent, probed: jax.Array) -> Descent:
@@ -95,7 +99,7 @@ def _probed(problem: FlatProblem, descent: Descent, state: Differences) -> Desce
     state = select(state.missing.any(), state, resized)
     jacobian = differences.jacobian(state, descent.jacobian)[0]
     descent = descent.at(Need.RETRY, differences=state)
-    return select(state.missing.any(), descent, sqp.learn(problem, descent, jacobian))
+    return select(state.missing.any(), descent, hessian.learn(problem, descent, jacobian))
 
 
 def _tell_noise(problem: FlatProblem, descent: Descent, found: jax.Array) -> Descent:

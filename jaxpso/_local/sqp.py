@@ -1,7 +1,8 @@
-"""Sequential quadratic programming with a line search, one request at a time.
+"""Sequential quadratic programming, one request at a time.
 
-A descent asks for the values at its `trial` (`judge` is told them), then for the Jacobian if it
-moved there (`learn`), and then solves a quadratic programme for its next trial (`plan`).
+A descent asks for the values at its `trial` (`line_search.judge` is told them), then for the
+Jacobian if it moved there (`hessian.learn`), and then solves a quadratic programme for its next
+trial (`plan`).
 """
 
 import jax
@@ -10,9 +11,9 @@ import numpy as np
 
 from jaxpso._base.batching import select
 from jaxpso._base.kernels import in_full_precision
+from jaxpso._local import leap
 from jaxpso._local.descent import (
     Descent,
-    Line,
     Need,
     Phase,
     all_integer,
@@ -23,17 +24,23 @@ from jaxpso._local.descent import (
     limits,
     margins,
     merit_noise,
-    row_weights,
+    new_line,
     sides,
 )
-from jaxpso._local.neighbours import neighbour_count, next_neighbour
+from jaxpso._local.hessian import rescaled
+from jaxpso._local.neighbours import next_neighbour
 from jaxpso._local.qp import elastic_price, solve_qp
 from jaxpso._local.stalls import after_stall
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._search import Best
-from jaxpso.constraints._handler import lexicographic
 
-_MOST_VARIABLES = 500
+_MOST_VARIABLES = 1000
+
+
+def work(problem: FlatProblem) -> int:
+    """Roughly the operations of one factorisation in a step's quadratic programme."""
+    size, (inequalities, equalities) = problem.box.size, problem.counts
+    return size**2 * (size // 3 + inequalities + 2 * equalities)
 
 
 def too_large(problem: FlatProblem) -> str | None:
@@ -49,139 +56,18 @@ def too_large(problem: FlatProblem) -> str | None:
 
 
 @in_full_precision
-def judge(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
-    """Accept or reject the trial, whose values these are, by the l1 merit function."""
-    box, line, phase, most = problem.box, descent.line, descent.phase, limits(problem)
-    new, old = sides(problem, values), sides(problem, descent.values)
-    aims, move = most - margins(problem, descent), descent.trial - descent.point
-    excess = jnp.maximum(new - aims, 0)
-    rise = values[0] - descent.values[0] + descent.prices @ (excess - jnp.maximum(old - aims, 0))
-    violation, before = (descent.scale @ jnp.maximum(each - most, 0) for each in (new, old))
-    finite = jnp.isfinite(values[0] + violation)
-    least, noise = least_gain(problem, descent), merit_noise(problem, descent)
-    starts, hops, nudges = (phase == p.value for p in (Phase.START, Phase.NEIGHBOUR, Phase.NUDGE))
-    searches, lands = phase == Phase.LINE.value, phase == Phase.LANDING.value
-
-    # A step back to feasibility counts even where the merit function cannot see it.
-    better = (rise < searches * 2 * noise) | (searches & (violation < before / 2) & (rise < least))
-    better = jnp.where(
-        lands, rise < 10 * (least + noise), jnp.where(nudges, violation < before, better)
-    )
-    if all_integer(problem):
-        better = lexicographic((violation, values[0]), (before, descent.values[0]))
-    accepted = finite & (starts | better)
-
-    only_hops = all_integer(problem) & ~descent.leaps
-    reach = abs(move / descent.unit).max()
-    radius = jnp.where(
-        line.length < 1, jnp.maximum(descent.radius / 4, 2 * reach), 4 * descent.radius
-    )
-    moved = descent.at(
-        choose(only_hops | nudges | lands, Need.PLAN, Need.JACOBIAN),
-        choose(only_hops, Phase.NEIGHBOUR, choose(starts | hops, Phase.LINE, phase)),
-        point=descent.trial,
-        values=values,
-        move=jnp.where(searches, move, 0),
-        radius=jnp.where(searches, jnp.minimum(radius, 1), 1),
-        idle=jnp.where(searches & (rise > -noise - 10 * least), descent.idle + 1, 0),
-        line=line._replace(failures=jnp.zeros_like(line.failures)),
-        last_neighbour=descent.neighbour + neighbour_count(len(box.integers)),
-    )
-
-    # Back to the least point of the parabola through the merit function, or more boldly each time.
-    failures, gain = line.failures + 1, line.length * line.gain
-    share = jnp.clip(gain / (2 * (gain + rise)), 0.1 ** jnp.clip(failures - 1, 1, 3), 0.5)
-    length = line.length * jnp.where(finite & ~jnp.isnan(share), share, 0.6**failures)
-    shorter = descent.point + length * line.step + length**2 * line.bend
-    shorter = jnp.clip(shorter, *interior(box, descent.point))
-    spent = (length * line.gain < least) | (failures > 10) | (shorter == descent.point).all()
-    curved = (failures == 1) & (~finite | (descent.prices @ excess > rise / 2)) & (len(new) > 0)
-    error = new - old - sides(problem, descent.jacobian) @ move
-    # Functions often fail just beyond an inequality, so with no values, guess that those curve in.
-    guess = 4 * ((move / descent.unit) ** 2).sum() / descent.scale
-    error = jnp.where(finite, error, guess * (np.arange(len(new)) < problem.counts[0]))
-    stayed = descent.at(
-        choose(starts, Need.NOTHING, choose(searches & ~spent & ~curved, Need.VALUES, Need.PLAN)),
-        choose(searches & curved, Phase.CORRECTION, choose(searches & spent, Phase.STALLED, phase)),
-        trial=shorter,
-        line=line._replace(length=length, error=jnp.nan_to_num(error), failures=failures * ~lands),
-        neighbour=descent.neighbour + hops,
-    )
-    # A start that has no values is tried again: off the bounds, or in case it failed by chance.
-    again = _off_the_bounds(problem, descent)._replace(line=line._replace(failures=failures))
-    return select(accepted, moved, select(starts & (failures < 3), again, stayed))
-
-
-def _off_the_bounds(problem: FlatProblem, descent: Descent) -> Descent:
-    trial = jnp.clip(descent.trial, *interior(problem.box, descent.trial))
-    return descent.at(Need.VALUES, Phase.START, trial=trial)
-
-
-@in_full_precision
-def learn(problem: FlatProblem, descent: Descent, jacobian: jax.Array) -> Descent:
-    """Take in the Jacobian at the point just accepted, and update the Hessian by damped BFGS."""
-    box, finite = problem.box, jnp.isfinite(jacobian)
-    jacobian, unit = jnp.where(finite, jacobian, 0), box.unit(descent.point)
-    ratio = unit / descent.unit
-    change = row_weights(problem, descent.multipliers) @ (jacobian - descent.jacobian)
-    hessian = _damped_bfgs(
-        descent.hessian * ratio * ratio[:, None], descent.move / unit, change * unit * ~box.integer
-    )
-    learnt = descent.at(Need.PLAN, jacobian=jacobian, unit=unit, hessian=hessian, move=0 * unit)
-    # An infinite slope on a bound spoils every column of an exact Jacobian.
-    again = _off_the_bounds(problem, descent)
-    first = (descent.steps == 0) & (again.trial != descent.point).any()
-    return select(first & ~finite.all(), again, learnt)
-
-
-def _damped_bfgs(hessian: jax.Array, step: jax.Array, change: jax.Array) -> jax.Array:
-    """Powell's update, which stays positive definite. A zero step changes nothing."""
-    seen = step @ change
-    # BFGS is slow to unlearn too high a curvature, so where it finds one, it lowers them all.
-    ratio = seen / (step @ hessian @ step)
-    lowered = hessian * jnp.where(ratio > 0, jnp.clip(ratio, 0.7, 1), 1)
-    expected = lowered @ step
-    curvature = step @ expected
-    share = jnp.where(seen < 0.2 * curvature, 0.8 * curvature / (curvature - seen), 1)
-    change = share * change + (1 - share) * expected
-    gained, lost = change / jnp.sqrt(step @ change), expected / jnp.sqrt(curvature)
-    updated = lowered + jnp.outer(gained, gained) - jnp.outer(lost, lost)
-    return jnp.where((curvature > 0) & jnp.isfinite(updated.sum()), updated, hessian)
-
-
-def _rescaled(problem: FlatProblem, descent: Descent) -> Descent:
-    """The descent with new scales where the old are far off, and a first Hessian if it is due."""
-    slopes = abs(descent.jacobian) * descent.unit
-    steepest = slopes.max(axis=1)
-    scale = 1 / abs(sides(problem, steepest))
-    drifted = abs(jnp.log(scale / descent.scale)) > np.log(1e4)
-    scale = jnp.where(jnp.isfinite(scale) & (descent.renew | drifted), scale, descent.scale)
-
-    # A variable with a gentle slope may just be far larger than its unit: it must still move.
-    shares = slopes / jnp.where(steepest > 0, steepest, 1)[:, None]
-    share = jnp.where(shares[0] > 0, shares[0], shares.max(axis=0))
-    slope = jnp.where(steepest[0] > 0, steepest[0], 1)
-    softness = jnp.where(share > 0, jnp.clip(100 * share, eps(), 1), 1)
-    first = descent._replace(
-        hessian=jnp.diag(slope * softness),
-        origin=jnp.stack([descent.values[0], slope]),
-        weights=0 * descent.weights,
-        radius=jnp.ones(()),
-    )
-    return select(descent.renew, first, descent)._replace(scale=scale, renew=jnp.asarray(False))
-
-
-@in_full_precision
 def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
     """Choose the next trial, or what to do about a stall, or finish."""
     box, wanted = problem.box, descent.need == Need.PLAN.value
-    descent = _rescaled(problem, descent)
+    descent = rescaled(problem, descent)
     hops, hop = descent.phase == Phase.NEIGHBOUR.value, jnp.zeros(box.size)
     finished = hops
     if box.integers:
         integers = np.array(box.integers)
         # Where there are continuous variables too, a neighbour costs a quadratic programme.
         most = 40_000 if all_integer(problem) else 4_000
+        # Another leap is a better use of evaluations than all the neighbours of a poor one.
+        most = jnp.where(descent.leapt & (descent.values[0] > best.objective), 500, most)
         stop = jnp.where(hops, jnp.minimum(descent.last_neighbour, most), 0)
         room = (descent.point - box.lower)[integers], (box.upper - descent.point)[integers]
         neighbour, change = next_neighbour(descent.neighbour, stop, *room)
@@ -192,11 +78,24 @@ def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
     stepped = select(solves, _newton_step(problem, descent, hop, wanted & solves), descent)
     stalled = ~hops & ((stepped.phase >= Phase.STALLED.value) & ~descent.leaps)
     planned = select(stalled, after_stall(problem, stepped, best), stepped)
+    hopeless = steps & ~descent.leaps & _is_hopeless(problem, descent, stepped, best)
+    planned = select(hopeless, stepped.at(Need.PLAN, Phase.NEIGHBOUR), planned)
     finished |= (planned.phase == Phase.NEIGHBOUR.value) & (not box.integers)
     # A descent that holds the run's best is worth more patience.
     leads = (best.violation == 0) & (descent.values[0] <= best.objective)
-    finished |= descent.steps >= (100 + 10 * box.size) * jnp.where(leads, 4, 1)
+    finished |= descent.steps >= most_steps(problem) * jnp.where(leads, 4, 1)
     return planned.at(choose(finished, Need.NOTHING, planned.need), steps=descent.steps + ~hops)
+
+
+def most_steps(problem: FlatProblem) -> int:
+    """How many steps a descent may take, unless it holds the run's best."""
+    return 100 + 10 * problem.box.size
+
+
+def _is_hopeless(problem: FlatProblem, old: Descent, new: Descent, best: Best) -> jax.Array:
+    """Whether at the pace of its last two steps a descent could never catch the run's best."""
+    pace, gap = jnp.maximum(abs(old.line.gain), abs(new.line.gain)), old.values[0] - best.objective
+    return (old.steps > 2) & (best.violation == 0) & (pace * most_steps(problem) < gap)
 
 
 def _newton_step(
@@ -216,6 +115,7 @@ def _newton_step(
     force = jnp.diagonal(hessian).max() * jnp.clip(excess.max(initial=0), eps(), 1)
     force = jnp.maximum(abs(slope).max(), jnp.minimum(force, descent.origin[1]))
     radius, bounds = jnp.where(hops, 1, descent.radius), interior(box, descent.point)
+    radius = jnp.where(descent.leaps, jnp.where(box.integer, jnp.fmax(radius, 1 / unit), 1), radius)
     rooms = [(bound - descent.point) / unit for bound in bounds]
     lower, upper = (
         jnp.where(moves, jnp.clip(room, -radius, radius), end)
@@ -235,13 +135,13 @@ def _newton_step(
         gap = abs(step - room)
         lands = (gap < eps() ** 0.75) & (push * force > gap * jnp.diagonal(hessian))
         trial = jnp.where(lands & moves, bound, trial)
+    multipliers = found.multipliers * scale * force
     if box.integers:
-        dither = jnp.zeros(box.size).at[np.array(box.integers)].set(descent.dither * descent.leaps)
-        trial = jnp.where(box.integer, jnp.floor(trial + dither + 0.5), trial)
+        rounded = leap.rounded(problem, descent, trial, multipliers, wanted & descent.leaps)
+        trial = jnp.where(descent.leaps, rounded, trial)
     trial = jnp.clip(trial, *bounds)
 
     # A little above the multipliers: at them, a step back to feasibility gains nothing in merit.
-    multipliers = found.multipliers * scale * force
     weights = jnp.maximum(1.1 * multipliers, (descent.weights + 1.1 * multipliers) / 2)
     relief = excess - jnp.maximum(offsets + rows @ step, 0)
     gain = weights / scale @ relief - slope @ step
@@ -257,18 +157,22 @@ def _newton_step(
         descent.idle > jnp.where(noisy, 3 + box.size // 2, 1)
     )
 
-    # Multipliers near the elastic price mean an infeasible programme, not curvature.
-    sound = found.multipliers.max(initial=0) < elastic_price() / 2
+    # Multipliers near the elastic price mean an infeasible programme. Only when steps keep failing
+    # is that for want of the constraints' curvature, which is to be forgotten once they fall again.
+    sound = (found.multipliers.max(initial=0) < elastic_price() / 2) | (descent.radius < 0.02)
+    before, now = ((each / scale).max(initial=0) for each in (descent.multipliers, multipliers))
     whole = trial - descent.point
     stepped = descent.at(
         Need.VALUES,
         choose(descent.leaps, Phase.START, choose(converged, Phase.STALLED, Phase.LINE)),
         trial=trial,
         multipliers=jnp.where(sound, multipliers, 0),
+        renew=before > 1e4 * (now + descent.origin[1]),
         weights=weights,
         prices=weights,
-        line=Line(whole, 0 * whole, jnp.ones(()), gain, line.error, 0 * line.failures),
+        line=new_line(whole, gain, line.error),
         leaps=False,
+        leapt=descent.leapt | descent.leaps,
     )
     # A correction larger than its step means that the step was simply too long.
     bend = whole - line.step

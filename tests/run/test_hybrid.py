@@ -71,8 +71,8 @@ def test_functions_with_no_derivative_get_finite_differences():
 
 
 def test_beyond_its_size_limit_the_swarm_runs_alone_and_says_so():
-    problem = Problem(lambda x: x @ x, np.full(1000, -1), 1)
-    with pytest.warns(UserWarning, match="1000 variables.*the swarm runs alone"):
+    problem = Problem(lambda x: x @ x, np.full(1001, -1), 1)
+    with pytest.warns(UserWarning, match="1001 variables.*the swarm runs alone"):
         result = jaxpso.minimize(problem, max_evals=5000)
     assert result.evals == 5000 and result.fun < 0.5 * result.first_feasible_fun
     with pytest.raises(ValueError, match="beyond dense refinement"):

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Unpack
 
+from jaxpso._algorithms.hybrid import turns
 from jaxpso._algorithms.hybrid.search import HybridSearch
 from jaxpso._algorithms.parts import Parts, assemble
 from jaxpso._base import checks
@@ -33,17 +34,17 @@ class Hybrid(Part):
         return 1000 * math.ceil(self.swarm.budget * math.sqrt(variables) / 1000)
 
     def _search(self, x0: Any, max_evals: int) -> HybridSearch:
-        return HybridSearch(self.swarm._search(x0, max_evals))
+        return HybridSearch(self.swarm._search(x0, max_evals), turns.shares())
 
 
 def hybrid(*, size: int = 50, **parts: Unpack[Parts]) -> Hybrid:
     """The default solver: a swarm finds the basin, and SQP with exact derivatives finishes it.
 
-    The two take turns. Each descent starts from the swarm's leader, a uniform point, or the best
-    point plus noise. The swarm gets more of the budget while descents find nothing new, and
-    restarts once it stalls. The default budget is 30,000 evaluations times the square root of the
-    number of variables; a Jacobian counts one for each variable. Beyond 500 variables
-    the swarm runs alone, with a warning.
+    An evolution strategy and a coordinate scan explore beside the swarm. They take turns with
+    descents from several kinds of start, and whichever improves the best point gets more of the
+    budget. The default budget is 30,000 evaluations times the square root of the number of
+    variables; a Jacobian counts one for each variable. Beyond 1,000 variables the swarm runs
+    alone, with a warning.
 
     >>> result = jaxpso.minimize(jaxpso.suites.get("g07"), jaxpso.hybrid(), max_evals=500)
     >>> round(float(result.fun), 6)

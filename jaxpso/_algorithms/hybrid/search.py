@@ -1,4 +1,4 @@
-"""The default solver as a search, made of a swarm's requests and a descent's."""
+"""The default solver as a search, made of the explorers' request and a descent's."""
 
 import warnings
 from typing import Any, ClassVar
@@ -6,24 +6,33 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxpso._algorithms.hybrid import scan, turns
+from jaxpso._algorithms.hybrid import explorers, restarts, scan, starts, strategy, turns
+from jaxpso._algorithms.hybrid.turns import Kind
 from jaxpso._base import draws
 from jaxpso._base.batching import select
 from jaxpso._local import sqp
-from jaxpso._local.descent import Need, begin, eps
+from jaxpso._local.descent import Need, Phase, begin, limits, sides
 from jaxpso._local.search import DescentSearch, descent_requests
-from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.values import Values
 from jaxpso._search import Best, Request, Search, SearchState
-from jaxpso.swarm._engine import Swarm, SwarmSearch
+from jaxpso.swarm._engine import Swarm, SwarmSearch, start_swarm
 
 
 class HybridSearch(Search):
-    """A swarm and descents, in turn."""
+    """Explorers and descents, in turn.
+
+    Attributes:
+        alone: the swarm's own search.
+        shares: of the budget, for each `Kind` of turn.
+    """
 
     alone: SwarmSearch
-    revisions: ClassVar = SwarmSearch.revisions | DescentSearch.revisions | {"turn": 1, "scan": 1}
+    shares: Any
+    revisions: ClassVar = (
+        SwarmSearch.revisions
+        | DescentSearch.revisions
+        | {"turn": 2, "scan": 2, "progress": 1, "strategy": 1}
+    )
 
     @property
     def swarm(self) -> Swarm:
@@ -36,59 +45,76 @@ class HybridSearch(Search):
         return self.alone.x0
 
     def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        state = self.alone.start(problem, key)
-        idle = begin(problem, problem.box.centre)
         words = draws.from_jax_key(key)
-        return state | {
-            "descent": idle.at(Need.NOTHING),
+        return {
+            **self.alone.start(problem, key),
+            **explorers.start(problem, self.alone, draws.successor(words, branch=2)),
+            "progress": restarts.no_progress(),
+            "descent": begin(problem, problem.box.centre).at(Need.NOTHING),
             "turn": turns.first_turn(draws.successor(words, branch=1)),
-            "scan": scan.idle_scan(problem.box, draws.successor(words, branch=2)),
         }
 
     def loops(self, problem: FlatProblem) -> list[list[Request]]:
-        box, size, ((generation,),) = problem.box, self.swarm.size, self.alone.loops(problem)
-        # No change of one variable keeps an equality, and integers have their neighbours.
-        scans = not (problem.counts[1] or box.integers)
-
-        def explores(state: SearchState) -> jax.Array:
-            turn = state["turn"]
-            return ~turn.refining & (state["swarm"].generation < turn.until)
-
-        def points(state: SearchState) -> jax.Array:
-            assert generation.points
-            own = generation.points(state)
-            return (
-                jnp.where(state["scan"].left > 0, scan.points(state["scan"], box, size), own)
-                if scans
-                else own
-            )
-
-        def tell(state: SearchState, values: Values, best: Best) -> SearchState:
-            swarm = generation.tell(state, values, best)["swarm"]
-            swarm = swarm._replace(position=_onto_bounds(box, swarm.position, best.point))
-            improved = turns.improves(
-                jnp.stack([best.violation, best.objective]), state["scan"].reached
-            )
-            scanned = state | {"scan": scan.tell(state["scan"], best, improved)}
-            return select(scans & (state["scan"].left > 0), scanned, state | {"swarm": swarm})
+        def is_over(state: SearchState) -> jax.Array:
+            return (state["turn"].rounds == 0) & (state["descent"].need == Need.NOTHING.value)
 
         def next_turn(state: SearchState, values: None, best: Best) -> SearchState:
-            old = state["turn"], state["swarm"], state["descent"]
-            turn, swarm, descent = turns.next_turn(
-                problem, self.swarm, *old, best, state["scan"].improved
-            )
-            rounds = (turn.until - swarm.generation) * (~turn.refining & turn.rugged & scans)
-            scanning = scan.with_turn(state["scan"], box, best, rounds, size)
-            return {"turn": turn, "swarm": swarm, "descent": descent, "scan": scanning}
-
-        def is_over(state: SearchState) -> jax.Array:
-            return turns.is_over(state["turn"], state["swarm"], state["descent"])
+            return self._begin_turn(problem, self._end_turn(problem, state, best), best)
 
         return [
-            [Request(explores, tell, size, points)],
+            [explorers.request(problem, self.alone)],
             descent_requests(problem),
             [Request(is_over, next_turn)],
         ]
+
+    def _end_turn(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:
+        """The state with the turn that is over accounted for, and a new swarm if one is due."""
+        box, turn, swarm, descent = problem.box, state["turn"], state["swarm"], state["descent"]
+        violation = jnp.maximum(sides(problem, descent.values) - limits(problem), 0).sum()
+        started = descent.phase != Phase.START.value
+        found = jnp.where(
+            (turn.kind == Kind.LEADER.value) & started,
+            jnp.stack([violation, descent.values[0]]),
+            restarts.leader(swarm)[1],
+        )
+        progress = restarts.noting(state["progress"], swarm, found)
+        new_swarm = start_swarm(self.swarm, problem, draws.successor(turn.key, branch=1))
+        swarm, progress = select(
+            restarts.is_stale(box, swarm, progress),
+            (new_swarm, restarts.no_progress()),
+            (swarm, progress),
+        )
+        ended_at = jnp.where(started & (violation < 1e-6), descent.values[0], jnp.inf)
+        # Descents are charged for time too, or large ones and very short ones would take it all.
+        effort = box.size * (descent.steps * (sqp.work(problem) / 1e7) + 10 * _is_late(best))
+        outcome = turns.Outcome(ended_at, effort, descent.steps >= sqp.most_steps(problem))
+        turn = turns.settled(turn, best, self.shares, outcome)
+        return state | {"turn": turn, "swarm": swarm, "progress": progress}
+
+    def _begin_turn(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:
+        box, turn, late = problem.box, state["turn"], _is_late(best)
+        ready: dict[Kind, Any] = {
+            **dict.fromkeys([Kind.SWARM, Kind.LEADER, Kind.ANYWHERE, Kind.NEARBY], True),
+            Kind.LEAP: bool(box.integers),
+            Kind.HOP: late,
+            Kind.BEST: late & turn.unrefined,
+        }
+        offers = {Kind.LEADER: box.points(restarts.leader(state["swarm"])[0][:, None])[:, 0]}
+        if "strategy" in state:
+            ready |= {Kind.STRATEGY: late, Kind.MEAN: late}
+            offers[Kind.MEAN] = box.points(strategy.centre(state["strategy"], box))[:, 0]
+        if "scan" in state:
+            ready |= {Kind.SCAN: late, Kind.SCANNED: state["scan"].unrefined}
+            offers[Kind.SCANNED] = state["scan"].ended_at
+        mask = jnp.array([ready.get(kind, False) for kind in Kind]) & (self.shares > 0)
+        turn = turns.following(turn, mask, self.swarm.size)
+        if "scan" in state:
+            unrefined = state["scan"].unrefined & (turn.kind != Kind.SCANNED.value)
+            state = state | {
+                "scan": scan.centred(state["scan"], best)._replace(unrefined=unrefined)
+            }
+        descent = starts.new_descent(problem, turn, best, offers)
+        return state | {"turn": turn, "descent": select(turn.descends, descent, state["descent"])}
 
     def suited_to(self, problem: FlatProblem) -> Search:
         if reason := sqp.too_large(problem):
@@ -108,15 +134,5 @@ class HybridSearch(Search):
         return int(turn.descents), turn.unrelated, turn.ended_at
 
 
-def _onto_bounds(box: Box, position: jax.Array, best: jax.Array) -> jax.Array:
-    """Positions that are next to a bound on which the run's best lies, put on it.
-
-    Else a particle that wins by a rounding error would leave the answer a hair off that bound.
-    """
-    target = box.positions(best[:, None])
-    reach = jnp.where((best == box.lower) | (best == box.upper), eps() ** 0.4 * box.unit(best), -1)
-    return jnp.where(
-        abs(position - target) < jnp.where(box.open, reach / box.unit(best), reach)[:, None],
-        target,
-        position,
-    )
+def _is_late(best: Best) -> jax.Array:
+    return best.evals >= explorers.HEAD_START

@@ -1,48 +1,26 @@
 """The points from which the default solver's descents start."""
 
-import enum
-
 import jax
 import jax.numpy as jnp
 
+from jaxpso._algorithms.hybrid.turns import Kind, Turn
 from jaxpso._base.draws import Draws
 from jaxpso._local.descent import Descent, begin, interior
-from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._search import Best
 
 
-class Start(enum.IntEnum):
-    """A kind of start. All but the first come in rotation."""
-
-    BEST = 0  # The run's best point, once the scan has improved it.
-    LEADER = 1  # The swarm's.
-    ANYWHERE = 2
-    NEARBY = 3  # The best point plus noise.
-    LEAP = 4  # From the best point to its linear relaxation; only with integer variables.
-
-
-def after(kind: jax.Array, box: Box) -> jax.Array:
-    """The kind that follows this one in the rotation."""
-    return kind % (Start.LEAP if box.integers else Start.NEARBY).value + 1
-
-
 def new_descent(
-    problem: FlatProblem,
-    kind: jax.Array,
-    key: jax.Array,
-    descents: jax.Array,
-    leader: jax.Array,
-    best: Best,
+    problem: FlatProblem, turn: Turn, best: Best, explored: dict[Kind, jax.Array]
 ) -> Descent:
-    """A descent from a start of this kind, after so many others. `leader` is a position."""
-    box, random = problem.box, Draws(key)
+    """The descent of this turn. `explored` has the points that the explorers offer."""
+    box, random = problem.box, Draws(turn.key)
     lower, upper = box.lower - 0.5 * box.integer, box.upper + 0.5 * box.integer
     uniform, unit = 2 * random.uniform(lower.shape) - 1, box.unit(box.centre)
     # In a box that dwarfs its centre's unit, every other start has a size from anywhere between.
     vast = box.open | ((upper - lower > 1e3 * unit) & (random.uniform() < 0.5))
     # With no bound they spread ever wider, but not far once they need not: functions overflow.
-    digits = jnp.minimum(descents / 6, jnp.where(best.violation > 0, 9, 2))
+    digits = jnp.minimum(turn.descents / 6, jnp.where(best.violation > 0, 9, 2))
     most = jnp.where(box.open, 10.0**digits, (upper - lower) / unit)
     span = jnp.where(vast, box.spread * 5 * most ** random.uniform(), jnp.inf)
     low, high = jnp.maximum(lower, box.centre - span), jnp.minimum(upper, box.centre + span)
@@ -50,8 +28,20 @@ def new_descent(
     # Basins come in all sizes, so the noise does too; an integer needs half a unit to notice it.
     reach = 0.3 * 0.1 ** random.uniform()
     noise = reach * jnp.where(vast, box.unit(best.point), upper - lower) + 0.5 * box.integer
-    leading, nearby = box.points(leader[:, None])[:, 0], best.point + noise * uniform
-    start = jax.lax.select_n(kind, best.point, leading, anywhere, nearby, best.point)
+    first, second = random.integers((2,), box.size)
+    place = jnp.arange(box.size)
+    hops = (place == first) | ((place == second) & (random.uniform() < 0.5))
+    starts = explored | {
+        Kind.ANYWHERE: anywhere,
+        Kind.NEARBY: best.point + noise * uniform,
+        Kind.HOP: jnp.where(hops, anywhere, best.point),
+    }
+    start = jax.lax.select_n(turn.kind, *(starts.get(kind, best.point) for kind in Kind))
     start = box.snap(jnp.clip(start, box.lower, box.upper)[:, None])[:, 0]
-    dither = (0.5 + reach) * (2 * random.uniform((len(box.integers),)) - 1)
-    return begin(problem, jnp.clip(start, *interior(box, start)), kind == Start.LEAP.value, dither)
+    descent = begin(problem, jnp.clip(start, *interior(box, start)))
+    # A start that was chosen for its basin must not leave it at the first step. A leap's model may
+    # hold over the whole box, or only nearby.
+    leaps = turn.kind == Kind.LEAP.value
+    radius = jnp.where(turn.kind >= Kind.NEARBY.value, 0.03, 1)
+    radius = jnp.where(leaps, jnp.minimum(30 ** (1 - 2 * random.uniform()), 1), radius)
+    return descent.at(descent.need, leaps=leaps, key=random.bits((2,)), radius=radius)

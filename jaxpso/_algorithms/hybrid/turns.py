@@ -1,154 +1,159 @@
-"""The turns that the default solver's swarm and its descents take."""
+"""Whose turn it is in the default solver. The budget goes where it has lately paid."""
 
+import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpso._algorithms.hybrid import starts
 from jaxpso._base import draws
 from jaxpso._base.batching import select
-from jaxpso._local.descent import Descent, Need, Phase, limits, sides
-from jaxpso._problem.box import Box
-from jaxpso._problem.flat import FlatProblem
+from jaxpso._base.layout import precision
 from jaxpso._search import Best
-from jaxpso.swarm import Swarm
-from jaxpso.swarm._engine import SwarmState, start_swarm
+
+_MOST_ROUNDS = 20
+# A turn that improves the run's best is charged this part of its cost.
+_DISCOUNT = 0.25
+
+
+class Kind(enum.IntEnum):
+    """A kind of turn: that of an explorer, or a descent from some start."""
+
+    SWARM = 0
+    STRATEGY = 1
+    SCAN = 2
+    LEADER = 3  # The swarm's.
+    ANYWHERE = 4
+    NEARBY = 5  # The run's best point plus noise.
+    LEAP = 6  # From the run's best to its linear relaxation; only with integer variables.
+    HOP = 7  # The run's best point, with one or two variables drawn anew.
+    MEAN = 8  # The evolution strategy's.
+    SCANNED = 9  # Where the scan has ended.
+    BEST = 10  # The run's best point, if an explorer found it.
+
+
+# Explorers share their part of the budget, and descents theirs. Any other kind has a share of one.
+SHARES = {Kind.SWARM: 1.5, Kind.STRATEGY: 4, Kind.NEARBY: 3, Kind.HOP: 3, Kind.LEAP: 2}
+
+
+def shares() -> np.ndarray:
+    """Each kind's share. They are data to the program, so that an ablation need not compile."""
+    return np.array([SHARES.get(kind, 1) for kind in Kind], precision())
 
 
 class Turn(NamedTuple):
-    """The current turn, and what earlier ones found. Each best is (violation, objective).
+    """The current turn, and the accounts of earlier ones.
 
     Attributes:
         key: the source of the descents' starting points and of new swarms.
-        refining: whether it is the descent's turn.
-        until: the generation at which the swarm's turn ends.
-        descents: how many descents have ended.
-        failures: how many in a row have not improved the run's best.
-        evals, run_best: the run's count and its best when this turn began.
-        swarm_best: the best of this swarm, and of the descents from its leader.
-        improved_at: the generation at which that last improved.
+        kind: a `Kind`.
+        rounds: those that are left of an explorer's turn.
+        evals, best: the run's count, and its best violation and objective, when this turn began.
+        spent: for each kind, what its turns were charged, over its share.
+        owed: the evaluations that the explorers get before the next descent.
+        idle: grows with each descent since the last that improved the run's best, and so do the
+            evaluations that the explorers are owed for each of a descent's.
+        unrefined: whether an explorer found that best, and no descent has started there.
+        descents: how many have ended.
         unrelated, ended_at: whether the last descent to end had a start that owed nothing to the
             run's best, and its objective, which is infinite if it was far from feasible.
-        kind, rotation: the `Start` of the latest descent, and the next in the rotation.
-        rugged: whether descents have ended at different values.
     """
 
     key: jax.Array
-    refining: jax.Array
-    until: jax.Array
-    descents: jax.Array
-    failures: jax.Array
+    kind: jax.Array
+    rounds: jax.Array
     evals: jax.Array
-    run_best: jax.Array
-    swarm_best: jax.Array
-    improved_at: jax.Array
+    best: jax.Array
+    spent: jax.Array
+    owed: jax.Array
+    idle: jax.Array
+    unrefined: jax.Array
+    descents: jax.Array
     unrelated: jax.Array
     ended_at: jax.Array
-    kind: jax.Array
-    rotation: jax.Array
-    rugged: jax.Array
+
+    @property
+    def descends(self) -> jax.Array:
+        """Whether it is a descent's turn."""
+        return self.kind >= Kind.LEADER.value
 
 
 def first_turn(key: jax.Array) -> Turn:
     """The swarm begins, with one generation."""
-    zero, nothing = jnp.zeros((), jnp.int32), jnp.full(2, jnp.inf, float)
-    no = jnp.asarray(False)
+    zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
     return Turn(
         key=key,
-        refining=no,
-        until=zero + 1,
-        descents=zero,
-        failures=zero,
+        kind=zero + Kind.SWARM.value,
+        rounds=zero + 1,
         evals=jnp.zeros((), int),
-        run_best=nothing,
-        swarm_best=nothing,
-        improved_at=zero,
+        best=jnp.full(2, jnp.inf, float),
+        spent=jnp.zeros(len(Kind)),
+        owed=jnp.zeros(()),
+        idle=jnp.zeros(()),
+        unrefined=no,
+        descents=zero,
         unrelated=no,
-        ended_at=nothing[0],
-        kind=zero,
-        rotation=zero + starts.Start.LEADER.value,
-        rugged=no,
+        ended_at=jnp.full((), jnp.inf, float),
     )
 
 
-def is_over(turn: Turn, swarm: SwarmState, descent: Descent) -> jax.Array:
-    """Whether the one whose turn it is has finished."""
-    finished = descent.need == Need.NOTHING.value
-    return jnp.where(turn.refining, finished, swarm.generation >= turn.until)
+def reached(best: Best) -> jax.Array:
+    """The violation and the objective of the run's best point."""
+    return jnp.stack([best.violation, best.objective])
 
 
 def improves(new: jax.Array, old: jax.Array) -> jax.Array:
-    """Whether one best beats another by more than a descent's own imprecision."""
+    """Whether one violation and objective beat others by more than a descent's imprecision."""
     clearly = new + jnp.finfo(new.dtype).eps ** 0.6 * jnp.abs(new) < old
     return clearly[0] | ((new[0] <= old[0]) & clearly[1])
 
 
-def next_turn(
-    problem: FlatProblem,
-    algorithm: Swarm,
-    turn: Turn,
-    swarm: SwarmState,
-    descent: Descent,
-    best: Best,
-    from_best: jax.Array,
-) -> tuple[Turn, SwarmState, Descent]:
-    """End the turn that is over, and begin the other's. A descent may be asked `from_best`."""
-    violation, objective = swarm.best_score.total, swarm.best_score.objective
-    leader = jnp.argmin(jnp.where(violation == violation.min(), objective, jnp.inf))
-    descent_violation = jnp.maximum(sides(problem, descent.values) - limits(problem), 0).sum()
-    started = descent.phase != Phase.START.value
-    found = jnp.where(
-        turn.refining & (turn.kind == starts.Start.LEADER.value) & started,
-        jnp.stack([descent_violation, descent.values[0]]),
-        jnp.stack([violation[leader], objective[leader]]),
-    )
-    swarm_best, improved_at = select(
-        improves(found, turn.swarm_best),
-        (found, swarm.generation),
-        (turn.swarm_best, turn.improved_at),
-    )
-    following = turn._replace(
-        key=draws.successor(turn.key),
-        refining=~turn.refining,
-        evals=best.evals,
-        run_best=jnp.stack([best.violation, best.objective]),
-        swarm_best=swarm_best,
-        improved_at=improved_at,
-    )
-    kind = jnp.where(from_best, starts.Start.BEST.value, turn.rotation)
-    rotation = jnp.where(from_best, turn.rotation, starts.after(turn.rotation, problem.box))
-    position = swarm.personal_best[:, leader]
-    new_descent = starts.new_descent(problem, kind, turn.key, turn.descents, position, best)
-    to_descent = following._replace(kind=kind, rotation=rotation), swarm, new_descent
+class Outcome(NamedTuple):
+    """How a descent ended.
 
-    # The swarm gets as many evaluations as the descent took, and more while descents are idle work.
-    failures = jnp.where(improves(following.run_best, turn.run_best), 0, turn.failures + 1)
-    share = (best.evals - turn.evals) * (1 + failures / 6)
-    new_swarm = start_swarm(algorithm, problem, draws.successor(turn.key, branch=1))
-    swarm, swarm_best, improved_at = select(
-        _is_stale(problem.box, swarm, leader, improved_at),
-        (new_swarm, jnp.full(2, jnp.inf), jnp.zeros_like(improved_at)),
-        (swarm, swarm_best, improved_at),
-    )
-    agrees = abs(descent.values[0] - turn.run_best[1]) <= 1e-6 * (abs(turn.run_best[1]) + 1e-3)
-    following = following._replace(
-        until=swarm.generation + jnp.ceil(share / algorithm.size).astype(jnp.int32),
+    Attributes:
+        objective: infinite if it was far from feasible.
+        effort: what it is charged beyond its evaluations.
+        exhausted: whether it ran out of steps.
+    """
+
+    objective: jax.Array
+    effort: jax.Array
+    exhausted: jax.Array
+
+
+def settled(turn: Turn, best: Best, shares: jax.Array, outcome: Outcome) -> Turn:
+    """The accounts once this turn is over. The `outcome` is read only if it was a descent's."""
+    improved = improves(reached(best), turn.best)
+    cost = best.evals - turn.evals + jnp.where(turn.descends, outcome.effort, 0)
+    charge = cost * jnp.where(improved, _DISCOUNT, 1)
+    # Descents that keep ending at the best value have little left to find, and those that never
+    # end are ill served by derivatives. While they end at ever new values, they are worth more.
+    agrees = abs(outcome.objective - turn.best[1]) <= 1e-6 * (abs(turn.best[1]) + 1e-3)
+    idle = jnp.where(improved, 0, turn.idle + jnp.where(agrees, 0.5, 0.04))
+    idle = jnp.where(outcome.exhausted, turn.idle + 1.5, idle)
+    descended = turn._replace(
+        owed=cost * (0.6 + idle),
+        idle=idle,
+        unrefined=turn.unrefined & ~improved & (turn.kind != Kind.BEST.value),
         descents=turn.descents + 1,
-        failures=failures,
-        rugged=turn.rugged | ((turn.descents > 0) & ~agrees),
-        unrelated=turn.kind == starts.Start.ANYWHERE.value,
-        ended_at=jnp.where(started & (descent_violation < 1e-6), descent.values[0], jnp.inf),
-        swarm_best=swarm_best,
-        improved_at=improved_at,
+        unrelated=turn.kind == Kind.ANYWHERE.value,
+        ended_at=outcome.objective,
     )
-    return select(turn.refining, (following, swarm, descent), to_descent)
+    explored = turn._replace(owed=turn.owed - charge, unrefined=turn.unrefined | improved)
+    return select(turn.descends, descended, explored)._replace(
+        spent=turn.spent + jnp.where(jnp.arange(len(Kind)) == turn.kind, charge / shares, 0),
+        evals=best.evals,
+        best=reached(best),
+    )
 
 
-def _is_stale(box: Box, swarm: SwarmState, leader: jax.Array, improved_at: jax.Array) -> jax.Array:
-    """Whether the swarm has long not improved. One that is still spread out gets longer."""
-    lower, upper = box.search_bounds()
-    apart = jnp.abs(swarm.personal_best - swarm.personal_best[:, leader, None])
-    gathered = (apart <= 0.03 * (upper - lower)).mean() > 0.9
-    patience = jnp.maximum(improved_at // 2, jnp.where(gathered, 100, 1000))
-    return swarm.generation - improved_at > patience
+def following(turn: Turn, ready: jax.Array, size: int) -> Turn:
+    """The next turn: an explorer's if they are owed one. Of those `ready`, who spent least."""
+    in_line = (jnp.arange(len(Kind)) < Kind.LEADER.value) == (turn.owed > 0)
+    kind = jnp.argmin(jnp.where(in_line & ready, turn.spent, jnp.inf)).astype(jnp.int32)
+    rounds = jnp.clip(jnp.ceil(turn.owed / size), 0, _MOST_ROUNDS).astype(jnp.int32)
+    # One that is not ready keeps its place at the head of the line, but saves nothing up.
+    spent = jnp.where(in_line, jnp.maximum(turn.spent, turn.spent[kind]), turn.spent)
+    return turn._replace(key=draws.successor(turn.key), kind=kind, rounds=rounds, spent=spent)

@@ -1,0 +1,99 @@
+"""The default solver's explorers, which take turns at one request for a round of points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._algorithms.hybrid import scan, strategy, turns
+from jaxpso._algorithms.hybrid.turns import Kind
+from jaxpso._base import draws
+from jaxpso._base.batching import when
+from jaxpso._local.descent import eps
+from jaxpso._problem.box import Box
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.values import Values
+from jaxpso._search import Best, Request, SearchState
+from jaxpso.swarm._engine import SwarmSearch, SwarmState
+
+# The swarm and its descents solve most smooth problems within these evaluations. A budget that ends
+# by then does not wait for the other explorers to be compiled.
+HEAD_START = 2500
+_LEAST_SIZE = 6
+# In more, no likely budget lets the evolution strategy learn its matrix.
+_MOST_STRATEGY_VARIABLES = 200
+
+
+class _Explorer(NamedTuple):
+    """How to get an explorer's points from the search's state, and its own next state."""
+
+    points: Any
+    tell: Callable[[SearchState, Values, Best], Any]
+
+
+def start(problem: FlatProblem, alone: SwarmSearch, key: jax.Array) -> SearchState:
+    """The states of the explorers beside the swarm, if this run can use them."""
+    size = alone.swarm.size
+    states: SearchState = {}
+    if alone.generations * size <= HEAD_START or size < _LEAST_SIZE:
+        return states
+    if problem.box.size <= _MOST_STRATEGY_VARIABLES:
+        wide, centre = jnp.int32(strategy.Restart.WIDE.value), problem.box.centre
+        states["strategy"] = strategy.start(problem, draws.successor(key, 1), size, wide, centre)
+    return states | {"scan": scan.start(problem, key)}
+
+
+def request(problem: FlatProblem, alone: SwarmSearch) -> Request:
+    """The request for a round of points, from whichever explorer has the turn."""
+    box, size, ((generation,),) = problem.box, alone.swarm.size, alone.loops(problem)
+
+    def tell_swarm(state: SearchState, values: Values, best: Best) -> SwarmState:
+        swarm = generation.tell(state, values, best)["swarm"]
+        return swarm._replace(position=_onto_bounds(box, swarm.position, best.point))
+
+    def tell_strategy(state: SearchState, values: Values, best: Best) -> strategy.Strategy:
+        leads = turns.improves(turns.reached(best), state["turn"].best)
+        return strategy.tell(state["strategy"], problem, values, best, leads)
+
+    explorers = {
+        "swarm": _Explorer(generation.points, tell_swarm),
+        "strategy": _Explorer(lambda state: strategy.points(state["strategy"], box), tell_strategy),
+        "scan": _Explorer(
+            lambda state: scan.points(state["scan"], box, size),
+            lambda state, values, best: scan.tell(state["scan"], problem, values, best),
+        ),
+    }
+
+    def in_turn(name: str, state: SearchState, new: Callable[[_Explorer], Any], old: Any) -> Any:
+        has_turn = state["turn"].kind == Kind[name.upper()].value
+        return when(has_turn, lambda _: new(explorers[name]), old)
+
+    def points(state: SearchState) -> jax.Array:
+        found = jnp.zeros((box.size, size))
+        for name in filter(state.__contains__, explorers):
+            found = in_turn(name, state, lambda explorer: explorer.points(state), found)
+        return found
+
+    def tell(state: SearchState, values: Values, best: Best) -> SearchState:
+        told = {
+            name: in_turn(name, state, lambda each: each.tell(state, values, best), state[name])
+            for name in filter(state.__contains__, explorers)
+        }
+        return state | told | {"turn": state["turn"]._replace(rounds=state["turn"].rounds - 1)}
+
+    return Request(lambda state: state["turn"].rounds > 0, tell, size, points)
+
+
+def _onto_bounds(box: Box, position: jax.Array, best: jax.Array) -> jax.Array:
+    """Positions that are next to a bound on which the run's best lies, put on it.
+
+    Else a particle that wins by a rounding error would leave the answer a hair off that bound.
+    """
+    target = box.positions(best[:, None])
+    reach = jnp.where((best == box.lower) | (best == box.upper), eps() ** 0.4 * box.unit(best), -1)
+    return jnp.where(
+        abs(position - target) < jnp.where(box.open, reach / box.unit(best), reach)[:, None],
+        target,
+        position,
+    )

@@ -1,0 +1,49 @@
+"""When the default solver's swarm starts anew."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._algorithms.hybrid.turns import improves
+from jaxpso._base.batching import select
+from jaxpso._problem.box import Box
+from jaxpso.swarm._engine import SwarmState
+
+
+class Progress(NamedTuple):
+    """How far a swarm has come.
+
+    Attributes:
+        best: the violation and objective of its best, or of the best descent from its leader.
+        generation: that at which it last improved.
+    """
+
+    best: jax.Array
+    generation: jax.Array
+
+
+def no_progress() -> Progress:
+    """That of a new swarm."""
+    return Progress(jnp.full(2, jnp.inf, float), jnp.zeros((), jnp.int32))
+
+
+def leader(swarm: SwarmState) -> tuple[jax.Array, jax.Array]:
+    """The best personal best by the feasibility rule, and its violation and objective."""
+    violation, objective = swarm.best_score.total, swarm.best_score.objective
+    index = jnp.argmin(jnp.where(violation == violation.min(), objective, jnp.inf))
+    return swarm.personal_best[:, index], jnp.stack([violation[index], objective[index]])
+
+
+def noting(progress: Progress, swarm: SwarmState, found: jax.Array) -> Progress:
+    """The progress, once this violation and objective have been found."""
+    return select(improves(found, progress.best), Progress(found, swarm.generation), progress)
+
+
+def is_stale(box: Box, swarm: SwarmState, progress: Progress) -> jax.Array:
+    """Whether the swarm has long not improved. One that is still spread out gets longer."""
+    lower, upper = box.search_bounds()
+    apart = jnp.abs(swarm.personal_best - leader(swarm)[0][:, None])
+    gathered = (apart <= 0.03 * (upper - lower)).mean() > 0.9
+    patience = jnp.maximum(progress.generation // 2, jnp.where(gathered, 100, 1000))
+    return swarm.generation - progress.generation > patience
