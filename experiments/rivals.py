@@ -27,7 +27,7 @@ class Counted:
 
     Args:
         values: from points in rows, to their objectives, inequalities and equalities in rows.
-        problem: for its bounds.
+        problem: for its bounds, and its integer variables.
         budget, target: when to raise `Finished`.
     """
 
@@ -36,6 +36,9 @@ class Counted:
     ) -> None:
         self._values, self.budget, self.target = values, budget, target
         self.lower, self.upper = problem.lower, problem.upper
+        self.integer = np.broadcast_to(
+            False if problem.integer is None else problem.integer, self.lower.shape
+        )
         self.evals, self.best, self.restarts = 0, np.inf, 0
         self._known: dict[bytes, tuple[Any, ...]] = {}
 
@@ -100,25 +103,33 @@ def cec2006(name: str) -> Callable[..., Any]:
 
 
 def scipy_de(problem: Counted, seed: int) -> None:
-    """SciPy's differential evolution, vectorised, with its defaults, until it collapses."""
+    """SciPy's differential evolution, vectorised, with its defaults, and then its polish.
+
+    It runs until it collapses, or has used four fifths of the budget that was left.
+    """
     size, counts = len(problem.lower), [-1]
+    stop = problem.evals + 0.8 * (problem.budget - problem.evals)
 
     def has_collapsed(intermediate_result: Any) -> bool:
         # Points already known are not counted again, so such a run would never use its budget.
         counts.append(problem.evals)
-        return counts[-1] == counts[-2]
+        return counts[-1] == counts[-2] or problem.evals >= stop
+
+    def objective(x: np.ndarray) -> np.ndarray:
+        return problem.objective(x.reshape(size, -1).T).reshape(x.shape[1:]) if x.size else x[0]
 
     def limits(x: np.ndarray) -> np.ndarray:
         return problem.limits(x.reshape(size, -1).T).T.reshape(-1, *x.shape[1:])
 
+    constraints = optimize.NonlinearConstraint(limits, -np.inf, 0)
     optimize.differential_evolution(
-        lambda x: np.nan_to_num(problem(x.T)[0], nan=1e30) if x.size else np.zeros(0),
+        objective,
         optimize.Bounds(problem.lower, problem.upper),
-        constraints=optimize.NonlinearConstraint(limits, -np.inf, 0),
+        constraints=constraints if limits(problem.lower).size else (),
         maxiter=10**6,
         tol=0,
         callback=has_collapsed,
-        polish=False,
+        integrality=problem.integer,
         vectorized=True,
         updating="deferred",
         rng=seed,

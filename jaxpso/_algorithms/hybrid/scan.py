@@ -94,13 +94,13 @@ def tell(scan: Scan, problem: FlatProblem, values: Values, best: Best) -> Scan:
     merged = jnp.where(changes.min(axis=1) < merit[0], each_best, centre)
     gained = merit.min() < merit[0] - 1e-3 * penalty.spread(objective)
     rounds, idle = scan.rounds + 1, jnp.where(gained, 0, scan.idle + 1)
-    over = idle * size > _IDLE_DRAWS * box.size
+    over = (idle * size > _IDLE_DRAWS * box.size) | (rounds * size > 10 * _IDLE_DRAWS * box.size)
     moved = over & (idle < rounds)
     scan = Scan(
         key=draws.successor(scan.key),
         centre=centre,
         merged=merged,
-        weights=weights,
+        weights=weights * jnp.where(beyond[:, 0] > 0, 1.1, 0.9),
         rounds=rounds * ~over,
         idle=idle * ~over,
         ended_at=jnp.where(moved, centre, scan.ended_at),

@@ -86,9 +86,11 @@ class HybridSearch(Search):
         )
         ended_at = jnp.where(started & (violation < 1e-6), descent.values[0], jnp.inf)
         # Descents are charged for time too, or large ones and very short ones would take it all.
-        effort = box.size * (descent.steps * (sqp.work(problem) / 1e7) + 10 * _is_late(best))
+        effort = box.size * (descent.steps * (sqp.work(problem) / 1e6) + 10 * _is_late(best))
         outcome = turns.Outcome(ended_at, effort, descent.steps >= sqp.most_steps(problem))
-        turn = turns.settled(turn, best, self.shares, outcome)
+        turn = turns.settled(
+            turn, best, turns.suited(self.shares, box.integer.mean().item()), outcome
+        )
         return state | {"turn": turn, "swarm": swarm, "progress": progress}
 
     def _begin_turn(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:

@@ -123,6 +123,12 @@ class Outcome(NamedTuple):
     exhausted: jax.Array
 
 
+def suited(shares: jax.Array, integer: float) -> jax.Array:
+    """The shares where this part of the variables are integers, whose steps a strategy cannot learn."""
+    factors = {Kind.SWARM: 1 + 3 * integer, Kind.STRATEGY: 1 - 0.9 * integer}
+    return shares * jnp.array([factors.get(kind, 1) for kind in Kind])
+
+
 def settled(turn: Turn, best: Best, shares: jax.Array, outcome: Outcome) -> Turn:
     """The accounts once this turn is over. The `outcome` is read only if it was a descent's."""
     improved = improves(reached(best), turn.best)
@@ -131,7 +137,7 @@ def settled(turn: Turn, best: Best, shares: jax.Array, outcome: Outcome) -> Turn
     # Descents that keep ending at the best value have little left to find, and those that never
     # end are ill served by derivatives. While they end at ever new values, they are worth more.
     agrees = abs(outcome.objective - turn.best[1]) <= 1e-6 * (abs(turn.best[1]) + 1e-3)
-    idle = jnp.where(improved, 0, turn.idle + jnp.where(agrees, 0.5, 0.04))
+    idle = jnp.where(improved, 0, turn.idle + jnp.where(agrees, 0.5, 0.01))
     idle = jnp.where(outcome.exhausted, turn.idle + 1.5, idle)
     descended = turn._replace(
         owed=cost * (0.6 + idle),
@@ -141,7 +147,11 @@ def settled(turn: Turn, best: Best, shares: jax.Array, outcome: Outcome) -> Turn
         unrelated=turn.kind == Kind.ANYWHERE.value,
         ended_at=outcome.objective,
     )
-    explored = turn._replace(owed=turn.owed - charge, unrefined=turn.unrefined | improved)
+    explored = turn._replace(
+        owed=turn.owed - charge,
+        idle=turn.idle + 0.2 * improved,
+        unrefined=turn.unrefined | improved,
+    )
     return select(turn.descends, descended, explored)._replace(
         spent=turn.spent + jnp.where(jnp.arange(len(Kind)) == turn.kind, charge / shares, 0),
         evals=best.evals,

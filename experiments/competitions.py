@@ -1,0 +1,151 @@
+"""The default solver beside the winners of CEC 2020 and CEC 2017, on their budgets, and its rivals.
+
+Every third problem of each suite was held out: the solver's settings were chosen without it.
+"""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxpso
+from experiments.contest import RIVALS, Ends, Entry, chosen, hold, shown
+from experiments.machine import describe
+from experiments.verdict import read_rows
+
+RUNS, OURS = 5, ["exact", "black box"]
+
+
+class Mark(NamedTuple):
+    """A problem, the value that a median must reach, and the winner's figure."""
+
+    problem: Callable[[], jaxpso.Problem]
+    target: float
+    winner: float
+
+
+def cec2020(data: str | None) -> dict[str, Mark]:
+    """Within a relative 1e-4 of the best known, beside SASS's median."""
+    marks = {}
+    for row in read_rows("sass"):
+        problem = functools.partial(jaxpso.suites.get, row["problem"])
+        median = float(row["median"]) if float(row["violation"]) == 0 else np.inf
+        marks[row["problem"]] = Mark(problem, _with_margin(problem().optimum, 1e-4), median)
+    return marks
+
+
+def cec2017(data: str | None) -> dict[str, Mark]:
+    """In 30 variables, at most 0.5% above RDEx's mean, which has three digits."""
+    marks = {}
+    for row in read_rows("rdex"):
+        problem = functools.partial(jaxpso.suites.get, row["problem"], data=data)
+        mean = float(row["instead"] or row["mean"])
+        marks[row["problem"]] = Mark(problem, _with_margin(mean, 5e-3), mean)
+    return marks
+
+
+def _with_margin(value: float, share: float) -> float:
+    return value + share * abs(value) + 1e-8
+
+
+def _held_out(suite: str) -> tuple[str, ...]:
+    return jaxpso.suites.names(suite)[2::3]
+
+
+def _contest(
+    marks: dict[str, Mark], solvers: list[str], runs: int, budget: int | None
+) -> dict[tuple[str, str], Ends]:
+    """Runs stop at their marks, but for those that might set a record."""
+    return hold(
+        {
+            (name, solver): Entry(
+                solver,
+                mark.problem,
+                runs,
+                budget or mark.problem()._budget,
+                -np.inf if solver == "exact" else mark.target,
+            )
+            for name, mark in marks.items()
+            for solver in solvers
+        }
+    )
+
+
+def table(suite: str, marks: dict[str, Mark], ends: dict[tuple[str, str], Ends]) -> jaxpso.Table:
+    """Each solver's median and its runs that reached the mark, and then the tallies."""
+    solvers, held_out = list(dict.fromkeys(solver for _, solver in ends)), _held_out(suite)
+
+    def cell(name: str, solver: str) -> str:
+        end, target = ends[name, solver], marks[name].target
+        stopped = solver != "exact" and end.median <= target
+        return f"{'reached' if stopped else shown(end.median)} ({(end.values <= target).sum()})"
+
+    def tally(title: str, names: list[str], holds: Callable[[Ends, Mark], bool]) -> list[object]:
+        counts = (sum(holds(ends[name, each], marks[name]) for name in names) for each in solvers)
+        return [f"{title}, of {len(names)}", None, None, *map(str, counts)]
+
+    def reaches(end: Ends, mark: Mark) -> bool:
+        return end.median <= mark.target
+
+    def loses(end: Ends, mark: Mark) -> bool:
+        return not reaches(end, mark) and _with_margin(mark.winner, 1e-4) < end.median
+
+    rows: list[list[object]] = [
+        [name + " *" * (name in held_out), shown(mark.target), shown(mark.winner)]
+        + [cell(name, solver) for solver in solvers]
+        for name, mark in marks.items()
+    ]
+    rows += [
+        tally("reached", list(marks), reaches),
+        tally("reached among those held out (*)", chosen(list(marks), held_out), reaches),
+        tally("the winner is better", list(marks), loses),
+        tally("every run feasible", list(marks), lambda end, _: np.isfinite(end.values).all()),
+    ]
+    runs = len(next(iter(ends.values())).values)
+    title = f"{suite}: the median of {runs} runs (how many reached the mark), {describe()}"
+    return jaxpso.Table(["problem", "mark", "the winner", *solvers], rows, title)
+
+
+def print_records(marks: dict[str, Mark], ends: dict[tuple[str, str], Ends]) -> None:
+    """Points below a listed best, which stay below it when their equalities hold to 1e-9."""
+    for name, mark in marks.items():
+        problem, end = mark.problem(), ends[name, "exact"]
+        record = problem.optimum - 1e-5 * abs(problem.optimum) - 1e-8
+        if end.values.min() < record:
+            best = end.result[int(end.values.argmin())]
+            strict = jaxpso.refine(problem.replace(equality_tol=1e-9), best)
+            print(f"{name}: listed {problem.optimum}, found {best.fun}; strictly, ", end="")
+            if strict.feasible and strict.fun < record:
+                print(f"{strict.fun} at {np.asarray(strict.x).tolist()}")
+            else:
+                print("no record")
+
+
+def main() -> None:
+    """The command line."""
+    suites = {"cec2020": cec2020, "cec2017": cec2017}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=suites)
+    parser.add_argument("--data", help="the folder of CEC 2017's shift and rotation files")
+    parser.add_argument("--problem", nargs="+", help="only these")
+    parser.add_argument("--solver", nargs="+", choices=[*OURS, *RIVALS], default=OURS)
+    parser.add_argument("--rivals", action="store_const", dest="solver", const=list(RIVALS))
+    parser.add_argument("--runs", type=int, default=RUNS)
+    parser.add_argument("--evals", type=int, help="instead of the competition's budget")
+    options = parser.parse_args()
+    if options.suite == "cec2017" and not options.data:
+        parser.error("cec2017 needs --data: RDEx's figures are for the organisers' instances")
+    jax.config.update("jax_enable_x64", True)
+    marks = suites[options.suite](options.data)
+    marks = {name: marks[name] for name in chosen(list(marks), options.problem)}
+    ends = _contest(marks, options.solver, options.runs, options.evals)
+    print(table(options.suite, marks, ends).to_markdown())
+    if options.suite == "cec2020" and "exact" in options.solver:
+        print_records(marks, ends)
+
+
+if __name__ == "__main__":
+    main()
