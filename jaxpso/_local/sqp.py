@@ -65,9 +65,9 @@ def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
     if box.integers:
         integers = np.array(box.integers)
         # Where there are continuous variables too, a neighbour costs a quadratic programme.
-        most = 40_000 if all_integer(problem) else 4_000
+        ample = 40_000 if all_integer(problem) else 4_000
         # Another leap is a better use of evaluations than all the neighbours of a poor one.
-        most = jnp.where(descent.leapt & (descent.values[0] > best.objective), 500, most)
+        most = jnp.where(descent.leapt & (descent.values[0] > best.objective), 500, ample)
         stop = jnp.where(hops, jnp.minimum(descent.last_neighbour, most), 0)
         room = (descent.point - box.lower)[integers], (box.upper - descent.point)[integers]
         neighbour, change = next_neighbour(descent.neighbour, stop, *room)

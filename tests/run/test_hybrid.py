@@ -8,6 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from support import ROOT
 
 import jaxpso
+from experiments import families
 from jaxpso import Problem
 
 
@@ -40,6 +41,23 @@ def test_it_agrees_with_scipy_on_integer_linear_programmes(integers):
         best = milp(cost, integrality=integer, options={"mip_rel_gap": 0}, **rules).fun
         problem = Problem(linear, np.zeros(10), 10, integer=integer, args=data)
         assert jaxpso.minimize(problem, target=best + 1e-6).fun == pytest.approx(best, abs=1e-5)
+
+
+def test_it_agrees_with_scipy_on_an_assignment_where_a_swap_changes_four_variables():
+    problem = families.assignment(2, jobs=12, people=4)
+    assert (
+        jaxpso.minimize(problem, target=problem.optimum + 1e-6, max_evals=20_000).reason == "target"
+    )
+
+
+def test_a_descent_learns_the_curvature_of_equalities_that_it_cannot_yet_meet():
+    # Both are sums of squares with one common root, so their tangents nearly always contradict.
+    def equality(x):
+        return jnp.stack([(jnp.cumsum(x) ** 2).sum(), (jnp.diff(x) ** 2).sum()])
+
+    problem = Problem(jnp.max, [-70] * 30, 130, equality=equality)
+    rough = jaxpso.minimize(problem, jaxpso.pso(), runs=5, max_evals=50)
+    assert np.median(jaxpso.refine(problem, rough).violation) == 0
 
 
 def test_a_useless_gradient_never_hurts():

@@ -39,8 +39,8 @@ def start(problem: FlatProblem, alone: SwarmSearch, key: jax.Array) -> SearchSta
     if alone.generations * size <= HEAD_START or size < _LEAST_SIZE:
         return states
     if problem.box.size <= _MOST_STRATEGY_VARIABLES:
-        wide, centre = jnp.int32(strategy.Restart.WIDE.value), problem.box.centre
-        states["strategy"] = strategy.start(problem, draws.successor(key, 1), size, wide, centre)
+        none, centre = jnp.zeros((), jnp.int32), problem.box.centre
+        states["strategy"] = strategy.start(problem, draws.successor(key, 1), size, none, centre)
     return states | {"scan": scan.start(problem, key)}
 
 

@@ -81,7 +81,8 @@ def tell(scan: Scan, problem: FlatProblem, values: Values, best: Best) -> Scan:
     box, size = problem.box, len(values.objective)
     objective, beyond = penalty.read(problem, values)
     chance = Draws(draws.successor(scan.key, branch=2)).uniform()
-    # A third of the scans put feasibility first. In the rest a side counts 0.01 to 3 times.
+    # A third of the scans put feasibility first. In the rest a side first counts 0.01 to 3 times,
+    # and its weight swings: changes that break it then pair up with others that mend it.
     strictness = jnp.where(chance > 2 / 3, eps() ** -0.5, 0.01 * 300 ** (1.5 * chance))
     parity = penalty.parity(penalty.spread(objective), penalty.spread(beyond))
     weights = jnp.where(scan.rounds == 0, strictness * parity, scan.weights)

@@ -88,9 +88,9 @@ class HybridSearch(Search):
         # Descents are charged for time too, or large ones and very short ones would take it all.
         effort = box.size * (descent.steps * (sqp.work(problem) / 1e6) + 10 * _is_late(best))
         outcome = turns.Outcome(ended_at, effort, descent.steps >= sqp.most_steps(problem))
-        turn = turns.settled(
-            turn, best, turns.suited(self.shares, box.integer.mean().item()), outcome
-        )
+        learning = "strategy" in state and state["strategy"].restarts == 0
+        shares = turns.suited(self.shares, len(box.integers) / box.size, learning)
+        turn = turns.settled(turn, best, shares, outcome)
         return state | {"turn": turn, "swarm": swarm, "progress": progress}
 
     def _begin_turn(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:
@@ -108,7 +108,7 @@ class HybridSearch(Search):
         if "scan" in state:
             ready |= {Kind.SCAN: late, Kind.SCANNED: state["scan"].unrefined}
             offers[Kind.SCANNED] = state["scan"].ended_at
-        mask = jnp.array([ready.get(kind, False) for kind in Kind]) & (self.shares > 0)
+        mask = jnp.array([ready.get(kind, False) for kind in Kind])
         turn = turns.following(turn, mask, self.swarm.size)
         if "scan" in state:
             unrefined = state["scan"].unrefined & (turn.kind != Kind.SCANNED.value)

@@ -37,7 +37,7 @@ class Strategy(NamedTuple):
 
     Attributes:
         key: the source of the noise.
-        restart: the `Restart` that it last had.
+        restarts: how many it has had.
         steps: `shape @ noise`, one column for each point of this generation.
         path: the recent moves of the mean, in terms of the noise.
         weights: the penalty's, for each side; zero at a start.
@@ -46,7 +46,7 @@ class Strategy(NamedTuple):
     """
 
     key: jax.Array
-    restart: jax.Array
+    restarts: jax.Array
     mean: jax.Array
     step: jax.Array
     shape: jax.Array
@@ -63,15 +63,15 @@ def _noise(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def start(
-    problem: FlatProblem, key: jax.Array, size: int, restart: jax.Array, near: jax.Array
+    problem: FlatProblem, key: jax.Array, size: int, restarts: jax.Array, near: jax.Array
 ) -> Strategy:
     """A new strategy of `size` points. Unless it is wide, it starts at the position `near`."""
     box, random, key = problem.box, Draws(key), draws.successor(key)
     lower, upper = (bound[:, 0] for bound in box.search_bounds())
-    wide, width = restart <= Restart.RELAXED.value, upper - lower
+    wide, width = restarts % len(Restart) <= Restart.RELAXED.value, upper - lower
     return Strategy(
         key=key,
-        restart=restart,
+        restarts=restarts,
         mean=jnp.where(wide, lower + width * (0.25 + 0.5 * random.uniform(width.shape)), near),
         step=jnp.where(wide, 0.25, 0.1 * 0.03 ** random.uniform()),
         shape=jnp.diag(width),
@@ -112,7 +112,7 @@ def tell(
     It `leads` if it has just improved the run's best.
     """
     box, size = problem.box, len(values.objective)
-    relaxed = strategy.restart == Restart.RELAXED.value
+    relaxed = strategy.restarts % len(Restart) == Restart.RELAXED.value
     merit, weights = _merits(problem, values, strategy.weights, relaxed)
     spread, least = penalty.spread(merit), merit.min()
     lower, upper = box.search_bounds()
@@ -129,9 +129,10 @@ def tell(
     ends = ~(reach.max() > jnp.where(relaxed, 1e-4, 10 * eps())) | ~(reach.max() < 100)
     ends |= (spread > 0) & (spread < 10 * eps() * abs(least) + 1e-5 * gap)
     ends |= adapted.idle > 100 + 10 * box.size
-    restart = (strategy.restart + 1) % len(Restart)
     near = jnp.where(relaxed, centre(strategy, box), box.positions(best.point[:, None]))
-    return select(ends, start(problem, adapted.key, size, restart, near[:, 0]), adapted)
+    return select(
+        ends, start(problem, adapted.key, size, strategy.restarts + 1, near[:, 0]), adapted
+    )
 
 
 def _merits(
@@ -139,13 +140,13 @@ def _merits(
 ) -> tuple[jax.Array, jax.Array]:
     """The points' penalised objectives, and the next weights.
 
-    A weight rises while most points break its side. Sides are aimed at from inside, by more than
-    the points scatter: else in a corner of many constraints no point would ever be feasible.
+    A weight rises while most points break its side. Sides are aimed at from inside, by nearly as
+    much as the points scatter: else in a corner of many constraints none would be feasible.
     """
     objective, beyond = penalty.read(problem, values)
     spreads, most = penalty.spread(beyond), limits(problem)
     room = jnp.where(np.arange(len(most)) < problem.counts[0], jnp.inf, most)
-    beyond += jnp.minimum(2 * spreads, room)[:, None]
+    beyond += jnp.minimum(0.8 * spreads, room)[:, None]
     parity = penalty.parity(penalty.spread(objective), spreads)
     broken = (beyond > 0).sum(axis=1) / jnp.maximum(jnp.isfinite(objective).sum(), 1)
     ceiling = jnp.where(relaxed, 0.3 / jnp.maximum(broken.sum(), 1), eps() ** -0.5)
@@ -174,7 +175,8 @@ def _adapted(strategy: Strategy, merit: jax.Array) -> Strategy:
         + rank_one / 2 * jnp.outer(strategy.shape @ path, path)
         + rank_many / 2 * (strategy.steps * weights) @ noise.T
     )
-    growth = jnp.minimum(path_rate / 2 * (path @ path / n - 1), 1)
+    # The aim inside the sides moves with the scatter, which the path mistakes for a long slope.
+    growth = jnp.minimum(path_rate / 2 * (path @ path / n - 1), 0.05)
     # On a plateau the ranks say nothing, until the points reach its edge.
     growth += 0.3 * ((merit == merit.min()).sum() > size // 2)
     key = draws.successor(strategy.key)

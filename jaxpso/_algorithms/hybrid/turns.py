@@ -1,7 +1,7 @@
 """Whose turn it is in the default solver. The budget goes where it has lately paid."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Kind(enum.IntEnum):
 
 
 # Explorers share their part of the budget, and descents theirs. Any other kind has a share of one.
-SHARES = {Kind.SWARM: 1.5, Kind.STRATEGY: 4, Kind.NEARBY: 3, Kind.HOP: 3, Kind.LEAP: 2}
+SHARES = {Kind.SWARM: 2, Kind.STRATEGY: 2, Kind.NEARBY: 3, Kind.HOP: 3, Kind.LEAP: 2}
 
 
 def shares() -> np.ndarray:
@@ -123,9 +123,13 @@ class Outcome(NamedTuple):
     exhausted: jax.Array
 
 
-def suited(shares: jax.Array, integer: float) -> jax.Array:
-    """The shares where this part of the variables are integers, whose steps a strategy cannot learn."""
-    factors = {Kind.SWARM: 1 + 3 * integer, Kind.STRATEGY: 1 - 0.9 * integer}
+def suited(shares: jax.Array, integer: float, learning: Any) -> jax.Array:
+    """The shares where this part of the variables are integers, which suit the swarm better.
+
+    While the strategy is `learning` its first matrix it has nothing to show, and gets more.
+    """
+    strategy = (1 - 0.8 * integer) * jnp.where(learning, 3, 1)
+    factors = {Kind.SWARM: 1 + 2 * integer, Kind.STRATEGY: strategy}
     return shares * jnp.array([factors.get(kind, 1) for kind in Kind])
 
 
