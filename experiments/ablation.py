@@ -31,8 +31,7 @@ PARTS: dict[str, tuple[Any, list[str]]] = {
     "the scan": (lambda: _starved(Kind.SCAN, Kind.SCANNED), ["c04", "c07", "c20"]),
     "hops": (lambda: _starved(Kind.HOP), ["g02", "rc48", "rc49"]),
     "starts near the best": (lambda: _starved(Kind.NEARBY), ["g17", "rc48", "rc49"]),
-    "starts from the strategy's mean": (lambda: _starved(Kind.MEAN), ["g02", "c10", "c25"]),
-    "starts from the best": (lambda: _starved(Kind.BEST), ["g02", "c04", "c20"]),
+    "starts from the strategy's mean": (lambda: _starved(Kind.MEAN), ["c10", "c16", "c25"]),
     "the discount for gains": (
         lambda: mock.patch.object(turns, "_DISCOUNT", 1),
         ["g02", "c10", "plateau"],
@@ -43,7 +42,7 @@ PARTS: dict[str, tuple[Any, list[str]]] = {
     ),
     "further trials on a line": (
         lambda: mock.patch.object(line_search, "_MOST_SCOUTS", 0),
-        ["rosenbrock", "rc48"],
+        ["rosenbrock", "c02", "rc48"],
     ),
     "the low first Hessian": (
         lambda: mock.patch.object(hessian, "_MOST_VARIABLES_AT_FULL_CURVATURE", np.inf),

@@ -99,7 +99,6 @@ class HybridSearch(Search):
             **dict.fromkeys([Kind.SWARM, Kind.LEADER, Kind.ANYWHERE, Kind.NEARBY], True),
             Kind.LEAP: bool(box.integers),
             Kind.HOP: late,
-            Kind.BEST: late & turn.unrefined,
         }
         offers = {Kind.LEADER: box.points(restarts.leader(state["swarm"])[0][:, None])[:, 0]}
         if "strategy" in state:

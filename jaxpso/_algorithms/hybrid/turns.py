@@ -30,7 +30,6 @@ class Kind(enum.IntEnum):
     HOP = 7  # The run's best point, with one or two variables drawn anew.
     MEAN = 8  # The evolution strategy's.
     SCANNED = 9  # Where the scan has ended.
-    BEST = 10  # The run's best point, if an explorer found it.
 
 
 # Explorers share their part of the budget, and descents theirs. Any other kind has a share of one.
@@ -54,7 +53,6 @@ class Turn(NamedTuple):
         owed: the evaluations that the explorers get before the next descent.
         idle: grows with each descent since the last that improved the run's best, and so do the
             evaluations that the explorers are owed for each of a descent's.
-        unrefined: whether an explorer found that best, and no descent has started there.
         descents: how many have ended.
         unrelated, ended_at: whether the last descent to end had a start that owed nothing to the
             run's best, and its objective, which is infinite if it was far from feasible.
@@ -68,7 +66,6 @@ class Turn(NamedTuple):
     spent: jax.Array
     owed: jax.Array
     idle: jax.Array
-    unrefined: jax.Array
     descents: jax.Array
     unrelated: jax.Array
     ended_at: jax.Array
@@ -91,7 +88,6 @@ def first_turn(key: jax.Array) -> Turn:
         spent=jnp.zeros(len(Kind)),
         owed=jnp.zeros(()),
         idle=jnp.zeros(()),
-        unrefined=no,
         descents=zero,
         unrelated=no,
         ended_at=jnp.full((), jnp.inf, float),
@@ -146,16 +142,11 @@ def settled(turn: Turn, best: Best, shares: jax.Array, outcome: Outcome) -> Turn
     descended = turn._replace(
         owed=cost * (0.6 + idle),
         idle=idle,
-        unrefined=turn.unrefined & ~improved & (turn.kind != Kind.BEST.value),
         descents=turn.descents + 1,
         unrelated=turn.kind == Kind.ANYWHERE.value,
         ended_at=outcome.objective,
     )
-    explored = turn._replace(
-        owed=turn.owed - charge,
-        idle=turn.idle + 0.2 * improved,
-        unrefined=turn.unrefined | improved,
-    )
+    explored = turn._replace(owed=turn.owed - charge, idle=turn.idle + 0.2 * improved)
     return select(turn.descends, descended, explored)._replace(
         spent=turn.spent + jnp.where(jnp.arange(len(Kind)) == turn.kind, charge / shares, 0),
         evals=best.evals,
