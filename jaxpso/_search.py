@@ -64,6 +64,13 @@ class Search(Part):
         """Every request, in loops. A loop goes round while any of its requests is wanted."""
         raise NotImplementedError
 
+    def stages(self, problem: FlatProblem) -> list[list[list[Request]]]:
+        """The loops as a batch in lock step takes them: each divided so that no round branches.
+
+        Every round of such a loop takes the same time, and may leave a request partly answered.
+        """
+        return [[loop] for loop in self.loops(problem)]
+
     def suited_to(self, problem: FlatProblem) -> "Search":
         """The search to run, now that the problem's constraints are known."""
         return self

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -20,25 +21,77 @@ def batch_max(value: jax.Array) -> jax.Array:
 
 
 @batch_max.def_vmap
-def across_runs(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
-    """The rule of `batch_max` under `vmap`."""
+def _largest(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
     return batch_max(value.max(axis=0) if batched[0] else value), False
 
 
 @jax.custom_batching.custom_vmap
-def unless_alone(condition: jax.Array) -> jax.Array:
-    """The condition in a batch. Alone it is known to hold, and true lets XLA drop a `select`."""
-    return jnp.ones_like(condition)
+def batch_count(flags: jax.Array) -> jax.Array:
+    """For each flag, how many runs of every enclosing `vmap` have it."""
+    return flags.astype(jnp.int32)
 
 
-@unless_alone.def_vmap
-def _in_a_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
-    return condition, batched[0]
+@batch_count.def_vmap
+def _total(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return batch_count(flags.sum(axis=0, dtype=jnp.int32) if batched[0] else flags), False
+
+
+@jax.custom_batching.custom_vmap
+def is_alone(value: jax.Array) -> jax.Array:
+    """Whether `value` is of one run, not of a batch. XLA knows, and drops what is not needed."""
+    return jnp.ones((), bool)
+
+
+@is_alone.def_vmap
+def _in_a_batch(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return jnp.zeros((), bool), False
+
+
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, which `vmap` applies to one run after another. It must close over nothing."""
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def in_turn(size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def one(own: dict[int, Any]) -> T:
+            return mapped(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
+
+        found = jax.lax.map(one, own)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mapped
+
+
+def never_batched_on_cpu(function: Callable[[Any], T], arrays: Any) -> T:
+    """`function(arrays)`, which a CPU computes for one member of a `vmap` after another.
+
+    JAX spreads a batch of matrices over XLA's threads, and the calling thread waits. Once they all
+    wait so, as two solves at a time make them on two cores, the process hangs for good.
+    """
+
+    def plain(arrays: Any) -> T:  # JAX would read the defaults of a `partial` as arguments.
+        return function(arrays)
+
+    apart = jax.custom_jvp(lambda arrays: one_by_one(plain)(arrays))
+    apart.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return jax.lax.platform_dependent(arrays, cpu=apart, default=function)
 
 
 def select(condition: Any, new: T, old: T) -> T:
     """`new` where the condition holds and `old` elsewhere, leaf by leaf."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+    def pick(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # The bare operation is traced and lowered in half the time.
+        if np.ndim(condition) == 0 and jax.typeof(a) == jax.typeof(b):
+            return jax.lax.select_n(condition, b, a)
+        return jnp.where(condition, a, b)
+
+    return jax.tree.map(pick, new, old)
 
 
 def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:

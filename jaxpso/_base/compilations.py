@@ -21,30 +21,48 @@ _WIDE, _OLDER = {"xla_cpu_prefer_vector_width": 512}, {"xla_cpu_use_fusion_emitt
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "large kernels": _WIDE,
     "small kernels": _WIDE | _OLDER,
-    "quick": _OLDER | {"xla_backend_optimization_level": 0},
+    "quick": _OLDER
+    | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2},
+    # A short sum gains nothing from a tree, a library or threads, and without them it fuses.
+    "short sums": {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_multi_thread_eigen": False,
+    },
+}
+_PASSES_LEFT_OUT = {
+    "quick": "simplify-while-loops,while-loop-invariant-code-motion,simplify-conditional",
+    "short sums": "tree_reduction_rewriter",
 }
 
 
 @functools.cache
-def cpu_options(kind: str) -> dict[str, Any]:
+def cpu_options(*kinds: str) -> dict[str, Any]:
     """The compiler's options for a CPU, less any that this version of XLA does not know."""
-    known = {}
-    for name, value in _CPU_OPTIONS[kind].items():
+    options = {name: value for kind in kinds for name, value in _CPU_OPTIONS[kind].items()}
+    if passes := [_PASSES_LEFT_OUT[kind] for kind in kinds if kind in _PASSES_LEFT_OUT]:
+        options["xla_disable_hlo_passes"] = ",".join(passes)
+    while options:
         try:
             with jax.default_device("cpu"):
-                jax.jit(lambda: ()).lower().compile({name: value})
-            known[name] = value
+                jax.jit(lambda: ()).lower().compile(options)
+            break
         except jax.errors.JaxRuntimeError as error:
-            if name not in str(error):
+            if not (unknown := [name for name in options if name in str(error)]):
                 raise
-    return known
+            del options[unknown[0]]
+    return options
 
 
 class Programs:
-    """The jitted functions for one structure. They last while it is recent, or someone holds it."""
+    """The jitted functions for one structure. They last while it is recent, or someone holds it.
+
+    Attributes:
+        memory: the bytes that they take to run, once someone has asked XLA, which is slow to say.
+    """
 
     def __init__(self) -> None:
         self.jitted: dict[Any, Any] = {}
+        self.memory: int | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Programs, ()
@@ -64,48 +82,55 @@ class Cache:
     Args:
         variant: whatever else tells one set of programs from another.
         quick: whether the work is so small that a CPU should compile it quickly, rather than well.
+        short: whether no sum in it has more than a few hundred terms.
         device: where `call` runs, if not on the default one.
     """
 
     def __init__(
-        self, *constants: Any, variant: Any = None, quick: bool = False, device: Any = None
+        self,
+        *constants: Any,
+        variant: Any = None,
+        quick: bool = False,
+        short: bool = False,
+        device: Any = None,
     ) -> None:
         self._structure: Any
         self.leaves, self._structure = jax.tree.flatten(constants)
         kinds = [(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in self.leaves]
         self.programs = _recent((self._structure, *kinds, variant))
         self._calls, self._device = 0, device
+        self._kinds = ("quick",) * quick + ("short sums",) * short
         with self._placed():
-            probe: Any = jax.device_put(0) if quick else None
+            probe: Any = jax.device_put(0) if self._kinds else None
         # Only the outermost `jit` may have options.
-        self._quick = (
-            quick and not checks.traced((self.leaves, probe)) and probe.device.platform == "cpu"
-        )
+        if self._kinds and (checks.traced((self.leaves, probe)) or probe.device.platform != "cpu"):
+            self._kinds = ()
 
     def _placed(self) -> Any:
         return jax.default_device(self._device) if self._device else contextlib.nullcontext()
 
-    def jit(self, function: Callable[..., Any], jit: Any = None, **static: Any) -> Any:
-        """`function(*constants, *arguments, **static)`, jitted, as `f(leaves, *arguments)`."""
-        key, structure = (function, jit is _quick_jit, *static.items()), self._structure
+    def jit(
+        self, function: Callable[..., Any], jit: Any = jax.jit, kinds: Any = (), **static: Any
+    ) -> Any:
+        """`function(*constants, *arguments, **static)`, jitted, as `f(leaves, *arguments)`.
+
+        `kinds` are those of a CPU's options.
+        """
+        key, structure = (function, kinds, *static.items()), self._structure
         if key not in self.programs.jitted:
 
             def flat(leaves: list[Any], *arguments: Any) -> Any:
                 return function(*structure.unflatten(leaves), *arguments, **static)
 
             flat.__name__ = function.__name__
-            self.programs.jitted[key] = (jit or jax.jit)(flat)
+            self.programs.jitted[key] = jit(flat, compiler_options=cpu_options(*kinds) or None)
         return self.programs.jitted[key]
 
     def call(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         """`function(*constants, *arguments, **static)`, compiled."""
-        jit = _quick_jit if self._quick and not checks.traced(arguments) else None
+        kinds = () if self._kinds and checks.traced(arguments) else self._kinds
         with self._placed():
             self._calls += 1
             if self._calls == 5:  # By now it is worth not sending them every time.
                 self.leaves = jax.device_put(self.leaves)
-            return self.jit(function, jit, **static)(self.leaves, *arguments)
-
-
-def _quick_jit(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, compiler_options=cpu_options("quick"))
+            return self.jit(function, kinds=kinds, **static)(self.leaves, *arguments)

@@ -9,6 +9,7 @@ import jax
 _DEAR = {"cos", "sin", "tan", "exp", "exp2", "expm1", "log", "log1p", "pow", "tanh", "logistic"}
 _DEAR |= {"erf", "erfc", "erf_inv", "lgamma", "atan2", "asin", "acos", "atan", "sinh", "cosh"}
 _CUBIC = {"cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"}
+_CUBIC |= {"geqrf", "geqp3", "householder_product", "hessenberg", "schur", "tridiagonal"}
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:
@@ -16,12 +17,31 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     return [a for a in jax.tree.leaves(list(equation.params.values())) if hasattr(a, "eqns")]
 
 
+def nested(*equations: Any) -> Iterator[Any]:
+    """These equations, and those inside them at any depth."""
+    for equation in equations:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from nested(*inner.eqns)
+
+
 def primitives(traced: Any) -> Iterator[str]:
     """The name of every operation, at any depth."""
-    for equation in traced.eqns:
-        yield equation.primitive.name
-        for inner in inner_jaxprs(equation):
-            yield from primitives(inner)
+    return (equation.primitive.name for equation in nested(*traced.eqns))
+
+
+def calls_lapack(equation: Any) -> bool:
+    """Whether on a CPU the equation factorises a matrix, or solves with one."""
+    return any(each.primitive.name in _CUBIC for each in nested(equation))
+
+
+def waits_for_threads(traced: Any) -> bool:
+    """Whether for one point a CPU's thread hands work to the others, and waits for them."""
+    return any(
+        each.primitive.name == "fft"
+        or (each.primitive.name in _CUBIC and each.invars[0].aval.ndim > 2)
+        for each in nested(*traced.eqns)
+    )
 
 
 def work(traced: Any) -> float:

@@ -4,6 +4,7 @@ Threefry takes half of a plain swarm's step. This takes two 32-bit multiplicatio
 every device and in both precisions. A key is two 32-bit words; the hash is not cryptographic.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -16,6 +17,7 @@ _FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
+@jax.jit
 def scramble(key: jax.Array, counter: Any) -> jax.Array:
     """Random 32-bit words, one for each counter.
 
@@ -27,6 +29,7 @@ def scramble(key: jax.Array, counter: Any) -> jax.Array:
     return word ^ (word >> 15)
 
 
+@functools.partial(jax.jit, static_argnames="branch")
 def successor(key: jax.Array, branch: int = 0) -> jax.Array:
     """The next key. Feistel rounds permute the 64 bits, so two chains of keys never merge."""
     left, right = key[0], key[1]
@@ -45,6 +48,7 @@ def from_jax_key(key: jax.Array) -> jax.Array:
     return successor(successor(words))
 
 
+@jax.jit
 def to_unit(words: jax.Array) -> jax.Array:
     """Words as floats in the open interval (0, 1), in JAX's current precision."""
     bits = min(31, int(jnp.finfo(jnp.result_type(float)).nmant))

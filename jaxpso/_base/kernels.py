@@ -22,6 +22,11 @@ def add_rows(rows: jax.Array) -> jax.Array:
     return functools.reduce(operator.add, jnp.unstack(rows))
 
 
+def total(inequality: jax.Array, equality: jax.Array) -> jax.Array:
+    """The sum of all rows. XLA computes it once for everyone who asks in this way."""
+    return stored(add_rows(inequality) + add_rows(equality))
+
+
 def confine(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
     """Like `clip`, but NaN becomes `upper`, which takes a third of the instructions."""
     value = jnp.where(value < upper, value, upper)
@@ -33,7 +38,7 @@ def stored(value: jax.Array) -> jax.Array:
     """The same floats, which XLA will compute once, not again in each of their consumers.
 
     On a CPU it ignores `optimization_barrier`, but it never duplicates a division: so there the
-    value is divided by a one that the compiler cannot foresee.
+    value is divided by a one that XLA cannot foresee. LLVM can, so no division is left to do.
     """
     return jax.lax.platform_dependent(
         value, cpu=_divided_by_one, default=jax.lax.optimization_barrier
@@ -41,7 +46,7 @@ def stored(value: jax.Array) -> jax.Array:
 
 
 def _divided_by_one(value: jax.Array) -> jax.Array:
-    return jax.lax.div(value, 1 + (value == jnp.inf).astype(value.dtype))
+    return jax.lax.div(value, 1 + (value > jnp.inf).astype(value.dtype))
 
 
 def stored_mask(mask: jax.Array) -> jax.Array:

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxpso._base import control_flow, costs
-from jaxpso._base.batching import across_runs
+from jaxpso._base import batching, control_flow, costs
 from jaxpso._base.layout import precision
 
 # JAX remembers what `jit`, `scan` and `cond` traced, edited globals or not, but only by context.
@@ -69,6 +68,8 @@ class Program:
             name == "while" or "callback" in name or "ffi" in name
             for name in costs.primitives(traced)
         )
+        self.calls_lapack = any(map(costs.calls_lapack, traced.eqns))
+        self.waits_for_threads = costs.waits_for_threads(traced)
         self._hash, self.has_effects = hash(self._key), bool(traced.effects)
 
     def __eq__(self, other: object) -> bool:
@@ -90,16 +91,19 @@ class Program:
 
     @functools.cached_property
     def run(self) -> Callable[..., list[Any]]:
-        """The function `run(numbers, *inputs)`, jitted so that it is traced only once."""
+        """The function `run(numbers, *inputs)`, jitted so that it is traced only once.
 
-        def functions(numbers: Numbers, *inputs: Any) -> list[Any]:
+        With `for_batch=True` it is safe to `vmap` over many inputs.
+        """
+
+        def functions(numbers: Numbers, *inputs: Any, for_batch: bool = False) -> list[Any]:
             # A tangent of zero, times an infinite slope, would be NaN.
             floats = zip(self._dtypes.items(), jax.lax.stop_gradient(numbers.floats), strict=True)
             known = {slot: value.astype(dtype) for (slot, dtype), value in floats}
             known.update(zip(self._arrays, numbers.arrays, strict=True))
-            return _run(self._body, known | self._kept, *inputs)
+            return _run(self._body, known | self._kept, for_batch, *inputs)
 
-        return jax.jit(functions)
+        return jax.jit(functions, static_argnames="for_batch")
 
     def _read_body(self, traced: Any) -> _Body:
         inputs, steps = tuple(next(self._slots) for _ in _jaxpr(traced).invars), {}  # type: ignore
@@ -201,11 +205,16 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Any:
     return program, *map(_content, jax.tree.leaves(numbers))
 
 
-def _run(body: _Body, known: dict[int, Any], *inputs: Any) -> list[Any]:
+def _run(body: _Body, known: dict[int, Any], for_batch: bool, *inputs: Any) -> list[Any]:
     known = known | dict(zip(body.inputs, inputs, strict=True))
     for step in body.steps:
-        bodies = [functools.partial(_run, each, known) for each in step.bodies]
-        outputs = control_flow.apply(step.equation, [known[slot] for slot in step.inputs], bodies)
+        bodies = [functools.partial(_run, each, known, for_batch) for each in step.bodies]
+        apply = functools.partial(control_flow.apply, step.equation)
+        operands = [known[slot] for slot in step.inputs]
+        if for_batch and not bodies and costs.calls_lapack(step.equation):
+            outputs = batching.never_batched_on_cpu(apply, operands)
+        else:
+            outputs = apply(operands, bodies)
         known.update(zip(step.outputs, outputs, strict=True))
     return [jnp.asarray(known[slot]) for slot in body.outputs]
 
@@ -248,8 +257,8 @@ def _parameters(equation: Any, orders: int, bodies: Sequence[Any]) -> Any:
             return tuple(map(key, value))
         if isinstance(value, np.ndarray | jax.Array):
             return _content(value)
-        if getattr(value, "rule", None) is across_runs:
-            return across_runs
+        if getattr(getattr(value, "rule", None), "__module__", None) == batching.__name__:
+            return value.rule
         try:
             hash(value)
         except TypeError:

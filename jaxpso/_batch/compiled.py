@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._base import compat
 from jaxpso._base.batching import batch_max, select
-from jaxpso._base.compilations import Cache, cpu_options
+from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import precision
 from jaxpso._batch import cluster, hardware
 from jaxpso._batch.batch import Plan
@@ -44,7 +44,7 @@ def segment(
         if task.in_step and platform == "cpu" and size > 1:
             return traced_driver.advance_in_step(task, own, run, steps)
         return traced_driver.advance(
-            task, own, run, steps, traced_driver.block_for(task, platform, block)
+            task, own, run, steps, traced_driver.block_for(task, own, platform, block)
         )
 
     return traced_driver.map_runs(task, platform, one, chunk, size)
@@ -63,10 +63,12 @@ class CompiledRunner:
     def __init__(self, task: Task, functions: Traced, key: jax.Array, plan: Plan) -> None:
         self.task, self._functions, self._key, self._plan = task, functions, key, plan
         self.devices = hardware.devices_for(task, plan.size, functions.work)
-        self.threads = hardware.threads(self.devices)
+        # Several such programs at a time could leave XLA no thread that is not waiting.
+        self.threads = (
+            1 if functions.code.program.waits_for_threads else hardware.threads(self.devices)
+        )
         self._x64, self._size = precision() == np.float64, 0
-        kernels = "large kernels" if task.in_step else "small kernels"
-        self._kind = "quick" if task.is_small(plan.size, functions.work) else kernels
+        self._kinds = hardware.compilation(task, functions, plan.size, self.devices)
 
     def sample_points(self) -> np.ndarray:
         """The points, as columns, by whose values a checkpoint knows the problem."""
@@ -109,9 +111,8 @@ class CompiledRunner:
             if needed <= 1.5 * share or (
                 needed < math.inf and self._size == 1 == self._functions.at_once
             ):
-                self.threads = max(
-                    min(hardware.threads(on), int(1.5 * hardware.room(on) / max(needed, 1))), 1
-                )
+                fit = int(1.5 * hardware.room(on) / max(needed, 1))
+                self.threads = max(min(self.threads, fit), 1)
                 return self._size
             self._shrink(
                 2 if needed == math.inf else needed / share, "XLA has no room to compile it"
@@ -119,7 +120,7 @@ class CompiledRunner:
 
     def _shrink(self, factor: float, cause: str) -> None:
         """Take fewer runs in a chunk, or with one left, fewer of its points at a time."""
-        at_once = self._functions.at_once or max(request.size for request in self.task.requests)
+        at_once = self._functions.at_once or self.task.largest_request
         if self._size == 1 == at_once:
             raise MemoryError(f"one point of one run of problem is too large: {cause}")
         if self._size < factor:
@@ -136,35 +137,31 @@ class CompiledRunner:
         mesh, specs = Mesh(np.array(devices), ("runs",)), [PartitionSpec(), PartitionSpec("runs")]
         shared, spread = (NamedSharding(mesh, spec) for spec in specs)
 
-        def jit(function: Any) -> Any:
-            options = cpu_options(self._kind) if platform == "cpu" else None
+        def jit(function: Any, **options: Any) -> Any:
             if count == 1:
-                return jax.jit(function, compiler_options=options)
+                return jax.jit(function, **options)
             # Each device loops over its own runs, and never waits for another within a segment.
             inputs = specs[0], specs[0], specs[1]
             function = jax.shard_map(
                 function, mesh=mesh, in_specs=inputs, out_specs=specs[1], check_vma=False
             )
             # Left to itself, JAX would shard an empty array otherwise than the next segment takes.
-            places = {"in_shardings": (shared, shared, spread), "out_shardings": spread}
-            return jax.jit(function, compiler_options=options, **places)  # type: ignore[call-overload]
+            options |= {"in_shardings": (shared, shared, spread), "out_shardings": spread}
+            return jax.jit(function, **options)
 
-        cache = Cache(self.task, self._functions, self._key, variant=(devices, size, self._kind))
+        cache = Cache(self.task, self._functions, self._key, variant=(devices, size, self._kinds))
         self._constants = jax.device_put(cache.leaves, devices[0] if count == 1 else shared)
         runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), shapes_of(self.task))
         example = self._constants, np.float32(1), self._chunk(np.zeros(size, np.uint32), runs)
         block = hardware.generations_at_once(self.task, self._functions, size // count)
-        program = cache.jit(
-            segment, jit, platform=platform, block=1 if platform == "cpu" else block
-        )
+        program = cache.jit(segment, jit, self._kinds, platform=platform, block=block)
         self._compiled, self._steps = program.lower(*example).compile(), 1.0
-        usage, data = (
-            self._compiled.memory_analysis(),
-            sum(a.nbytes for a in example[2][1].values()),
-        )
-        return (
-            usage.temp_size_in_bytes + 3 * usage.output_size_in_bytes + data / count if usage else 0
-        )
+        if cache.programs.memory is None:
+            usage = self._compiled.memory_analysis()
+            cache.programs.memory = (
+                usage and usage.temp_size_in_bytes + 3 * usage.output_size_in_bytes
+            )
+        return (cache.programs.memory or 0) + sum(a.nbytes for a in example[2][1].values()) / count
 
     def _chunk(self, indices: np.ndarray, runs: Run) -> tuple[Any, ...]:
         return self._plan.seeds(indices).astype(np.uint32), self._plan.data(indices), runs

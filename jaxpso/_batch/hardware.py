@@ -28,6 +28,16 @@ def devices_for(task: Task, runs: int, work: float) -> list[Any]:
     return machine.host() if small else machine.devices()
 
 
+def compilation(task: Task, functions: Traced, runs: int, on: list[Any]) -> tuple[str, ...]:
+    """The kinds of options with which to compile so many runs."""
+    if on[0].platform != "cpu":
+        return ()
+    kernels = "large kernels" if task.in_step else "small kernels"
+    longest = functions.code.program.footprint / precision().itemsize
+    short = task.has_short_sums(max(longest, functions.work**0.5))
+    return "quick" if task.is_small(runs, functions.work) else kernels, *["short sums"] * short
+
+
 def threads(on: list[Any]) -> int:
     """How many chunks to advance side by side. XLA runs a small loop on one core of a CPU."""
     if on[0].platform != "cpu":
@@ -45,9 +55,8 @@ def room(on: list[Any]) -> float:
 
 def points_at_once(task: Task, functions: Traced, on: list[Any]) -> int | None:
     """How many of one run's points fit in memory together; `None` if they all do."""
-    most = max(request.size for request in task.requests)
     fit = int(room(on) / threads(on) / functions.footprint)
-    return None if fit >= most else max(fit, 1)
+    return None if fit >= task.largest_request else max(fit, 1)
 
 
 def chunk_size(
@@ -57,7 +66,7 @@ def chunk_size(
 
     On each device, that is what fits its memory, and a CPU's cache, and does not take long.
     """
-    on_cpu, points = on[0].platform == "cpu", max(request.size for request in task.requests)
+    on_cpu, points = on[0].platform == "cpu", task.largest_request
     # A search's state before and after a request, and the values that it is told.
     state = sum(leaf.size for leaf in jax.tree.leaves(shapes_of(task).search))
     own = (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._local.qp import solve_qp
+from jaxpso._local.qp import Programme, solve_qp
 from jaxpso._problem.box import Box
 from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.values import Values
@@ -120,9 +120,8 @@ def find_balance(gradient: jax.Array, faces: Faces) -> Balance:
         real = size > 16 * eps * jnp.abs(gradient * free[-variables:]).max()
         rows = faces.normals @ balance.along * free[:, None]
         direction = jnp.where(real, slope / size, 0)
-        found = solve_qp(
-            jnp.eye(variables), direction, rows, jnp.where(free, offsets, -4), -limit, limit
-        )
+        reached = jnp.where(free, offsets, -4)
+        found = solve_qp(Programme(jnp.eye(variables), direction, rows, reached, -limit, limit))
         pushing = real & free & faces.near & (found.multipliers > 4 * eps**0.5)
         weights = jnp.where(pushing, size * found.multipliers, balance.weights)
         return _balance(gradient, faces, balance.active | pushing, weights)

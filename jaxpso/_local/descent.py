@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpso._base.layout import precision
 from jaxpso._local.differences import Differences, forward_differences
+from jaxpso._local.qp import Iterate, no_iterate
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 
@@ -87,6 +88,7 @@ class Descent(NamedTuple):
         radius: the limit on a step. A start may bring its own.
         steps: how many have been planned, integer neighbours aside.
         idle: how many in a row gained no more than noise or rounding.
+        programme: how far the last quadratic programme has come.
         neighbour, last_neighbour: the next integer neighbour to try, and where to give up.
         leaps: whether the next step is to the linear relaxation's optimum, whatever it finds.
         leapt: whether the first one was.
@@ -113,6 +115,7 @@ class Descent(NamedTuple):
     steps: jax.Array
     idle: jax.Array
     line: Line
+    programme: Iterate
     differences: Differences
     neighbour: jax.Array
     last_neighbour: jax.Array
@@ -156,6 +159,7 @@ def begin(problem: FlatProblem, point: jax.Array) -> Descent:
         steps=count,
         idle=count,
         line=new_line(by_variable, jnp.zeros(()), by_side),
+        programme=no_iterate(box.size, len(by_side)),
         differences=forward_differences(rows, box.size),
         neighbour=count,
         last_neighbour=count,

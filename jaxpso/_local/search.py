@@ -1,5 +1,6 @@
 """A descent as a search: it asks for a trial's values and for a Jacobian, and plans the next."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -19,7 +20,7 @@ class DescentSearch(Search):
     """One descent, from the flat point `x0`."""
 
     x0: Any
-    revisions: ClassVar[dict[str, int]] = {"descent": 2}
+    revisions: ClassVar[dict[str, int]] = {"descent": 3}
 
     def start(self, problem: FlatProblem, key: Any) -> SearchState:
         return {"descent": begin(problem, self.x0)}
@@ -33,8 +34,11 @@ class DescentSearch(Search):
         return self
 
 
-def descent_requests(problem: FlatProblem) -> list[Request]:
-    """The requests of the state's descent: a trial, a Jacobian if it is accepted, and a plan."""
+def descent_requests(problem: FlatProblem, in_ticks: bool = False) -> list[Request]:
+    """The requests of the state's descent: a trial, a Jacobian if it is accepted, and a plan.
+
+    `in_ticks`, the runs of a batch make one iteration of their plans at a time.
+    """
     box = problem.box
 
     def request(need: Need, tell: Any, size: int = 0, points: Any = None, **more: Any) -> Request:
@@ -66,7 +70,7 @@ def descent_requests(problem: FlatProblem) -> list[Request]:
         request(Need.JACOBIAN, _tell_probes, box.size, differences.probes, tell_jacobian=exactly),
         request(Need.RETRY, _tell_retry, 1, differences.retry_point, for_differences=True),
         request(Need.NOISE, _tell_noise, noise.POINTS, noise.points, for_differences=True),
-        request(Need.PLAN, sqp.plan),
+        request(Need.PLAN, functools.partial(sqp.plan, in_ticks=in_ticks)),
     ]
 
 

@@ -29,7 +29,7 @@ from jaxpso._local.descent import (
 )
 from jaxpso._local.hessian import rescaled
 from jaxpso._local.neighbours import next_neighbour
-from jaxpso._local.qp import elastic_price, solve_qp
+from jaxpso._local.qp import Programme, elastic_price, go_on
 from jaxpso._local.stalls import after_stall
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._search import Best
@@ -56,9 +56,9 @@ def too_large(problem: FlatProblem) -> str | None:
 
 
 @in_full_precision
-def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
+def plan(problem: FlatProblem, descent: Descent, best: Best, in_ticks: bool = False) -> Descent:
     """Choose the next trial, or what to do about a stall, or finish."""
-    box, wanted = problem.box, descent.need == Need.PLAN.value
+    box, wanted, before = problem.box, descent.need == Need.PLAN.value, descent
     descent = rescaled(problem, descent)
     hops, hop = descent.phase == Phase.NEIGHBOUR.value, jnp.zeros(box.size)
     finished = hops
@@ -75,7 +75,9 @@ def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
         descent = descent._replace(neighbour=neighbour)
     steps = (descent.phase == Phase.LINE.value) | (descent.phase == Phase.CORRECTION.value)
     solves = (steps | hops) & ~finished
-    stepped = select(solves, _newton_step(problem, descent, hop, wanted & solves), descent)
+    stepped = select(
+        solves, _newton_step(problem, descent, hop, wanted & solves, in_ticks), descent
+    )
     stalled = ~hops & ((stepped.phase >= Phase.STALLED.value) & ~descent.leaps)
     planned = select(stalled, after_stall(problem, stepped, best), stepped)
     hopeless = steps & ~descent.leaps & _is_hopeless(problem, descent, stepped, best)
@@ -84,7 +86,10 @@ def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
     # A descent that holds the run's best is worth more patience.
     leads = (best.violation == 0) & (descent.values[0] <= best.objective)
     finished |= descent.steps >= most_steps(problem) * jnp.where(leads, 4, 1)
-    return planned.at(choose(finished, Need.NOTHING, planned.need), steps=descent.steps + ~hops)
+    planned = planned.at(choose(finished, Need.NOTHING, planned.need), steps=descent.steps + ~hops)
+    # A programme that was interrupted is set up again in the next tick, and goes on.
+    interrupted = before._replace(programme=stepped.programme)
+    return select(stepped.programme.iterations == 0, planned, interrupted) if in_ticks else planned
 
 
 def most_steps(problem: FlatProblem) -> int:
@@ -99,7 +104,7 @@ def _is_hopeless(problem: FlatProblem, old: Descent, new: Descent, best: Best) -
 
 
 def _newton_step(
-    problem: FlatProblem, descent: Descent, hop: jax.Array, wanted: jax.Array
+    problem: FlatProblem, descent: Descent, hop: jax.Array, wanted: jax.Array, in_ticks: bool
 ) -> Descent:
     """The descent with its model's best trial, once the integers have moved by `hop`."""
     box, unit, scale, line = problem.box, descent.unit, descent.scale, descent.line
@@ -125,9 +130,9 @@ def _newton_step(
         descent.multipliers / (scale * force),
         jnp.maximum(0.1 * scale * margin, eps()),
     )
-    found = solve_qp(
-        hessian / force, slope / force, rows, offsets, lower, upper, wanted & moves.any(), pull
-    )
+    programme = Programme(hessian / force, slope / force, rows, offsets, lower, upper, *pull)
+    found, reached = go_on(programme, descent.programme, wanted & moves.any(), in_ticks)
+    descent, wanted = descent._replace(programme=reached), wanted & (reached.iterations == 0)
     step = found.step * moves
     trial = descent.point + hop + step * unit
     for bound, room, push in zip(bounds, rooms, (found.at_lower, found.at_upper), strict=True):

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.layout import Layout, array_module, is_array
+from jaxpso._base.layout import Layout, array_module, is_array, precision
 from jaxpso._base.part import Part, static
 from jaxpso._problem.mistakes import add_lookup_remedy
 from jaxpso._problem.problem import Calling, Problem
@@ -24,12 +24,13 @@ class BlackBox(Part):
 
     problem: Problem
     calling: Calling = static()
+    layout: Layout = static()
 
     @classmethod
     def of(cls, problem: Problem) -> "BlackBox":
         """The functions of a problem."""
         plain = problem._with(name=None, optimum=None, _calling=None)
-        return cls(plain, problem._calling or Calling())
+        return cls(plain, problem._calling or Calling(), Layout.of(problem.lower))
 
     def of_instance(self, data: dict[int, Any]) -> "BlackBox":
         """The functions with some leaves of `args` replaced."""
@@ -56,10 +57,9 @@ class BlackBox(Part):
             found: the evaluations of the first points. It grows, and so survives an interruption.
             deadline: after this time on the monotonic clock, the values so far are returned.
         """
-        layout, rows = Layout.of(self.problem.lower), np.array(points, np.float64).T
+        layout, rows = self.layout, np.array(points, np.float64).T
         if self.calling.vectorized:
-            evaluation = _evaluate(self.problem, layout.unflatten(rows))
-            return flatten_evaluation(as_batches(evaluation), (len(rows),))
+            return _flattened(_evaluate(self.problem, layout.unflatten(rows)), len(rows), known)
         found = [] if found is None else found
         xs = (jax.tree.map(lambda a: a[()], layout.unflatten(row)) for row in rows[len(found) :])
         calls: list[Any] = [functools.partial(_call_one, self.problem, x) for x in xs]
@@ -81,6 +81,27 @@ def _evaluate(problem: Problem, x: Any) -> Evaluation:
     except (IndexError, TypeError) as error:
         add_lookup_remedy(error)
         raise
+
+
+def _flattened(
+    evaluation: Evaluation, count: int, known: Constraints | None
+) -> tuple[Values, Constraints]:
+    """The values of so many points. Arrays of floats that are laid out as before need no checks."""
+    leaves, structure = jax.tree.flatten(evaluation)
+    shapes = [type(a) is np.ndarray and a.dtype == float and a.shape for a in leaves]
+    if not known or (structure, shapes) != _expected(known, count):
+        return flatten_evaluation(as_batches(evaluation), (count,))
+    with np.errstate(over="ignore"):
+        rows = np.concatenate([a.reshape(count, -1).T for a in leaves], dtype=precision())
+    split = 1 + known.inequality.size
+    return Values(rows[0], rows[1:split], rows[split:]), known
+
+
+@functools.lru_cache
+def _expected(known: Constraints, count: int) -> tuple[Any, list[Any]]:
+    trees = (each.unflatten(np.empty((count, each.size))) for each in vars(known).values())
+    leaves, structure = jax.tree.flatten(Evaluation(np.empty(count), *trees))
+    return structure, [leaf.shape for leaf in leaves]
 
 
 def _call_one(problem: Problem, x: Any) -> Evaluation:

@@ -80,12 +80,13 @@ class Box(Part):
     @property
     def open(self) -> Any:
         """Which variables are open."""
-        return _is_open(self.lower, self.upper)
+        return np.zeros(self.size, bool) if self.closed else _is_open(self.lower, self.upper)
 
     def unit(self, point: jax.Array) -> jax.Array:
         """The length of a long step from a point: ten times a variable's size, within its range."""
         width = self.upper - self.lower
-        size = jnp.maximum(abs(point), jnp.where(self.open, jnp.minimum(self.spread, 1), 1))
+        least = 1 if self.closed else jnp.where(self.open, jnp.minimum(self.spread, 1), 1)
+        size = jnp.maximum(abs(point), least)
         return jnp.where(width > 0, jnp.minimum(width, 10 * size), 1)
 
     def search_bounds(self, near: Any = None, reach: Any = 1) -> tuple[jax.Array, jax.Array]:

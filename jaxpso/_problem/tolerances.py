@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base import checks
-from jaxpso._base.kernels import add_rows
+from jaxpso._base.kernels import total
 from jaxpso._base.layout import Layout, array_module, label
 from jaxpso._problem.values import Constraints, Values
 
@@ -31,7 +31,7 @@ class Tolerances(NamedTuple):
 
     def violation(self, values: Values) -> jax.Array:
         """The sum of the excesses."""
-        return sum(map(add_rows, self.excess(values)))  # type: ignore[return-value]
+        return total(*self.excess(values))
 
     def flattened(self, constraints: Constraints) -> "Tolerances":
         """From tolerances as the user gave them, once the constraints' layouts are known."""

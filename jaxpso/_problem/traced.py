@@ -1,6 +1,7 @@
 """A problem's functions as a traced program and its numbers."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -99,14 +100,16 @@ class Traced(Part):
             raise TypeError("instances may differ only in numbers, unless problem is a black box")
         return self.replace(args=self.args | data)
 
-    def __call__(self, point: jax.Array) -> Values:
+    def __call__(self, point: jax.Array, **options: bool) -> Values:
         """The values at one point."""
-        return Values(*self.code.program.run(self.numbers, point, *jax.tree.leaves(self.args)))
+        inputs = point, *jax.tree.leaves(self.args)
+        return Values(*self.code.program.run(self.numbers, *inputs, **options))
 
     def at_columns(self, points: jax.Array) -> Values:
         """The values at several points, inside a compiled program."""
+        at_one = functools.partial(self, for_batch=True) if self.code.program.calls_lapack else self
         # Recomputed in each consumer, they would be slow, and might round differently in each.
-        return jax.tree.map(stored, in_pieces(self.__call__, points, self.at_once))
+        return jax.tree.map(stored, in_pieces(at_one, points, self.at_once))
 
     def call(self, points: Any, known: Any) -> tuple[Values, Constraints]:
         """The values at the columns of `points`, from Python, and their `known` layouts."""

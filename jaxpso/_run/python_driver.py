@@ -39,10 +39,8 @@ class PythonDriver:
 
     def _use(self, task: Task) -> None:
         # In few variables a request takes far longer to hand over than to compute.
-        self.task, self.cache = (
-            task,
-            Cache(task, quick=task.problem.box.size <= 30 and not task.in_step, device=self.device),
-        )
+        quick, self.task = task.problem.box.size <= 30 and not task.in_step, task
+        self.cache = Cache(task, quick=quick, short=task.has_short_sums(), device=self.device)
         self._sizes = [request.size for request in task.requests]
         self._like = functools.cache(lambda: shapes_of(task))
 
@@ -56,13 +54,15 @@ class PythonDriver:
         self._key = key
         self._hold(self.cache.call(_packed, run))
 
-    def _hold(self, packed: tuple[Any, Any, Any]) -> None:
+    def _hold(self, packed: tuple[Any, Any]) -> None:
         """Keep a run, once it has done the computing that it waits for."""
-        while not checks.traced(packed[1]):
-            index, status = np.asarray(packed[1]).tolist()
+        buffers, asked = packed
+        while not isinstance(asked, jax.core.Tracer):
+            asked = np.asarray(asked)
+            index, status = int(asked[-2]), int(asked[-1])
             if status or self._sizes[index]:
                 break
-            packed = self.cache.call(_tell, packed[0], None, index=index)
+            buffers, asked = self.cache.call(_tell, buffers, None, index=index)
         else:
             if len(self._sizes) > 1:
                 raise TypeError(
@@ -70,7 +70,8 @@ class PythonDriver:
                     " cannot be traced; use step, or a swarm algorithm"
                 )
             index, status = 0, 0
-        self._held = packed[0], packed[2], index, status
+        points = asked[:-2].reshape(self.task.problem.box.size, -1)[:, : self._sizes[index]]
+        self._held = buffers, points, index, status
 
     @property
     def running(self) -> bool:
@@ -88,8 +89,7 @@ class PythonDriver:
     @property
     def points(self) -> Any:
         """The points that the run waits for, as columns."""
-        _, points, index, _ = self._held
-        return array_module(points).asarray(points)[:, : self._sizes[index]]
+        return self._held[1]
 
     def tell(self, values: Values, constraints: Constraints) -> None:
         """Go on with the values at `points`."""
@@ -97,11 +97,11 @@ class PythonDriver:
         if known is None:
             self._use(self.task.knowing(constraints))
             self.start(self._key)
-        elif known != constraints:
+        elif known is not constraints and known != constraints:
             raise ValueError(
                 f"the constraints changed shape: they had {known}, and now {constraints}"
             )
-        rows = array_module(values).vstack(values)
+        rows = array_module(values).concatenate([values.objective[None], *values[1:]])
         self._hold(self.cache.call(_tell, self._held[0], rows, index=self._held[2]))
 
     def step(
@@ -136,20 +136,21 @@ class PythonDriver:
         return point, values, found
 
 
-def _packed(task: Task, run: Run) -> tuple[dict[str, Any], jax.Array, jax.Array]:
-    """The run's arrays by type, its next request's index and its status, and that one's points."""
+def _packed(task: Task, run: Run) -> tuple[dict[str, Any], jax.Array]:
+    """The run's arrays by type; and in one, its next points, their request and its status."""
     by_type: dict[str, list[Any]] = {}
     for leaf in jax.tree.leaves(run):
         by_type.setdefault(str(leaf.dtype), []).append(leaf.ravel())
     index = jnp.argmax(jnp.array([request.wanted(run.search) for request in task.requests]))
-    room = jnp.zeros((task.problem.box.size, max(request.size for request in task.requests)))
+    room = jnp.zeros((task.problem.box.size, task.largest_request))
 
     def points(request: Any) -> jax.Array:
         return room.at[:, : request.size].set(request.points(run.search)) if request.size else room
 
     branches = [functools.partial(points, request) for request in task.requests]
     buffers = {name: jnp.concatenate(leaves) for name, leaves in by_type.items()}
-    return buffers, jnp.array([index, run.record.status]), jax.lax.switch(index, branches)
+    state = jnp.array([index, run.record.status], float)
+    return buffers, jnp.concatenate([jax.lax.switch(index, branches).ravel(), state])
 
 
 def _unpacked(like: Run, buffers: dict[str, Any]) -> Run:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.batching import select, unless_alone
+from jaxpso._base.batching import is_alone, select
 from jaxpso._base.compilations import Cache
 from jaxpso._problem.values import Values
 from jaxpso._results.result import Status
@@ -75,7 +75,7 @@ def _commit(task: Task, request: Request, new: Run, old: Run) -> Run:
         new = new._replace(record=sample(task, new.record, old.record.evals, reported))
     new, asked = with_status(task, new), old.wants(request)
     if not task.in_step:
-        return select(unless_alone(asked), new, old)
+        return select(is_alone(asked) | asked, new, old)
     # A search of one request goes on, unrecorded, after its run has stopped. That saves a pass
     # over all its arrays, and keeps a batch in step.
     return new._replace(record=select(asked, new.record, old.record))

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import jax
 
 from jaxpso._base import checks
+from jaxpso._base.batching import one_by_one
 from jaxpso._base.compilations import Cache
 from jaxpso._problem.prepare import prepare_traced
 from jaxpso._problem.problem import Problem
@@ -12,7 +13,7 @@ from jaxpso._problem.traced import Traced
 from jaxpso._results.result import Result
 from jaxpso._run import traced_driver
 from jaxpso._run.implicit import Inputs, Solution, as_function_of
-from jaxpso._run.record import result_of
+from jaxpso._run.record import Record, result_of
 from jaxpso._run.run import begin
 from jaxpso._run.task import Algorithm, Task, make_task, read_key
 
@@ -51,7 +52,7 @@ def solve(
     task = make_task(problem, flat, algorithm, max_evals, target, x0, history, patience)
     task = task.knowing(flat.constraints)
     checks.known("unconverged", unconverged, ["nan", "zero"])
-    block = traced_driver.block_for(task, jax.default_backend())
+    block = traced_driver.block_for(task, functions, jax.default_backend())
     if target is None and patience is None and task.in_step:
         block = task.max_evals // task.requests[0].size  # One scan, of known length.
     key = read_key("key", key)
@@ -59,12 +60,21 @@ def solve(
     return cache.call(run_once, key, block=block, unconverged=unconverged)
 
 
+def _search(task: Task, functions: Traced, key: Any, block: int = 1) -> Record:
+    return traced_driver.advance(task, functions, begin(task, key), block=block).record
+
+
+_search_in_turn = one_by_one(lambda task, functions, key: _search(task, functions, key))
+
+
 def run_once(
     task: Task, functions: Traced, key: Any, block: int = 1, unconverged: str = "nan"
 ) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
     frozen = jax.lax.stop_gradient((task, functions))
-    record = traced_driver.advance(*frozen, begin(frozen[0], key), block=block).record
+    # Under `vmap` every run would wait for the longest descent, and a CPU has no lanes to spare.
+    in_turn = jax.default_backend() == "cpu" and not task.in_step
+    record = _search_in_turn(*frozen, key) if in_turn else _search(*frozen, key, block)
     solution = Solution(record.point, record.values, record.violation)
     solution = as_function_of(unconverged, solution, Inputs(task.problem, functions))
     return result_of(task, record._replace(**solution._asdict()))

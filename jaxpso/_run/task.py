@@ -53,6 +53,11 @@ class Task(Part):
         return [request for loop in self.loops for request in loop]
 
     @property
+    def largest_request(self) -> int:
+        """The most points that the search asks for at once."""
+        return max(request.size for request in self.requests)
+
+    @property
     def in_step(self) -> bool:
         """Whether the search has one request only, so that runs in a batch never part ways."""
         return len(self.requests) == 1
@@ -67,6 +72,12 @@ class Task(Part):
             return False
         size, rows = self.problem.box.size, sum(self.problem.counts)
         return runs * self.max_evals * (work + 30 * (size + rows) + size**2 * len(self.loops)) < 2e8
+
+    def has_short_sums(self, longest: float = 0) -> bool:
+        """Whether no sum, the functions' `longest` included, is best left to XLA's tree."""
+        return (
+            max(self.problem.box.size, self.largest_request, *self.problem.counts, longest) <= 256
+        )
 
     def knowing(self, constraints: Constraints | None) -> "Task":
         """The task, ready to run, for constraints that are laid out so."""

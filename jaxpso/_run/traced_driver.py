@@ -4,12 +4,13 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpso._base.batching import batch_max, select
+from jaxpso._base.batching import batch_count, batch_max, select
 from jaxpso._base.kernels import stored
 from jaxpso._local.derivatives import linearisation
 from jaxpso._problem.traced import Traced
@@ -20,10 +21,20 @@ from jaxpso._search import Request
 
 # Roughly the operations of a generation, and of a quadratic programme, apart from the functions'.
 _GENERATION, _COMPUTATION = 5e4, 1e6
+# A batch stays at a stage while more than this share of its runs wait there: at one of single
+# requests, and at one of several, whose rounds are dearer.
+_LEAST_SHARES = 0.15, 0.45
+# Every tick evaluates a Jacobian, which pays only for functions of no more work than this.
+_MOST_WORK_FOR_TICKS = 3000
+
+# A run, and the generations' worth of work that is left to do.
+_Carry: TypeAlias = tuple[Run, Any]
 
 
-def _answer(task: Task, functions: Traced, loop: list[Request], run: Run) -> Run:
-    """Go once round a loop of requests."""
+def _answer(
+    task: Task, functions: Traced, loop: list[Request], run: Run, branches: bool = True
+) -> Run:
+    """Go once round a loop of requests. Without `branches`, even those that no run wants."""
     exact = any(request.tell_jacobian for request in loop)
     linearise = (
         linearisation(functions.__call__, task.problem.box.size, functions.at_once)
@@ -37,6 +48,8 @@ def _answer(task: Task, functions: Traced, loop: list[Request], run: Run) -> Run
         return tell(task, request, run, values)
 
     def if_wanted(group: list[Request], change: Callable[[Run], Run], run: Run) -> Run:
+        if not (branches or group[0].for_differences):
+            return select(_wants(group, run), change(run), run)
         if len(loop) == 1 and loop[0].size:  # The loop's own condition.
             return change(run)
         return jax.lax.cond(batch_max(_wants(group, run)), change, lambda run: run, run)
@@ -78,32 +91,71 @@ def advance(task: Task, functions: Traced, run: Run, steps: Any = math.inf, bloc
     whether to stop only after each `block` of rounds.
     """
 
-    def repeat(wanted: Callable[[Run], Any], body: Callable[[Any], Any], carry: Any) -> Any:
-        return jax.lax.while_loop(lambda c: batch_max(wanted(c[0])) & (c[1] > 0), body, carry)
+    carry = run, jnp.asarray(steps, float)
+    if block > 1 and not task.in_step:
+        return _advance_in_ticks(task, functions, carry, block)
 
-    def go_round(loop: list[Request], carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        once, (run, left) = functools.partial(_answer, task, functions, loop), carry
-        run = jax.lax.fori_loop(0, block, lambda _, run: once(run), run) if block > 1 else once(run)
-        # What a callback or a loop of unknown length takes may well dwarf the rest.
-        work = 1e9 if functions.code.program.is_opaque else functions.work
-        points = sum(request.size for request in loop if not request.for_differences)
-        computes = any(not request.size for request in loop)
-        cost = points * work + (_COMPUTATION if computes else _GENERATION)
-        return run, left - block * cost / (task.requests[0].size * work + _GENERATION)
+    def repeat(wanted: Callable[[Run], Any], body: Callable[[_Carry], _Carry], c: _Carry) -> _Carry:
+        return jax.lax.while_loop(lambda c: batch_max(wanted(c[0])) & (c[1] > 0), body, c)
 
-    def every_loop(carry: tuple[Run, Any]) -> tuple[Run, Any]:
+    def every_loop(carry: _Carry) -> _Carry:
         for loop in task.loops:
             if loop[0].size:
-                wanted = functools.partial(_wants, loop)
-                carry = repeat(wanted, functools.partial(go_round, loop), carry)
+                body = functools.partial(_go_round, task, functions, loop, block, True)
+                carry = repeat(functools.partial(_wants, loop), body, carry)
             else:
                 carry = _answer(task, functions, loop, carry[0]), carry[1]
         return carry
 
-    carry = run, jnp.asarray(steps, float)
     if len(task.loops) == 1:
         return every_loop(carry)[0]
     return repeat(lambda run: run.running, every_loop, carry)[0]
+
+
+def _go_round(
+    task: Task, functions: Traced, loop: list[Request], rounds: int, branches: bool, carry: _Carry
+) -> _Carry:
+    once, (run, left) = functools.partial(_answer, task, functions, loop, branches=branches), carry
+    run = jax.lax.fori_loop(0, rounds, lambda _, run: once(run), run) if rounds > 1 else once(run)
+    # What a callback or a loop of unknown length takes may well dwarf the rest.
+    work = 1e9 if functions.code.program.is_opaque else functions.work
+    points = sum(request.size for request in loop if not request.for_differences)
+    computes = any(not request.size for request in loop)
+    cost = points * work + (_COMPUTATION if computes else _GENERATION)
+    return run, left - rounds * cost / (task.requests[0].size * work + _GENERATION)
+
+
+def _advance_in_ticks(task: Task, functions: Traced, carry: _Carry, block: int) -> Run:
+    """`advance` for an accelerator, which branches only between blocks of equal rounds.
+
+    It stays at a stage until nearly all of a batch's runs have gone on to the next, so that they
+    take that one together. Within a stage it takes the loop in which most are waiting.
+    """
+    stages = task.search.stages(task.problem)
+    asking = {i: stage for i, stage in enumerate(stages) if stage[0][0].size}
+    loops = [loop for stage in asking.values() for loop in stage]
+    stage_of = np.array([i for i, stage in asking.items() for _ in stage], np.int32)
+    least = np.array([_LEAST_SHARES[len(loop) > 1] for loop in loops], np.float32)
+    branches = [
+        functools.partial(_go_round, task, functions, loop, block // min(len(loop), 2), False)
+        for loop in loops
+    ]
+
+    def serve(state: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
+        carry, stage = state
+        waiting = batch_count(jnp.stack([_wants(loop, carry[0]) for loop in loops]))
+        here = stage_of == stage
+        stays = (waiting * here).sum() > (least * here).max() * waiting.sum()
+        index = jax.lax.argmax(waiting * (here == stays), 0, jnp.int32)
+        run, left = jax.lax.switch(index, branches, carry)
+        for (loop,) in (stage for i, stage in enumerate(stages) if i not in asking):
+            run = _answer(task, functions, loop, run, branches=False)
+        return (run, left), jnp.asarray(stage_of)[index]
+
+    def goes_on(state: tuple[_Carry, jax.Array]) -> jax.Array:
+        return batch_max(state[0][0].running) & (state[0][1] > 0)
+
+    return jax.lax.while_loop(goes_on, serve, (carry, jnp.zeros((), jnp.int32)))[0][0]
 
 
 def advance_in_step(task: Task, functions: Traced, run: Run, steps: Any) -> Run:
@@ -122,13 +174,16 @@ def advance_in_step(task: Task, functions: Traced, run: Run, steps: Any) -> Run:
     return select(behind, advance(task, functions, shared, steps), run)
 
 
-def block_for(task: Task, platform: str, most: int = 32) -> int:
+def block_for(task: Task, functions: Traced, platform: str, most: int = 32) -> int:
     """The generations between looks at whether to stop: a divisor of those in the budget.
 
     An accelerator waits for its host at each turn of a `while_loop`, but not of a `scan`.
     """
-    if platform == "cpu" or not task.in_step:
+    if platform == "cpu":
         return 1
+    if not task.in_step:
+        cheap = functions.work <= _MOST_WORK_FOR_TICKS and not functions.code.program.is_opaque
+        return min(most, 10) if cheap else 1
     generations = task.max_evals // task.requests[0].size
     return max(block for block in range(1, most + 1) if generations % block == 0)
 

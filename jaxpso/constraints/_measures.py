@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxpso._base import checks
 from jaxpso._base.clock import Number
-from jaxpso._base.kernels import add_rows
+from jaxpso._base.kernels import add_rows, total
 from jaxpso._base.part import Part, setting
 
 
@@ -39,7 +39,7 @@ class Sum(Part):
         if self.power is not None:
             inequality, equality = inequality**self.power, equality**self.power
         if self.weights is None:
-            return add_rows(inequality) + add_rows(equality)
+            return total(inequality, equality)
         each, weights = jnp.concatenate([inequality, equality]), jnp.asarray(self.weights)
         if len(weights) != len(each):
             raise ValueError(f"weights has {len(weights)} entries for {len(each)} constraints")

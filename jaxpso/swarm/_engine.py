@@ -10,7 +10,7 @@ from jaxpso._base import checks, draws
 from jaxpso._base.batching import batch_max, either, select, when
 from jaxpso._base.clock import Clock
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import add_rows, confine, stored_mask
+from jaxpso._base.kernels import confine, stored_mask, total
 from jaxpso._base.part import Part, description, static, whole
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
@@ -191,8 +191,8 @@ def global_best(swarm: Swarm, state: SwarmState) -> jax.Array:
 def _score(swarm: Swarm, objective: jax.Array, inequality: jax.Array, equality: jax.Array) -> Score:
     score = Score(objective, swarm.handler.measure(inequality, equality))
     # From the excess itself, since a user's measure might swallow a NaN.
-    total = add_rows(inequality) + add_rows(equality)
-    valid = jnp.isfinite(objective) & jnp.isfinite(total) & jnp.isfinite(score.total)
+    excess = total(inequality, equality)
+    valid = jnp.isfinite(objective) & jnp.isfinite(excess) & jnp.isfinite(score.total)
     return jax.tree.map(lambda a: jnp.where(valid, a, jnp.inf), score)
 
 

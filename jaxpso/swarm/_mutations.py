@@ -54,7 +54,7 @@ class Differential(Part):
         """The flight with some particles mutated."""
         base, plus, minus = donors(flock.random, flock.personal_best)
         scale = _scales(flock, self.least_scale, self.most_scale)
-        mutant = base + scale * (plus - minus)
+        mutant = stored(base + scale * (plus - minus))
         mutates = stored_mask(flock.random.uniform(scale.shape) < flock.clock.read(self.rate))
         return select(mutates, Flight(mutant, mutant - flock.position), flight)
 
@@ -89,7 +89,7 @@ class MixedDifferential(Part):
         is_whole = toss < read(self.rate) * read(self.whole_share)
         base = jnp.where(is_whole, own + scale * (flock.leader - own), base)
         changed = is_whole | crossing(flock, self.crossover)
-        mutant = jnp.where(changed, base + scale * (plus - minus), own)
+        mutant = stored(jnp.where(changed, base + scale * (plus - minus), own))
         return select(toss < read(self.rate), Flight(mutant, jnp.zeros_like(own)), flight)
 
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC
+from support import DISC, python
 
 import jaxpso
 from jaxpso import swarm
 from jaxpso._base import machine
 from jaxpso._batch import compiled, hardware
+from jaxpso._batch.batch import Plan
 from jaxpso._problem.prepare import prepare
 from jaxpso._run.task import make_task
 
@@ -117,3 +118,27 @@ def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypat
     assert result.settings["device"] == "cpu"
     with jax.default_device("gpu"):
         assert hardware.devices_for(default, 1, work=100) == machine.host() == [GPU]
+
+
+SOLVES = """
+import jax, jax.numpy as jnp, numpy as np, jaxpso
+def sag(x, load):  # Of 60 springs, each of stiffness 1 + x.
+    return jnp.linalg.solve(jnp.diag(jnp.full(60, 1 + x)), jnp.full(60, load)).mean()
+limits = lambda x: jnp.stack([sag(x, load) - 2 for load in range(1, 9)])
+problem = jaxpso.Problem(lambda x: x, 0, 10, inequality=limits)
+print(jaxpso.minimize(problem, jaxpso.pso(), runs=2, max_evals=1500).fun.max())
+"""
+
+
+def test_linear_solves_in_the_functions_do_not_leave_all_of_xlas_threads_waiting():
+    assert float(python("-c", SOLVES, NPROC="2").stdout) == pytest.approx(3, rel=1e-2)
+
+
+def test_functions_that_spread_their_own_work_get_one_thread():
+    def threads(objective):
+        task, functions = ready(jaxpso.Problem(objective, [1] * 4, 2), jaxpso.pso())
+        return compiled.CompiledRunner(task, functions, jax.random.key(0), Plan(8, None)).threads
+
+    assert threads(lambda x: abs(jnp.fft.fft(x)).sum()) == 1
+    assert threads(lambda x: jnp.linalg.inv(x[:, None, None] * jnp.eye(5)).sum()) == 1
+    assert threads(lambda x: jnp.linalg.inv(jnp.diag(x)).sum()) == hardware.threads(jax.devices())

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import jax
@@ -8,21 +9,24 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
 import jaxpso
+from jaxpso._local import qp
 from jaxpso._local.differences import forward_differences, probes
 from jaxpso._local.neighbours import neighbour_count, next_neighbour
-from jaxpso._local.qp import solve_qp
+from jaxpso._local.qp import Programme, solve_qp
 from jaxpso._problem.box import Box
 
-solve = jax.jit(solve_qp)
+solve = jax.jit(lambda *programme: solve_qp(Programme(*programme)))
 
 
-@given(st.integers(0, 9999))
-def test_the_quadratic_programme_agrees_with_scipy_on_its_dual(seed):
+go_on = jax.jit(functools.partial(qp.go_on, wanted=True, in_ticks=False))
+tick = jax.jit(jax.vmap(functools.partial(qp.go_on, in_ticks=True)))
+
+
+def programme_and_solution(seed, shift=0.0):
     random = np.random.default_rng(seed)
     root, rows = random.normal(size=(4, 4)), random.normal(size=(3, 4))
-    hessian, gradient = root @ root.T + np.eye(4), 5 * random.normal(size=4)
+    hessian, gradient = root @ root.T + np.eye(4), 5 * random.normal(size=4) + shift
     offsets, limit = -random.uniform(0, 1, 3), np.ones(4)
-    found = solve(hessian, gradient, rows, offsets, -limit, limit)
     # With B = L L', the dual is a least-squares problem in non-negative multipliers.
     normals, limits = np.vstack([rows, np.eye(4), -np.eye(4)]), np.r_[offsets, -limit, -limit]
     inverse = np.linalg.inv(np.linalg.cholesky(hessian))
@@ -31,7 +35,36 @@ def test_the_quadratic_programme_agrees_with_scipy_on_its_dual(seed):
     )
     residual = lsq_linear(matrix, np.eye(5)[4], (0, np.inf), "bvls", tol=1e-14).fun
     expected = inverse.T @ (residual[:4] / residual[4]) - np.linalg.solve(hessian, gradient)
-    np.testing.assert_allclose(found.step, expected, atol=1e-7)
+    return Programme(hessian, gradient, rows, offsets, -limit, limit), expected
+
+
+def in_ticks(programme, last):
+    """The step, and the iterations that it took."""
+    programme, last, wanted = jax.tree.map(lambda a: jnp.asarray(a)[None], (programme, last, True))
+    for count in itertools.count(1):
+        found, last = tick(programme, last, wanted)
+        if last.iterations == 0:
+            return found.step[0], count
+
+
+@given(st.integers(0, 9999))
+def test_the_quadratic_programme_agrees_with_scipy_on_its_dual_from_any_start(seed):
+    programme, expected = programme_and_solution(seed)
+    unrelated = go_on(programme_and_solution(seed + 1)[0], qp.no_iterate(4, 3))[1]
+    # The interior-point method stops at a gap of 1e-8 of the step's square.
+    np.testing.assert_allclose(solve(*programme).step, expected, atol=1e-4)
+    np.testing.assert_allclose(go_on(programme, unrelated)[0].step, expected, atol=1e-4)
+    np.testing.assert_allclose(in_ticks(programme, unrelated)[0], expected, atol=1e-4)
+
+
+@given(st.integers(0, 9999))
+def test_one_factorisation_solves_a_programme_whose_active_rows_are_the_last_ones(seed):
+    before = programme_and_solution(seed)[0]
+    last = go_on(before, go_on(before, qp.no_iterate(4, 3))[1])[1]
+    programme, expected = programme_and_solution(seed, shift=1e-5)
+    step, iterations = in_ticks(programme, last)
+    np.testing.assert_allclose(step, expected, atol=1e-7)
+    assert iterations == 1
 
 
 def test_contradictory_rows_get_the_least_violation():

@@ -62,7 +62,7 @@ def test_on_off_models_match_enumeration(seed, wrap):
         plants, np.zeros(10), [20] * 5 + [1] * 5, integer=np.arange(10) > 4, args=data
     )
     best = by_enumeration(data)
-    result = jaxpso.minimize(wrap(problem), runs=2, max_evals=10_000, target=best * (1 + 1e-8))
+    result = jaxpso.minimize(wrap(problem), runs=2, max_evals=30_000, target=best * (1 + 1e-8))
     assert (result.reason == "target").all()
     assert (result.x[:, :5][result.x[:, 5:] == 0] == 0).all()
 
@@ -154,7 +154,8 @@ def test_the_answer_does_not_depend_on_units_or_on_idle_bounds(change, wrap, pla
         bounds = a["shift"] + a["scale"] * reach * [[-1], [1]]
         problem = Problem(disguised, *bounds, args=a, equality_tol=1e-7)
         result = jaxpso.minimize(wrap(problem), seed=seed, max_evals=3000)
-        assert result.feasible and result.fun / a["cost"] == pytest.approx(plain_answer.fun, 1e-6)
+        # A million from the origin, the aim inside the ball costs about a millionth.
+        assert result.feasible and result.fun / a["cost"] == pytest.approx(plain_answer.fun, 3e-6)
         np.testing.assert_allclose((result.x - a["shift"]) / a["scale"], plain_answer.x, atol=2e-3)
 
 

@@ -150,3 +150,21 @@ def test_a_square_list_of_arrays_is_too_ambiguous_to_tell():
     points = np.asarray(jaxpso.ask(state))
     with pytest.raises(ValueError, match="one for each point or one for each constraint"):
         jaxpso.tell(state, Evaluation(points.sum(axis=1), [-x for x in points]))
+
+
+def test_a_vectorised_box_keeps_its_layout_and_is_refused_when_that_changes(precision):
+    calls = []
+
+    def limits(x):
+        calls.append(x)
+        return {"b": x[:, :, None] * [1, 2] - 9, "a": 1 - x[:, : 1 + (len(calls) > 25)]}
+
+    problem = Problem(
+        lambda x: x.sum(axis=1), [0, 0], 2, inequality=limits, equality=lambda x: 0 * x[:, 0]
+    )
+    problem, algorithm = jaxpso.black_box(problem, vectorized=True), jaxpso.pso(size=8)
+    result = jaxpso.minimize(problem, algorithm, max_evals=160)
+    np.testing.assert_allclose(result.inequality["b"], np.outer(result.x, [1, 2]) - 9, rtol=1e-6)
+    np.testing.assert_allclose(result.inequality["a"], 1 - result.x[:1], atol=1e-6)
+    with pytest.raises(ValueError, match="the constraints changed shape"):
+        jaxpso.minimize(problem, algorithm, max_evals=160)

@@ -32,20 +32,26 @@ class _Explorer(NamedTuple):
     tell: Callable[[SearchState, Values, Best], Any]
 
 
-def start(problem: FlatProblem, alone: SwarmSearch, key: jax.Array) -> SearchState:
-    """The states of the explorers beside the swarm, if this run can use them."""
+def _names(problem: FlatProblem, alone: SwarmSearch) -> list[str]:
+    """The explorers that this run can use."""
     size = alone.swarm.size
-    states: SearchState = {}
     if alone.generations * size <= HEAD_START or size < _LEAST_SIZE:
-        return states
-    if problem.box.size <= _MOST_STRATEGY_VARIABLES:
+        return ["swarm"]
+    return ["swarm", *["strategy"] * (problem.box.size <= _MOST_STRATEGY_VARIABLES), "scan"]
+
+
+def start(problem: FlatProblem, alone: SwarmSearch, key: jax.Array) -> SearchState:
+    """The states of the explorers beside the swarm."""
+    names, size = _names(problem, alone), alone.swarm.size
+    states: SearchState = {"scan": scan.start(problem, key)} if "scan" in names else {}
+    if "strategy" in names:
         none, centre = jnp.zeros((), jnp.int32), problem.box.centre
         states["strategy"] = strategy.start(problem, draws.successor(key, 1), size, none, centre)
-    return states | {"scan": scan.start(problem, key)}
+    return states
 
 
-def request(problem: FlatProblem, alone: SwarmSearch) -> Request:
-    """The request for a round of points, from whichever explorer has the turn."""
+def requests(problem: FlatProblem, alone: SwarmSearch) -> tuple[Request, list[Request]]:
+    """The request for a round of whichever explorer has the turn, and each one's own."""
     box, size, ((generation,),) = problem.box, alone.swarm.size, alone.loops(problem)
 
     def tell_swarm(state: SearchState, values: Values, best: Best) -> SwarmState:
@@ -65,24 +71,32 @@ def request(problem: FlatProblem, alone: SwarmSearch) -> Request:
         ),
     }
 
-    def in_turn(name: str, state: SearchState, new: Callable[[_Explorer], Any], old: Any) -> Any:
-        has_turn = state["turn"].kind == Kind[name.upper()].value
-        return when(has_turn, lambda _: new(explorers[name]), old)
+    def has_turn(name: str, state: SearchState) -> jax.Array:
+        return (state["turn"].kind == Kind[name.upper()].value) & (state["turn"].rounds > 0)
 
-    def points(state: SearchState) -> jax.Array:
-        found = jnp.zeros((box.size, size))
-        for name in filter(state.__contains__, explorers):
-            found = in_turn(name, state, lambda explorer: explorer.points(state), found)
-        return found
+    def among(*names: str) -> Request:
+        def in_turn(name: str, state: SearchState, new: Any, old: Any, *more: Any) -> Any:
+            if len(names) == 1:
+                return new(state, *more)
+            return when(has_turn(name, state), lambda _: new(state, *more), old)
 
-    def tell(state: SearchState, values: Values, best: Best) -> SearchState:
-        told = {
-            name: in_turn(name, state, lambda each: each.tell(state, values, best), state[name])
-            for name in filter(state.__contains__, explorers)
-        }
-        return state | told | {"turn": state["turn"]._replace(rounds=state["turn"].rounds - 1)}
+        def points(state: SearchState) -> jax.Array:
+            found = jnp.zeros((box.size, size))
+            for name in names:
+                found = in_turn(name, state, explorers[name].points, found)
+            return found
 
-    return Request(lambda state: state["turn"].rounds > 0, tell, size, points)
+        def tell(state: SearchState, *answer: Any) -> SearchState:
+            told = {n: in_turn(n, state, explorers[n].tell, state[n], *answer) for n in names}
+            return state | told | {"turn": state["turn"]._replace(rounds=state["turn"].rounds - 1)}
+
+        def wanted(state: SearchState) -> jax.Array:
+            return has_turn(names[0], state) if len(names) == 1 else state["turn"].rounds > 0
+
+        return Request(wanted, tell, size, points)
+
+    names = _names(problem, alone)
+    return among(*names), list(map(among, names))
 
 
 def _onto_bounds(box: Box, position: jax.Array, best: jax.Array) -> jax.Array:

@@ -10,6 +10,9 @@ from jaxpso._base.batching import select
 from jaxpso._problem.box import Box
 from jaxpso.swarm._engine import SwarmState
 
+# The generations without a gain after which a swarm that has gathered starts anew.
+LEAST_PATIENCE = 100
+
 
 class Progress(NamedTuple):
     """How far a swarm has come.
@@ -45,5 +48,5 @@ def is_stale(box: Box, swarm: SwarmState, progress: Progress) -> jax.Array:
     lower, upper = box.search_bounds()
     apart = jnp.abs(swarm.personal_best - leader(swarm)[0][:, None])
     gathered = (apart <= 0.03 * (upper - lower)).mean() > 0.9
-    patience = jnp.maximum(progress.generation // 2, jnp.where(gathered, 100, 1000))
+    patience = jnp.maximum(progress.generation // 2, LEAST_PATIENCE * jnp.where(gathered, 1, 10))
     return swarm.generation - progress.generation > patience

@@ -55,17 +55,21 @@ class HybridSearch(Search):
         }
 
     def loops(self, problem: FlatProblem) -> list[list[Request]]:
+        exploring = explorers.requests(problem, self.alone)[0]
+        return [[exploring], descent_requests(problem), [self._next_turn(problem)]]
+
+    def stages(self, problem: FlatProblem) -> list[list[list[Request]]]:
+        exploring = [[request] for request in explorers.requests(problem, self.alone)[1]]
+        return [exploring, [descent_requests(problem, in_ticks=True)], [[self._next_turn(problem)]]]
+
+    def _next_turn(self, problem: FlatProblem) -> Request:
         def is_over(state: SearchState) -> jax.Array:
             return (state["turn"].rounds == 0) & (state["descent"].need == Need.NOTHING.value)
 
         def next_turn(state: SearchState, values: None, best: Best) -> SearchState:
             return self._begin_turn(problem, self._end_turn(problem, state, best), best)
 
-        return [
-            [explorers.request(problem, self.alone)],
-            descent_requests(problem),
-            [Request(is_over, next_turn)],
-        ]
+        return Request(is_over, next_turn)
 
     def _end_turn(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:
         """The state with the turn that is over accounted for, and a new swarm if one is due."""
@@ -78,12 +82,13 @@ class HybridSearch(Search):
             restarts.leader(swarm)[1],
         )
         progress = restarts.noting(state["progress"], swarm, found)
-        new_swarm = start_swarm(self.swarm, problem, draws.successor(turn.key, branch=1))
-        swarm, progress = select(
-            restarts.is_stale(box, swarm, progress),
-            (new_swarm, restarts.no_progress()),
-            (swarm, progress),
-        )
+        if self.alone.generations > restarts.LEAST_PATIENCE:
+            new_swarm = start_swarm(self.swarm, problem, draws.successor(turn.key, branch=1))
+            swarm, progress = select(
+                restarts.is_stale(box, swarm, progress),
+                (new_swarm, restarts.no_progress()),
+                (swarm, progress),
+            )
         ended_at = jnp.where(started & (violation < 1e-6), descent.values[0], jnp.inf)
         # Descents are charged for time too, or large ones and very short ones would take it all.
         effort = box.size * (descent.steps * (sqp.work(problem) / 1e6) + 10 * _is_late(best))

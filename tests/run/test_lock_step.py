@@ -1,0 +1,42 @@
+"""The default solver in a batch: in ticks for an accelerator, and in turn on a CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from support import DISC
+
+import jaxpso
+from jaxpso._base.batching import batch_count, one_by_one
+from jaxpso._problem.prepare import prepare
+from jaxpso._run import traced_driver
+from jaxpso._run.run import begin
+from jaxpso._run.task import make_task
+
+
+def test_in_ticks_each_run_is_the_same_whatever_shares_its_batch_and_however_it_is_cut():
+    flat, functions = prepare(DISC)
+    task = make_task(DISC, flat, jaxpso.hybrid(size=10), 3500).knowing(flat.constraints)
+    start = jax.jit(jax.vmap(lambda seed: begin(task, jax.random.key(seed))))
+
+    @jax.jit
+    def advance(runs, steps):
+        return jax.vmap(lambda run: traced_driver.advance(task, functions, run, steps, 10))(runs)
+
+    whole, cut = advance(start(np.array([0, 1, 2])), np.inf), start(np.array([2, 7, 0]))
+    while cut.running.any():
+        cut = advance(cut, 40.0)
+    for a, b in zip(*map(jax.tree.leaves, (whole, cut)), strict=True):
+        np.testing.assert_array_equal(a[::2], b[::-2])
+    np.testing.assert_allclose(whole.record.point, [[0.6, 0.8]] * 3, atol=1e-7)
+    assert ((whole.record.evals > 3490) & (whole.record.evals <= 3500)).all()
+    assert (whole.search["turn"].spent[:, :4] > 0).all()  # Every explorer has had a turn.
+
+
+def test_counts_and_turns_reach_through_nested_batches():
+    table = np.arange(6.0).reshape(2, 3)
+    counts = jax.vmap(jax.vmap(lambda a: batch_count(jnp.stack([a > 0, a > 3]))))(table)
+    np.testing.assert_array_equal(counts, np.broadcast_to([5, 2], (2, 3, 2)))
+    # In turn, each run is counted alone.
+    power = one_by_one(lambda a, b: a**b + batch_count(a >= 0))
+    found = jax.vmap(jax.vmap(power, (0, None)))(table, np.array([2.0, 3.0]))
+    np.testing.assert_allclose(found, table ** np.array([[2], [3]]) + 1)
