@@ -58,7 +58,7 @@ def main(task: str, *rest: str) -> int:
         extras, commands = "notebooks", [["python", "notebooks/execute.py", *rest]]
     elif task == "experiment" and rest:
         extras, commands = "benchmark", [["python", "-m", f"experiments.{rest[0]}", *rest[1:]]]
-        if rest[0] == "gpu":
+        if rest[0] in ("gpu", "lock_step"):
             home, extras, more = ".venv-cuda", "plot", CUDA_COMPILER
     else:
         extras, commands = "plot", [["jaxpso", task, *rest]]

@@ -11,19 +11,13 @@ import pygmo
 
 import jaxpso
 from experiments import rivals
+from experiments.contest import without_derivatives
 from experiments.machine import describe, digits
 from experiments.verdict import read_rows
 from jaxpso._base.compat import enable_x64
 
 PROBLEMS = [name for name in jaxpso.suites.names("cec2006") if name != "g20"]
 RUNS, BUDGET, TOLERANCE = 25, 500_000, 1e-4
-
-
-def _opaque(problem: jaxpso.Problem) -> jaxpso.Problem:
-    """The problem as a black box. It is compiled only to save time: the solver sees just values."""
-    batch = jax.jit(jax.vmap(problem.evaluate))
-    plain = problem.replace(objective=lambda x: batch(x), inequality=None, equality=None)
-    return jaxpso.black_box(plain, vectorized=True)
 
 
 def protocol(names: Sequence[str], black_box: bool) -> jaxpso.Table:
@@ -33,7 +27,7 @@ def protocol(names: Sequence[str], black_box: bool) -> jaxpso.Table:
     for name in names:
         problem = jaxpso.suites.get(name)
         options = {"runs": RUNS, "max_evals": BUDGET, "target": problem.optimum + TOLERANCE}
-        result = jaxpso.minimize(_opaque(problem) if black_box else problem, **options)
+        result = jaxpso.minimize(without_derivatives(problem) if black_box else problem, **options)
         successes = int((result.reason == "target").sum())
         # A failed run's evaluations are charged to the successful ones.
         mean = float(result.evals.sum()) / successes if successes else math.inf

@@ -58,30 +58,26 @@ def _held_out(suite: str) -> tuple[str, ...]:
 def _contest(
     marks: dict[str, Mark], solvers: list[str], runs: int, budget: int | None
 ) -> dict[tuple[str, str], Ends]:
-    """Runs stop at their marks, but for those that might set a record."""
+    """Runs stop at their marks."""
     return hold(
         {
-            (name, solver): Entry(
-                solver,
-                mark.problem,
-                runs,
-                budget or mark.problem()._budget,
-                -np.inf if solver == "exact" else mark.target,
-            )
-            for name, mark in marks.items()
+            (name, solver): Entry(solver, problem, runs, budget or problem()._budget, target)
+            for name, (problem, target, _) in marks.items()
             for solver in solvers
         }
     )
 
 
 def table(suite: str, marks: dict[str, Mark], ends: dict[tuple[str, str], Ends]) -> jaxpso.Table:
-    """Each solver's median and its runs that reached the mark, and then the tallies."""
+    """When each solver's median run reached the mark, or else where it ended; and the tallies."""
     solvers, held_out = list(dict.fromkeys(solver for _, solver in ends)), _held_out(suite)
 
     def cell(name: str, solver: str) -> str:
         end, target = ends[name, solver], marks[name].target
-        stopped = solver != "exact" and end.median <= target
-        return f"{'reached' if stopped else shown(end.median)} ({(end.values <= target).sum()})"
+        reached = end.values <= target
+        evals = np.median(np.where(reached, end.evals, np.inf))
+        outcome = f"{evals:,.0f}" if np.isfinite(evals) else f"no: {shown(end.median)}"
+        return outcome if reached.all() or not reached.any() else f"{outcome} ({reached.sum()})"
 
     def tally(title: str, names: list[str], holds: Callable[[Ends, Mark], bool]) -> list[object]:
         counts = (sum(holds(ends[name, each], marks[name]) for name in names) for each in solvers)
@@ -105,12 +101,17 @@ def table(suite: str, marks: dict[str, Mark], ends: dict[tuple[str, str], Ends])
         tally("every run feasible", list(marks), lambda end, _: np.isfinite(end.values).all()),
     ]
     runs = len(next(iter(ends.values())).values)
-    title = f"{suite}: the median of {runs} runs (how many reached the mark), {describe()}"
+    title = (
+        f"{suite}: the evaluations to the mark, or the value, in the median of {runs} runs"
+        f" (and how many reached it, if only some), {describe()}"
+    )
     return jaxpso.Table(["problem", "mark", "the winner", *solvers], rows, title)
 
 
-def print_records(marks: dict[str, Mark], ends: dict[tuple[str, str], Ends]) -> None:
+def print_records(marks: dict[str, Mark], runs: int) -> None:
     """Points below a listed best, which stay below it when their equalities hold to 1e-9."""
+    endless = {name: mark._replace(target=-np.inf) for name, mark in marks.items()}
+    ends = _contest(endless, ["exact"], runs, None)
     for name, mark in marks.items():
         problem, end = mark.problem(), ends[name, "exact"]
         record = problem.optimum - 1e-5 * abs(problem.optimum) - 1e-8
@@ -132,7 +133,10 @@ def main() -> None:
     parser.add_argument("--data", help="the folder of CEC 2017's shift and rotation files")
     parser.add_argument("--problem", nargs="+", help="only these")
     parser.add_argument("--solver", nargs="+", choices=[*OURS, *RIVALS], default=OURS)
-    parser.add_argument("--rivals", action="store_const", dest="solver", const=list(RIVALS))
+    parser.add_argument(
+        "--rivals", action="store_const", dest="solver", const=["black box", *RIVALS]
+    )
+    parser.add_argument("--records", action="store_true", help="look for points below the listed")
     parser.add_argument("--runs", type=int, default=RUNS)
     parser.add_argument("--evals", type=int, help="instead of the competition's budget")
     options = parser.parse_args()
@@ -141,10 +145,11 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     marks = suites[options.suite](options.data)
     marks = {name: marks[name] for name in chosen(list(marks), options.problem)}
-    ends = _contest(marks, options.solver, options.runs, options.evals)
-    print(table(options.suite, marks, ends).to_markdown())
-    if options.suite == "cec2020" and "exact" in options.solver:
-        print_records(marks, ends)
+    if options.records:
+        print_records(marks, options.runs)
+    else:
+        ends = _contest(marks, options.solver, options.runs, options.evals)
+        print(table(options.suite, marks, ends).to_markdown())
 
 
 if __name__ == "__main__":

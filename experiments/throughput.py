@@ -59,7 +59,7 @@ def programs(problem: jaxpso.Problem, runs: int, evals: int) -> dict[str, Callab
     task = make_task(problem, flat, jaxpso.pso(), evals)
     size = hardware.chunk_size(task, functions, runs, devices, 1)
     chunks = [keys[start : start + size] for start in range(0, runs - size + 1, size)]
-    options = cpu_options("large kernels") if devices[0].platform == "cpu" else None
+    options = cpu_options(*hardware.compilation(task, functions, runs, devices)) or None
     plain, tuned = jax.jit(batch), jax.jit(batch, compiler_options=options)
 
     def evosax() -> int:

@@ -2,61 +2,94 @@
 
 import argparse
 import functools
+import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
+import pygmo
+from scipy import optimize
 
 import jaxpso
 from experiments import rivals
 from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
+from jaxpso._batch import hardware
 
-RUNS = 1024
+RUNS, THEIR_BUDGET = 1024, 100_000
 
 
-def solution(their_runs: int = 2, their_budget: int = 100_000) -> jaxpso.Table:
-    """Seconds for 1,024 runs to come within 1e-4, compilation included.
+def _slsqp(name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool:
+    """SLSQP from one uniform start after another until it succeeds, with no account to slow it."""
+    functions, random = pygmo.problem(pygmo.cec2006(int(name[1:]))), np.random.default_rng(seed)
+    split, bounds = 1 + functions.get_nec(), optimize.Bounds(problem.lower, problem.upper)
 
-    The others' time is scaled from a few runs, and divided among the cores as ours is. Their runs
-    are cut short at a budget, so where they fail their true time is longer.
+    def slack(x: np.ndarray) -> np.ndarray:
+        values = functions.fitness(x)
+        equality, band = values[1:split], rivals.EQUALITY_TOL
+        return -np.concatenate([values[split:], equality - band, -equality - band])
+
+    while True:
+        end = optimize.minimize(
+            lambda x: functions.fitness(x)[0],
+            random.uniform(bounds.lb, bounds.ub),
+            method="SLSQP",
+            bounds=bounds,
+            constraints={"type": "ineq", "fun": lambda x: slack(x) - 1e-8},
+            options={"ftol": 1e-9, "maxiter": 200},
+        )
+        if end.fun <= target and (slack(end.x) >= 0).all():
+            return True
+
+
+def _evolved(solver: Any, name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool:
+    counted = rivals.Counted(rivals.cec2006(name), problem, THEIR_BUDGET, target)
+    return bool(counted.run(solver, seed).best <= target)
+
+
+def _timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    found = []
+    return seconds(lambda: found.append(work(*arguments, **options))), found[0]
+
+
+def solution() -> jaxpso.Table:
+    """Seconds for one run, and for 1,024, to come within 1e-4, compilation included.
+
+    A rival's time is scaled from a few runs, and for many is divided among the cores as ours is.
     """
-    rows, ratios = [], {}
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    others = {
+        "SLSQP": (_slsqp, 50),
+        "SciPy's DE": (functools.partial(_evolved, rivals.scipy_de), 3),
+        "pymoo's DE": (functools.partial(_evolved, rivals.pymoo_de), 1),
+    }
+    rows, cores = [], hardware.threads(jax.devices("cpu"))
     for name in "g06", "g07", "g10", "g13":
-        problem, found = jaxpso.suites.get(name), []
+        problem = jaxpso.suites.get(name)
         target = problem.optimum + 1e-4
-        run = functools.partial(jaxpso.minimize, problem, runs=RUNS, target=target)
-        ours = seconds(lambda: found.append(run()))  # noqa: B023
-        row = [name, digits(ours), f"{(found[0].reason == 'target').sum()}/{RUNS}"]
-        for solver in rivals.scipy_de, rivals.pymoo_de:
-            fresh = [
-                rivals.Counted(rivals.cec2006(name), problem, their_budget, target)
-                for _ in range(their_runs)
-            ]
-            each = [
-                seconds(functools.partial(one.run, solver, seed)) for seed, one in enumerate(fresh)
-            ]
-            theirs = statistics.mean(each) * RUNS / cores
-            row += [digits(theirs), f"{sum(one.best <= target for one in fresh)}/{their_runs}"]
-            ratios.setdefault(solver, []).append(theirs / ours)
-        rows.append(row)
-    scipy, pymoo = (digits(statistics.geometric_mean(each)) for each in ratios.values())
-    rows.append(["times longer, geometric mean", 1, None, scipy, None, pymoo, None])
-    columns = [
-        "problem",
-        "hybrid, s",
-        "solved",
-        "SciPy's DE, s",
-        "solved",
-        "pymoo's DE, s",
-        "solved",
-    ]
-    return jaxpso.Table(columns, rows, describe())
+        (one, _), (many, result), (compiled, _) = (
+            _timed(jaxpso.minimize, problem, runs=runs, target=target) for runs in (1, RUNS, RUNS)
+        )
+        solved = f"{(result.reason == 'target').sum()}/{RUNS}"
+        rows.append([name, "hybrid", solved, digits(one), digits(many), digits(compiled), None])
+        for label, (solver, runs) in others.items():
+            times, ends = zip(
+                *(_timed(solver, name, problem, target, s) for s in range(runs)), strict=True
+            )
+            each, cut = statistics.mean(times), "" if all(ends) else ", cut off"
+            lead = each / cores - compiled / RUNS
+            ahead = math.ceil((many - compiled) / lead) if lead > 0 else "never"
+            solved, scaled = f"{sum(ends)}/{runs}{cut}", digits(each * RUNS / cores)
+            rows.append(
+                [name, label, solved, digits(each), scaled, None, 1 if one < each else ahead]
+            )
+    columns = ["problem", "solver", "solved", "one run, s", f"{RUNS:,} runs, s"]
+    return jaxpso.Table([*columns, "once compiled, s", "ours is ahead from run"], rows, describe())
 
 
 def start_up(rounds: int = 3) -> jaxpso.Table:
