@@ -76,6 +76,13 @@ def parse(words: list[str]) -> argparse.Namespace:
     add("--reference", help="the algorithm that the others are tested against (default: the first)")
     add("--test", choices=TESTS, default="wilcoxon", help="default: wilcoxon")
     add("--out", metavar="DIRECTORY", help="write results, tables and plots; resume from them")
+    add(
+        "--vector",
+        choices=["pdf", "svg"],
+        action="append",
+        default=[],
+        help="plots in this form too",
+    )
 
     commands.add_parser("list", help="show the algorithms and the benchmarks")
     if words and not words[0].startswith("-"):

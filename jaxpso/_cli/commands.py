@@ -22,7 +22,7 @@ from jaxpso._cli.problem_files import find_problem, is_file
 from jaxpso._problem.problem import Problem, black_box
 from jaxpso._results.table import Table, printable
 from jaxpso._studies import compare as studies
-from jaxpso._studies.study import write_table
+from jaxpso._studies.study import write_tables
 
 
 def _plain(value: Any) -> Any:
@@ -78,7 +78,7 @@ def run(options: argparse.Namespace) -> tuple[str, bool]:
             if out:
                 result.save(out)
             if plot:
-                pictures.write_picture(plot, problem, {options.algorithm: result})
+                pictures.save(pictures.of_problem(problem, {options.algorithm: result}), plot)
         except OSError as error:
             raise Unsaved(error, _report(options, problem, result)) from error
     return _report(options, problem, result), "interrupted" in np.ravel(result.reason)
@@ -124,6 +124,8 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
     names = options.algorithm or list(catalogue.ALGORITHMS)
     reference = options.reference or names[0]
     checks.known("--reference", reference, names)
+    if options.vector and options.out is None:
+        raise ValueError("--vector needs --out, the directory for the pictures")
     problems = studies.read_problems(
         [find_problem(w, **_instance(options)) if is_file(w) else w for w in options.problems],
         **_instance(options),
@@ -140,19 +142,16 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
         progress=options.progress,
         out=options.out,
     )
-    tables = {"table": study.table()}
-    if len(study.algorithms) > 1 and reference in study.algorithms:
-        tables["signs"] = study.signs(reference, options.test)
+    tables = study._tables(reference, options.test)
     if options.out is not None and cluster.is_first():
         folder = files.as_path("--out", options.out)
-        if "signs" in tables:
-            write_table(tables["signs"], folder / "signs")
+        write_tables(tables, folder)
         try:
-            for name, results in study.results.items() if study.complete else ():
-                path = folder / f"{studies.file_name(name)}.png"
-                pictures.write_picture(path, problems[name], results)
+            if study.complete:
+                pictures.write_study(folder, ["png", *options.vector], problems, study.results)
         except ImportError as error:
             warnings.warn(f"no pictures were written: {error}", stacklevel=1)
+    tables.pop("paper", None)  # It only says again, in fewer digits, what the others do.
     if options.json:
         records = {
             name: [dict(zip(table.columns, row, strict=True)) for row in table.rows]

@@ -40,12 +40,14 @@ def _text(cell: Cell) -> str:
     return f"{cell:,}" if isinstance(cell, int) else printable(cell)
 
 
-def _markdown(text: str) -> str:
+def markdown(text: str) -> str:
+    """Text that Markdown shows as it is."""
     # An underscore inside a word is plain text already.
     return re.sub(r"([\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
 
 
-def _latex(text: str) -> str:
+def latex(text: str) -> str:
+    """Text that LaTeX shows as it is."""
     return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
 
 
@@ -71,8 +73,11 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     title: str = ""
 
+    def _shown(self, cell: Cell, escape: Callable[[str], str]) -> str:
+        return escape(_text(cell))
+
     def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
-        return [[escape(_text(cell)) for cell in row] for row in [self.columns, *self.rows]]
+        return [[self._shown(cell, escape) for cell in row] for row in [self.columns, *self.rows]]
 
     def _title(self, escape: Callable[[str], str]) -> list[str]:
         return [escape(printable(line)) for line in self.title.splitlines()]
@@ -117,10 +122,10 @@ class Table:
 
     def to_markdown(self) -> str:
         """The table as Markdown."""
-        header, *rows = self._cells(_markdown)
+        header, *rows = self._cells(markdown)
         rule = ["--:" if numeric else "---" for numeric in self._numeric()]
         lines = ["| " + " | ".join(row) + " |" for row in [header, rule, *rows]]
-        title = "".join(f"**{line.strip()}**\n\n" for line in self._title(_markdown))
+        title = "".join(f"**{line.strip()}**\n\n" for line in self._title(markdown))
         return title + "\n".join(lines) + "\n"
 
     def to_csv(self) -> str:
@@ -132,7 +137,7 @@ class Table:
 
     def to_latex(self) -> str:
         """The table as a LaTeX `tabular`, which needs no package."""
-        header, *rows = (" & ".join(row) + r" \\" for row in self._cells(_latex))
+        header, *rows = (" & ".join(row) + r" \\" for row in self._cells(latex))
         alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
         lines = [f"% {line}" for line in self._title(str)]
         lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *rows]

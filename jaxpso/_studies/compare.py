@@ -20,7 +20,7 @@ from jaxpso._problem.problem import Problem
 from jaxpso._results.result import Result, Status
 from jaxpso._run.doubts import said_once
 from jaxpso._run.task import Algorithm, make_task
-from jaxpso._studies.study import Study, write_table
+from jaxpso._studies.study import Study, write_tables
 
 SUCCESS_TOL = 1e-4  # CEC 2006's.
 
@@ -50,7 +50,7 @@ def compare(
         runs, seed, max_evals, patience, history, progress: as for `minimize`, but a problem of CEC
             2017 or 2020 has its protocol's budget by default.
         success_tol: a run succeeds with a feasible point this close to the problem's `optimum`.
-        out: a directory for the results, the checkpoints and the table. The same call then skips
+        out: a directory for the results, the checkpoints and the tables. The same call then skips
             what it has finished, and resumes what it has not.
     """
     named_algorithms = _labelled("algorithms", algorithms, _algorithms)
@@ -101,7 +101,7 @@ def compare(
         complete = False
     study = Study(results, complete)
     if folder and cluster.is_first():
-        write_table(study.table(), folder / "table")
+        write_tables(study._tables(), folder)
     return study
 
 

@@ -1,12 +1,13 @@
 """Whether one algorithm's runs are better than another's, by SciPy's rank tests."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxpso._results.result import Result
 
+Test: TypeAlias = Literal["wilcoxon", "mann-whitney", "kruskal-wallis"]
 TESTS = {
     "wilcoxon": "Wilcoxon signed-rank",
     "mann-whitney": "Mann-Whitney",
@@ -14,6 +15,11 @@ TESTS = {
 }
 # Runs that agree this far found the same optimum, and differ by rounding alone.
 _DIGITS = 10
+
+
+def rounded(value: Any) -> float:
+    """A value without the digits that are mere rounding."""
+    return float(f"{value:.{_DIGITS}g}")
 
 
 def samples(results: Sequence[Result]) -> list[np.ndarray]:
@@ -25,7 +31,7 @@ def samples(results: Sequence[Result]) -> list[np.ndarray]:
 
     def pooled(field: str) -> np.ndarray:
         values = np.concatenate([np.ravel(getattr(result, field)) for result in results])
-        return np.array([float(f"{value:.{_DIGITS}g}") for value in values.astype(float)])
+        return np.array([rounded(value) for value in values.astype(float)])
 
     fun, violation = pooled("fun"), pooled("violation")
     feasible = violation == 0

@@ -2,25 +2,27 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Mapping
-from typing import Literal
+from pathlib import Path
 
 import numpy as np
 
 from jaxpso._base import checks, files
 from jaxpso._results.result import Result
 from jaxpso._results.table import Cell, Table
-from jaxpso._studies import significance
+from jaxpso._studies import ranking, significance
+from jaxpso._studies.paper_table import Entry, FittedTable, PaperTable, entries
+
+_INTERRUPTED = "Interrupted: these are the pairs that had finished."
 
 
 def _mean(values: np.ndarray) -> float:
     return float(values.mean()) if len(values) else math.nan
 
 
-def _short(value: float) -> float:
+def _short(value: float, digits: int = 6) -> float:
     """A share or a mean, to the digits that a few runs can support."""
-    return float(f"{value:.6g}")
+    return float(f"{value:.{digits}g}")
 
 
 def _figures(result: Result) -> dict[str, Cell]:
@@ -68,20 +70,99 @@ class Study:
         return list(dict.fromkeys(name for row in self.results.values() for name in row))
 
     def table(self) -> Table:
-        """One row for each problem and algorithm. `docs/studies.md` defines the columns."""
+        """Every figure, with a row for each problem and algorithm. The manual defines them."""
         rows = [
             {"problem": problem, "algorithm": algorithm, **_figures(result)}
             for problem, row in self.results.items()
             for algorithm, result in row.items()
         ]
-        title = "" if self.complete else "Interrupted: these are the pairs that had finished."
+        title = "" if self.complete else _INTERRUPTED
         return Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows], title)
 
-    def signs(
-        self,
-        reference: str | None = None,
-        test: Literal["wilcoxon", "mann-whitney", "kruskal-wallis"] = "wilcoxon",
+    @property
+    def _whole(self) -> dict[str, list[Result]]:
+        """The problems that every algorithm has run, with their results in that order."""
+        names = self.algorithms
+        return {
+            problem: [row[name] for name in names]
+            for problem, row in self.results.items()
+            if len(row) == len(names)
+        }
+
+    def _ranks(self, least: int) -> np.ndarray:
+        if min(len(self._whole), len(self.algorithms)) < least:
+            raise ValueError(
+                f"study needs at least {least} of both algorithms and problems that all have run,"
+                f" but has {len(self.algorithms)} and {len(self._whole)}"
+            )
+        return np.array([ranking.places(row) for row in self._whole.values()])
+
+    def paper_table(
+        self, reference: str | None = None, test: significance.Test = "wilcoxon", digits: int = 5
     ) -> Table:
+        """The table that papers print, with a row for each problem and a column for each algorithm.
+
+        A cell has the mean ± deviation of the feasible runs, their share unless that is all, and
+        the sign of the test. The best of a row, as printed, is bold. The last row has each
+        algorithm's wins, ties and losses against the reference, and its mean rank. Its `to_latex`
+        needs the package `booktabs`.
+
+        Args:
+            reference, test: as for `signs`.
+            digits: the significant digits of a mean.
+        """
+        digits, ranks = checks.count("digits", digits), self._ranks(1).mean(axis=0)
+        signs, count = self.signs(reference, test), len(self._whole)
+        columns = dict(zip(signs.columns[1:], list(zip(*signs.rows, strict=True))[1:], strict=True))
+        marks = [
+            [str(cell) for cell in columns.get(name, [""] * count)] for name in self.algorithms
+        ]
+        rows: list[list[Cell]] = [
+            [problem, *entries([r.summary() for r in row], [each[i] for each in marks], digits)]
+            for i, (problem, row) in enumerate(self._whole.items())
+        ]
+        totals = (
+            Entry.of("/".join(each[count:]), f"rank {rank:.2f}")
+            for each, rank in zip(marks, ranks, strict=True)
+        )
+        title = [
+            "Mean ± deviation of the feasible runs (their share, if not all)",
+            *[f"{signs.title}: + better, - worse at 5%, doubled at 1%"] * (len(marks) > 1),
+            *[_INTERRUPTED] * (not self.complete),
+        ]
+        return PaperTable(
+            ["problem", *self.algorithms], [*rows, ["+/=/-", *totals]], "\n".join(title)
+        )
+
+    def ranks(self) -> Table:
+        """The algorithms by their mean rank over the problems, with Friedman's and Holm's tests.
+
+        On a problem the larger share of feasible runs ranks first, and then the lower mean. Each
+        algorithm has a column of the p-values that another's mean rank is like its own, adjusted by
+        Holm's method for all the pairs. The last column has Friedman's, that all are alike.
+        """
+        ranks, names = self._ranks(2), self.algorithms
+        means, pairs, overall = ranks.mean(axis=0), ranking.pairs(ranks), ranking.friedman(ranks)
+        order = np.argsort(means, kind="stable")
+        rows: list[list[Cell]] = [
+            [
+                names[i],
+                _short(means[i], 4),
+                *(None if i == j else _short(pairs[i, j], 3) for j in order),
+                _short(overall, 3),
+            ]
+            for i in order
+        ]
+        columns = [
+            "algorithm",
+            "mean rank",
+            *(names[j] for j in order),
+            "all alike, p",
+        ]
+        title = f"Over {len(ranks)} problems: p-values for each pair (Holm), and for all (Friedman)"
+        return FittedTable(columns, rows, title)
+
+    def signs(self, reference: str | None = None, test: significance.Test = "wilcoxon") -> Table:
         """Each algorithm against a reference, by default the first, with totals.
 
         `++` and `+` mean better than the reference at the 1% and the 5% level, `--` and `-` worse,
@@ -92,7 +173,7 @@ class Study:
         checks.known("reference", reference, self.algorithms)
         checks.known("test", test, significance.TESTS)
         rivals = [name for name in self.algorithms if name != reference]
-        whole = {name: row for name, row in self.results.items() if len(row) > len(rivals)}
+        whole = {problem: self.results[problem] for problem in self._whole}
         rows: list[list[Cell]] = [
             [problem, *(significance.sign(row[name], row[reference], test) for name in rivals)]
             for problem, row in whole.items()
@@ -114,6 +195,19 @@ class Study:
             totals = [[*cells, None] for cells in totals]
         return Table(columns, rows + totals, f"Against {reference} ({significance.TESTS[test]})")
 
+    def _tables(
+        self, reference: str | None = None, test: significance.Test = "wilcoxon"
+    ) -> dict[str, Table]:
+        """Every table that suits it, by the name of its files."""
+        tables, names = {"table": self.table()}, self.algorithms
+        if self._whole and reference in (None, *names):
+            tables["paper"] = self.paper_table(reference, test)
+            if len(names) > 1:
+                tables["signs"] = self.signs(reference, test)
+        if min(len(names), len(self._whole)) > 1:
+            tables["ranks"] = self.ranks()
+        return tables
+
     def __repr__(self) -> str:
         return str(self.table())
 
@@ -121,12 +215,13 @@ class Study:
         return self.table().to_html()
 
 
-def write_table(table: Table, stem: os.PathLike[str]) -> None:
-    """Write a table as `.md`, `.csv` and `.tex`."""
-    for suffix, text in (
-        (".md", table.to_markdown()),
-        (".csv", table.to_csv()),
-        (".tex", table.to_latex()),
-    ):
-        with files.replacing(files.as_path("out", stem).with_suffix(suffix)) as file:
-            file.write(text.encode())
+def write_tables(tables: Mapping[str, Table], folder: Path) -> None:
+    """Write each table as `.md`, `.csv` and `.tex`."""
+    for name, table in tables.items():
+        for suffix, text in (
+            ("md", table.to_markdown),
+            ("csv", table.to_csv),
+            ("tex", table.to_latex),
+        ):
+            with files.replacing(folder / f"{name}.{suffix}") as file:
+                file.write(text().encode())

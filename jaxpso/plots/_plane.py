@@ -14,18 +14,28 @@ from jaxpso._run.stepping import State
 from jaxpso._run.task import Algorithm
 from jaxpso.plots._axes import axes, literal
 
+# More constraints than this are drawn as one, since each takes a while.
+_MOST_EDGES = 40
+_GREY = "0.88"
+
 
 def plane(
-    problem: Problem, found: State | Result | None = None, *, resolution: int = 200, ax: Any = None
+    problem: Problem,
+    found: State | Result | None = None,
+    *,
+    resolution: int = 200,
+    close: bool = False,
+    ax: Any = None,
 ) -> Any:
-    """A problem in two variables: its objective's contours, and its feasible region left unshaded.
+    """A problem in two variables: its objective's contours, in colour where it is feasible.
 
-    Equalities are dashed lines.
+    Each inequality's boundary is a solid line, and each equality a dashed one.
 
     Args:
         problem: the problem. It is evaluated on a grid, so a slow one wants a low `resolution`.
         found: a `State`, whose swarm is drawn, or a `Result`, whose runs' best points are.
         resolution: grid points along each side.
+        close: show only the surroundings of the best point, and of the nearer half of the others.
         ax: where to draw.
     """
     flat, functions = prepare(problem)
@@ -33,42 +43,71 @@ def plane(
     box, resolution = flat.box, checks.count("resolution", resolution, 2)
     if box.size != 2 or (box.lower == box.upper).any():
         raise ValueError(f"problem must have two variables that can vary, got {box.size}")
-    # An open variable is shown around what was found, or else around its bound or zero.
-    shown = box if found is None else box.around(np.nan_to_num(_coordinates(box, found)[1][0]))
-    low, high = (np.ravel(shown.points(end)) for end in shown.search_bounds())
+    if close and found is None:
+        raise ValueError("close needs found, the State or Result around which to look")
+    low, high = _window(box, found, close)
     x, y = np.meshgrid(*np.linspace(low, high, resolution).T)
     points = box.snap(np.clip([x.ravel(), y.ravel()], box.lower[:, None], box.upper[:, None]))
     values, constraints = functions.call(points, flat.constraints)
     flat = flat if flat.constraints else flat.knowing(constraints)
-    objective, inequality, equality = (np.reshape(a, (*a.shape[:-1], *x.shape)) for a in values)
+    objective, inequality, equality = (
+        np.ma.masked_invalid(np.asarray(a).reshape(*a.shape[:-1], *x.shape)) for a in values
+    )
 
     ax = axes(ax)
-    objective = np.ma.masked_invalid(np.asarray(objective))
-    # Equal areas between levels show a flat valley as well as a steep wall.
-    levels: Any = (
-        np.unique(np.quantile(objective.compressed(), np.linspace(0, 1, 16)))
-        if objective.count()
-        else []
-    )
-    if len(levels) > 1:
-        from matplotlib import colors
-
-        norm = colors.BoundaryNorm(levels, 256)
-        ax.contourf(x, y, objective, levels, cmap="YlGnBu_r", norm=norm)
+    _draw_objective(ax, x, y, objective)
     beyond = (inequality.T - flat.tolerances.inequality).T
-    worst = np.ma.masked_invalid(np.asarray(beyond).max(axis=0, initial=-1e30))
-    if (worst > 0).any():
-        ax.contourf(x, y, worst, [0, np.inf], colors="0.85", alpha=0.8)
-        ax.fill([], [], color="0.85", label="infeasible")
-    for edge, style in [(worst, "solid"), *((np.asarray(row), "dashed") for row in equality)]:
-        if (edge > 0).any() and (edge < 0).any():
-            ax.contour(x, y, edge, [0], colors="k", linewidths=1, linestyles=style)
+    _draw_constraints(ax, x, y, beyond if len(beyond) <= _MOST_EDGES else [beyond.max(0)], equality)
     names = [literal(name) for name in box.layout.names("x")]
     ax.set(xlabel=names[0], ylabel=names[1], title=literal(problem.name or ""))
-    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    # With a margin, a point on a bound shows whole.
+    xlim, ylim = np.transpose([low, high]) + np.outer(high - low, [-0.04, 0.04])
+    ax.set(xlim=xlim, ylim=ylim)
+    ax.locator_params(nbins=5)
     if found is not None:
         _marks(ax, box, found)
     return ax
+
+
+def _window(box: Box, found: State | Result | None, close: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of what is shown. An open variable is shown around what was found."""
+    shown = box
+    if found is not None:
+        many, (best,) = map(np.nan_to_num, _coordinates(box, found))
+        shown = box.around(best)
+    low, high = (np.ravel(shown.points(end)) for end in shown.search_bounds())
+    if not close:
+        return low, high
+    share = np.median((abs(many - best) / (high - low)).max(axis=1))
+    reach = np.maximum(max(1.5 * share, 0.01) * (high - low), 2.5 * box.integer)
+    return np.maximum(low, best - reach), np.minimum(high, best + reach)
+
+
+def _draw_objective(ax: Any, x: np.ndarray, y: np.ndarray, objective: Any) -> None:
+    from matplotlib import colors
+
+    # Equal areas between levels show a flat valley as well as a steep wall.
+    finite = objective.compressed()
+    levels = np.unique(np.quantile(finite, np.linspace(0, 1, 16)) if len(finite) else finite)
+    if len(levels) > 1:
+        norm = colors.BoundaryNorm(levels, 200)
+        ax.contourf(x, y, objective, levels, cmap="YlGnBu_r", norm=norm, alpha=0.6)
+        ax.contour(
+            x, y, objective, levels, colors="0.6", linewidths=0.4, linestyles="-", zorder=1.5
+        )
+
+
+def _draw_constraints(ax: Any, x: np.ndarray, y: np.ndarray, beyond: Any, equality: Any) -> None:
+    """Each constraint on its own, so that a region thinner than the grid still shows."""
+    if broken := [row for row in beyond if (row > 0).any()]:
+        ax.fill([], [], color=_GREY, label="infeasible")
+    for row in broken:
+        ax.contourf(x, y, row, [0, np.inf], colors=_GREY)
+    for rows, style, label in (broken, "solid", "boundary"), (equality, "dashed", "equality"):
+        if edges := [row for row in rows if (row > 0).any() and (row <= 0).any()]:
+            ax.plot([], [], color="k", linewidth=0.9, linestyle=style, label=label)
+        for row in edges:
+            ax.contour(x, y, row, [0], colors="k", linewidths=0.9, linestyles=style)
 
 
 def _coordinates(box: Box, found: State | Result) -> tuple[np.ndarray, np.ndarray]:
@@ -83,9 +122,11 @@ def _coordinates(box: Box, found: State | Result) -> tuple[np.ndarray, np.ndarra
 def _marks(ax: Any, box: Box, found: State | Result) -> tuple[Any, Any]:
     many, best = _coordinates(box, found)
     label = "runs" if isinstance(found, Result) else "particles"
-    dots = ax.scatter(*many.T, s=18, c="tab:red", edgecolors="w", linewidths=0.5, label=label)
-    star = ax.scatter(*best.T, s=180, c="gold", marker="*", edgecolors="k", label="best", zorder=3)
-    ax.legend()
+    dots = ax.scatter(
+        *many.T, s=18, c="tab:red", edgecolors="w", linewidths=0.5, label=label, zorder=3
+    )
+    star = ax.scatter(*best.T, s=110, c="gold", marker="*", edgecolors="k", label="best", zorder=4)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", handlelength=1.4)
     return dots, star
 
 
@@ -113,7 +154,6 @@ def animate(
         states.append(stepping.step(states[-1]))
     box = Box.of(problem)
     marks, title = _marks(ax, box, states[0]), ax.get_title()
-    ax.legend(loc="upper right")  # Left to choose, it would jump about.
 
     def draw(state: State) -> None:
         for mark, points in zip(marks, _coordinates(box, state), strict=True):

@@ -8,12 +8,15 @@ import numpy as np
 from jaxpso._base import checks
 from jaxpso._results.result import Result
 from jaxpso.plots._axes import axes, literal
+from jaxpso.plots._lines import draw_lines
 
 Results = Result | Mapping[str, Result]
 
 
 def _labelled(results: Results) -> dict[str, Result]:
     named = dict(results) if isinstance(results, Mapping) else {"": results}
+    if not named:
+        raise ValueError("results is empty")
     for result in named.values():
         checks.instance("results", result, Result, "a Result, or a dict of them")
         if result._by_instance:
@@ -30,54 +33,78 @@ def _history(result: Result) -> list[np.ndarray]:
     return [np.asarray(a, float).reshape(-1, a.shape[-1]) for a in result.history[:3]]
 
 
-def _finish(ax: Any, named: dict[str, Result], **labels: str) -> Any:
-    ax.set(**labels)
-    ax.grid(alpha=0.25)
-    if any(named):
-        ax.legend()
-    return ax
-
-
 def _above(values: np.ndarray, optimum: float) -> np.ndarray:
     """The distance above the optimum, with a floor, so that a logarithmic axis can show all."""
     return np.maximum(values - optimum, 1e-12 * max(abs(optimum), 1))
 
 
+def _draw_medians(ax: Any, histories: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+    """The values' finite medians over the evaluations, in a band of the middle four fifths."""
+    lines = {}
+    for place, (label, (evals, values)) in enumerate(histories.items()):
+        low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="lower")
+        finite, ceiling = np.isfinite(middle), values[np.isfinite(values)].max(initial=-np.inf)
+        # Runs that stopped early stay behind, and the others' count is the true one.
+        x = evals.max(axis=0)[finite]
+        lines[label], band = (x, middle[finite]), (low[finite], np.minimum(high[finite], ceiling))
+        ax.fill_between(x, *band, color=f"C{place}", alpha=0.12, linewidth=0)
+    draw_lines(ax, lines)
+
+
 def convergence(results: Results, *, optimum: float | None = None, ax: Any = None) -> Any:
     """The median best objective against evaluations, in a band from the 10th to the 90th centile.
 
-    An infeasible run counts as worst, so a line starts where half the runs are feasible. If no
-    line would, the violation is drawn instead. The results need a history.
+    An infeasible run counts as worst, so a line starts where half the runs are feasible. The
+    way there is in `violation`, which is drawn instead if no line would start. It needs a history.
 
     Args:
         results: a result, or a dict of them.
         optimum: draw the distance above this value, on a logarithmic axis.
         ax: where to draw.
     """
-    named = _labelled(results)
-    histories = {label: _history(result) for label, result in named.items()}
-    feasible = any(np.mean(result.feasible) >= 0.5 for result in named.values())
-    ax = axes(ax)
-    for label, (evals, fun, violation) in histories.items():
+    named, histories = _labelled(results), {}
+    if not any(np.mean(result.feasible) >= 0.5 for result in named.values()):
+        return violation(results, ax=ax)
+    for label, result in named.items():
+        evals, fun, missed = _history(result)
         values = fun if optimum is None else _above(fun, optimum)
-        values = np.where(violation == 0, values, np.inf) if feasible else violation
-        low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="lower")
-        finite = np.isfinite(middle)
-        ceiling = values[np.isfinite(values)].max(initial=-np.inf)
-        # Runs that stopped early stay behind, and the others' count is the true one.
-        x = evals.max(axis=0)[finite]
-        (line,) = ax.plot(x, middle[finite], label=label)
-        band = low[finite], np.minimum(high[finite], ceiling)
-        ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, linewidth=0)
-    quantity = "best objective" if optimum is None else "best objective above the optimum"
-    return _finish(
-        ax,
-        named,
-        xscale="log",
-        yscale="log" if feasible and optimum is not None else "linear",
-        xlabel="evaluations",
-        ylabel=quantity if feasible else "least violation (most runs are infeasible)",
-    )
+        histories[label] = evals, np.where(missed == 0, values, np.inf)
+    _draw_medians(ax := axes(ax), histories)
+    ax.set(ylabel="best objective" if optimum is None else "best objective above the optimum")
+    ax.set(yscale="linear" if optimum is None else "log")
+    return ax
+
+
+def violation(results: Results, *, ax: Any = None) -> Any:
+    """The median least violation against evaluations, in a band as for `convergence`.
+
+    The axis is logarithmic, with zero, where a run is feasible, at its foot.
+
+    Args:
+        results: a result, or a dict of them. They need a history.
+        ax: where to draw.
+    """
+    histories = {label: _history(result) for label, result in _labelled(results).items()}
+    _draw_medians(ax := axes(ax), {label: (each[0], each[2]) for label, each in histories.items()})
+    drawn = np.concatenate([line.get_ydata() for line in ax.lines])
+    least, most = np.log10([f(drawn[drawn > 0], initial=1) for f in (np.min, np.max)])
+    floor = 10 ** np.floor(max(least, most - 100))
+    ax.set_yscale("symlog", linthresh=floor, linscale=max((most - np.log10(floor)) / 8, 0.5))
+    ax.yaxis.get_major_locator().set_params(numticks=7)
+    ax.set(ylabel="least violation", ylim=(-0.3 * floor, None))
+    return ax
+
+
+def _draw_shares(ax: Any, times: dict[str, np.ndarray], end: float, what: str) -> Any:
+    """For each label, the share of its times that have passed, against evaluations."""
+    start, lines = min(np.min(each, initial=end / 50) for each in times.values()) / 1.2, {}
+    for label, evals in times.items():
+        x = np.sort(evals[np.isfinite(evals)])
+        shares = np.arange(len(x) + 1) / len(evals)
+        lines[label] = [start, *x, end], [*shares, shares[-1]]
+    draw_lines(ax := axes(ax), lines, steps=True)
+    ax.set(ylim=(-0.04, 1.04), ylabel=what)
+    return ax
 
 
 def solved(results: Results, *, target: float | None = None, ax: Any = None) -> Any:
@@ -93,14 +120,46 @@ def solved(results: Results, *, target: float | None = None, ax: Any = None) -> 
     named = _labelled(results)
     times = {label: _evals_to_solve(result, target) for label, result in named.items()}
     end = max(int(np.max(result.evals)) for result in named.values())
-    ax = axes(ax)
-    for label, evals in times.items():
-        x = np.sort(evals[np.isfinite(evals)])
-        start = min(np.min(each, initial=end) for each in times.values()) / 2
-        shares = np.arange(len(x) + 1) / len(evals)
-        ax.step([start, *x, end], [*shares, shares[-1]], where="post", label=label)
-    ax.set_ylim(-0.03, 1.03)
-    return _finish(ax, named, xscale="log", xlabel="evaluations", ylabel="share of runs solved")
+    return _draw_shares(ax, times, end, "share of runs solved")
+
+
+def targets(
+    results: Mapping[str, Mapping[str, Result]],
+    *,
+    optima: Mapping[str, float | None] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Over many problems: the share of problems, runs and targets reached, against evaluations.
+
+    A problem has eight targets: any feasible point, and one that is above its optimum by at most
+    1, 0.1, and so on to 1e-6, times the optimum's magnitude or 1, whichever is larger. A problem on
+    which no run is feasible is left out, as is one that some algorithm has not run.
+
+    Args:
+        results: `study.results`, from `compare(..., history=True)`.
+        optima: each problem's, by its label. Where one is missing, the best value found counts.
+        ax: where to draw.
+    """
+    if not isinstance(results, Mapping) or not all(
+        isinstance(r, Mapping) for r in results.values()
+    ):
+        raise TypeError("results must be study.results: for each problem, a dict of results")
+    rows = {problem: _labelled(row) for problem, row in results.items()}
+    times: dict[str, list[np.ndarray]] = {label: [] for row in rows.values() for label in row}
+    count = end = 0
+    for problem, row in rows.items():
+        found = [result.summary().best for result in row.values() if np.any(result.feasible)]
+        if found and len(row) == len(times):
+            known, count = (optima or {}).get(problem), count + 1
+            optimum = min(found) if known is None else checks.number("optima", known)
+            levels = optimum + max(abs(optimum), 1) * np.array([np.inf, *0.1 ** np.arange(7)])
+            for label, result in row.items():
+                times[label] += [_evals_to_solve(result, level) for level in levels]
+                end = max(end, int(np.max(result.evals)))
+    if not count:
+        raise ValueError("results has no problem that all have run, and on which a run is feasible")
+    pooled = {label: np.concatenate(each) for label, each in times.items()}
+    return _draw_shares(ax, pooled, end, f"share of runs and targets, on {count} problems")
 
 
 def _evals_to_solve(result: Result, target: float | None) -> np.ndarray:
@@ -123,17 +182,19 @@ def spread(results: Results, *, optimum: float | None = None, ax: Any = None) ->
         ax: where to draw.
     """
     named, labels = _labelled(results), []
-    ax = axes(ax)
+    ax, roomy = axes(ax), len(named) < 5
     for place, (label, result) in enumerate(named.items()):
         values = np.ravel(result.fun).astype(float)[np.ravel(result.feasible)]
-        labels.append(f"{label}\n{len(values)}/{np.size(result.fun)} feasible")
+        labels.append(f"{label}\n{len(values)}/{np.size(result.fun)}" + " feasible" * roomy)
         values = values if optimum is None else _above(values, optimum)
         ax.boxplot(values, positions=[place], widths=0.6, whis=(0, 100), medianprops={"color": "k"})
         shown = values[:500]
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(shown))
-        ax.scatter(place + jitter, shown, s=10, alpha=0.5, linewidths=0)
-    ax.set_xticks(range(len(labels)), labels, fontsize="small")
+        ax.scatter(place + jitter, shown, 10, f"C{place}", alpha=0.5, linewidths=0)
+    ax.set_xticks(range(len(labels)), labels, fontsize="small" if roomy else "x-small")
     if optimum is not None and any(np.any(result.feasible) for result in named.values()):
         ax.set_yscale("log")
     quantity = "final objective" if optimum is None else "final objective above the optimum"
-    return _finish(ax, {}, ylabel=quantity)
+    ax.set(ylabel=quantity, xlabel="" if roomy else "feasible runs")
+    ax.grid(alpha=0.25)
+    return ax

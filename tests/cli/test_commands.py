@@ -56,11 +56,14 @@ def test_what_is_not_finite_is_null(cli, tmp_path):
 
 
 def test_compare_writes_tables_and_pictures(cli, tmp_path):
-    status, out, _ = cli("compare", "g06", "-a", "psoepc", "-a", "pso", *QUICK, "--out", "results/")
-    assert status == 0 and "Against psoepc (Wilcoxon signed-rank)" in out
+    options = "-a", "psoepc", "-a", "pso", *QUICK, "--out", "results/", "--vector", "svg"
+    status, out, _ = cli("compare", "g06", "g08", *options, "--reference", "pso")
+    assert status == 0 and "Against pso (Wilcoxon signed-rank)" in out and "Friedman" in out
+    assert "Against pso (" in (tmp_path / "results/paper.tex").read_text()
     assert {path.name for path in (tmp_path / "results").iterdir()} == {
-        *(f"{stem}.{suffix}" for stem in ("table", "signs") for suffix in ("md", "csv", "tex")),
-        *("g06.png", "g06.pso.npz", "g06.psoepc.npz", "checkpoints"),
+        *(f"{a}.{b}" for a in ("table", "signs", "paper", "ranks") for b in ("md", "csv", "tex")),
+        *(f"{a}.{b}" for a in ("g06", "g08") for b in ("png", "svg", "pso.npz", "psoepc.npz")),
+        *("all-problems.png", "all-problems.svg", "checkpoints"),
     }
 
 
@@ -86,6 +89,7 @@ def test_list_names_every_algorithm_and_benchmark(cli):
         ("run p.py", "x = (", "SyntaxError"),
         ("run p.py", "\n1 / 0", "p.py, line 2: ZeroDivisionError"),
         ("compare g07 -a pso --reference ipso", "", "--reference"),
+        ("compare g07 --vector pdf", "", "--vector needs --out"),
         ("compare g07 --out p.py", "", "out 'p.py' cannot be written"),
     ],
 )

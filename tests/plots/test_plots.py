@@ -48,6 +48,41 @@ def test_labels_stay_text():
     assert [text.get_text() for text in ax.get_legend().texts] == [r"\$\bad{\$", " _mine"]
 
 
+def test_the_violation_falls_to_a_zero_that_is_on_its_axis():
+    ax = plots.violation(RESULT)
+    assert ax.lines[0].get_xydata().tolist() == [[10, 1], [20, 0], [30, 0]]
+    assert ax.get_yscale() == "symlog" and ax.get_ylim()[0] < 0
+
+
+def test_lines_that_coincide_differ_in_dashes_markers_and_their_places():
+    ax = plots.solved(dict.fromkeys("abcdefg", RESULT), target=5)
+    assert len({line.get_marker() for line in ax.lines}) == 7
+    assert len({str(line._unscaled_dash_pattern) for line in ax.lines}) == 7
+    places = np.concatenate([marks.get_offsets()[:, 0] for marks in ax.collections])
+    assert len(set(places)) == len(places) >= 21
+
+
+def test_targets_pool_the_problems_on_which_anyone_is_feasible():
+    never = made_result([1, 1, 1], 1, history=HISTORY._replace(violation=np.ones((3, 3))))
+    results = {"p": {"a": RESULT, "b": never}, "hopeless": {"a": never, "b": never}}
+    # Of 24 targets, three are to be feasible, one run ends at the best and one within 1 of it.
+    ours, theirs = (dict(line.get_xydata()[1:]) for line in plots.targets(results).lines)
+    assert (ours, theirs) == ({10: 1 / 24, 20: 3 / 24, 30: 11 / 24, 100: 11 / 24}, {100: 0})
+    assert plots.targets(results, optima={"p": -1}).lines[0].get_ydata()[-1] == 3 / 24
+    with pytest.raises(TypeError, match=r"study\.results"):
+        plots.targets(results["p"])
+
+
+def test_a_crescent_thinner_than_the_grid_has_both_edges_and_a_close_view():
+    problem, best = jaxpso.suites.get("g06"), np.array([14.095, 0.84296])
+    ax = plots.plane(problem, made_result([0], x=best[None]), close=True, resolution=20)
+    for edge, centre, radius in zip(ax.collections[-4:-2], (5, 6), (10, 9.1), strict=True):
+        points = edge.get_paths()[0].vertices
+        np.testing.assert_allclose(np.linalg.norm(points - [centre, 5], axis=1), radius, atol=1e-3)
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    assert (np.ptp(limits, axis=1) < 3).all() and (abs(limits - best[:, None]) > 0.5).all()
+
+
 def test_the_plane_draws_the_constraints_edge_and_the_swarm():
     state = jaxpso.init(DISC, jaxpso.pso(), key=0)
     *_, edge, particles, _ = plots.plane(DISC, state).collections

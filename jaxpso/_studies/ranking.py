@@ -1,0 +1,62 @@
+"""Algorithms ranked over many problems: Friedman's test, and Holm's correction for the pairs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpso._results.result import Result
+from jaxpso._studies.significance import rounded
+
+
+def places(results: Sequence[Result]) -> np.ndarray:
+    """Each result's rank on one problem, from 1. Those that tie share the mean of their ranks.
+
+    The larger share of feasible runs wins, and then the lower mean: of their objectives, or if
+    there are none, of the violations.
+    """
+    from scipy.stats import rankdata
+
+    def key(result: Result) -> tuple[float, float]:
+        summary = result.summary()
+        mean = summary.mean if summary.feasible_runs else np.mean(np.asarray(result.violation))
+        return -summary.share_feasible, rounded(mean)
+
+    keys = list(map(key, results))
+    return rankdata([sorted(keys).index(each) for each in keys])
+
+
+def friedman(ranks: np.ndarray) -> float:
+    """The p-value that all columns are alike, with ties allowed for. A row is one problem's ranks.
+
+    SciPy's refuses two columns, and has no answer where all tie.
+    """
+    from scipy.stats import chi2
+
+    count = ranks.shape[1]
+    apart = ranks - (count + 1) / 2
+    if not apart.any():
+        return 1.0
+    return float(
+        chi2.sf((count - 1) * (apart.sum(axis=0) ** 2).sum() / (apart**2).sum(), count - 1)
+    )
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """The p-values, adjusted for being so many."""
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def pairs(ranks: np.ndarray) -> np.ndarray:
+    """For each two columns, the adjusted p-value that their mean ranks are alike."""
+    from scipy.stats import norm
+
+    (problems, count), means = ranks.shape, ranks.mean(axis=0)
+    first, second = np.triu_indices(count, 1)
+    error = (count * (count + 1) / (6 * problems)) ** 0.5
+    table = np.full((count, count), np.nan)
+    table[first, second] = table[second, first] = holm(
+        2 * norm.sf(abs(means[first] - means[second]) / error)
+    )
+    return table
