@@ -1,7 +1,7 @@
 """Each paper's experiment: its variants, its settings for particular problems, and its claims."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jaxpso
 from jaxpso import constraints, swarm
@@ -21,14 +21,18 @@ class Paper(NamedTuple):
     Attributes:
         setup: from the names of a variant and a problem, as in the paper's data file.
         best: the variant that the paper recommends.
+        quick: a problem for a quick look.
         claims: each of its conclusions, as (words, the better variant, the worse variant).
         from_leader: it reports the swarm's penalised leader, feasible or not.
+        reread: turns an algorithm into that of another reading of the paper, for every problem.
     """
 
     setup: Callable[[str, str], Setup]
     best: str
+    quick: str
     claims: tuple[tuple[str, str, str], ...] = ()
     from_leader: bool = False
+    reread: Callable[[swarm.Swarm], swarm.Swarm] | None = None
 
 
 def _psoepc(variant: str, name: str) -> Setup:
@@ -39,6 +43,12 @@ def _psoepc(variant: str, name: str) -> Setup:
     if not method.endswith("m"):
         algorithm = algorithm.replace(mutation=None)
     return Setup(jaxpso.suites.get(name), algorithm)
+
+
+def _as_the_highest_priority(algorithm: swarm.Swarm) -> swarm.Swarm:
+    if not isinstance(algorithm.handler, constraints.FeasibilityRule):
+        return algorithm
+    return algorithm.replace(handler=constraints.EquivalentPenalty(1.0, adaptive=False))
 
 
 def _micro_pso(variant: str, name: str) -> Setup:
@@ -67,6 +77,19 @@ def _ipso(variant: str, name: str) -> Setup:
     return Setup(jaxpso.suites.get(name), algorithm)
 
 
+def _normalised(algorithm: swarm.Swarm) -> swarm.Swarm:
+    return algorithm.replace(handler=constraints.Normalised(algorithm.handler))
+
+
+def _the_shortest_way(algorithm: swarm.Swarm) -> swarm.Swarm:
+    def wrapped(move: Any) -> Any:
+        if isinstance(move, swarm.Alternate):
+            return move.replace(odd=wrapped(move.odd))
+        return swarm.ShortestWay(move) if isinstance(move, swarm.Velocity) else move
+
+    return algorithm.replace(move=wrapped(algorithm.move))
+
+
 def _deps(variant: str, name: str) -> Setup:
     agent, rule = variant.split()
     handler = constraints.FeasibilityRule()
@@ -82,17 +105,21 @@ PAPERS = {
     "psoepc": Paper(
         _psoepc,
         best="PSOEPCm (ring)",
+        quick="g06",
+        reread=_as_the_highest_priority,
         claims=(
             ("EPC helps", "PSOEPCm (ring)", "PSOm (ring)"),
             ("mutation helps", "PSOEPCm (ring)", "PSOEPC (ring)"),
             ("the ring helps", "PSOEPCm (ring)", "PSOEPCm (gbest)"),
         ),
     ),
-    "micro_pso": Paper(_micro_pso, best="Micro-PSO"),
-    "multistage_pso": Paper(_multistage_pso, best="PSO-Co", from_leader=True),
+    "micro_pso": Paper(_micro_pso, best="Micro-PSO", quick="g06"),
+    "multistage_pso": Paper(_multistage_pso, best="PSO-Co", quick="tp1", from_leader=True),
     "ipso": Paper(
         _ipso,
         best="IPSO",
+        quick="g24",
+        reread=_normalised,
         claims=(
             ("blocks beat the star, with constriction", "blocks constriction", "star constriction"),
             ("blocks beat the star, with inertia", "blocks inertia", "star inertia"),
@@ -102,6 +129,8 @@ PAPERS = {
     "deps": Paper(
         _deps,
         best="DEPS ACR#2",
+        quick="g13",
+        reread=_the_shortest_way,
         claims=tuple(
             (f"ACR#2 beats BCH for {agent}", f"{agent} ACR#2", f"{agent} BCH")
             for agent in ("DEPS", "DE", "PS")

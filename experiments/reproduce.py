@@ -1,7 +1,8 @@
-"""Reproduce a paper's table at its own budget and number of runs, and test its conclusions."""
+"""Reproduce a paper's table at its own budget, and test its conclusions."""
 
 import argparse
 import collections
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -9,8 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpso
+from experiments.machine import describe
 from experiments.papers import PAPERS, Paper, Setup
-from experiments.verdict import RULE, published, verdict
+from experiments.verdict import VERDICTS, published, verdict
+
+# More than any of the papers made, so that one seed does not decide.
+RUNS = 200
 
 
 def final_leaders(setup: Setup, runs: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,17 +39,21 @@ def reproduce(
     problems: Sequence[str] = (),
     quick: bool = False,
     seed: int = 0,
+    runs: int = RUNS,
+    reread: bool = False,
 ) -> list[jaxpso.Table]:
     """Ours beside the paper's, the count of verdicts, and the paper's claims."""
     paper, rows = PAPERS[name], []
     results: dict[str, dict[str, jaxpso.Result]] = collections.defaultdict(dict)
     table = published(name)
     if quick:
-        variants, problems = variants or [paper.best], problems or [max(key[1] for key in table)]
+        variants, problems, runs = variants or [paper.best], problems or [paper.quick], 6
     for (variant, problem), theirs in table.items():
         if (variants and variant not in variants) or (problems and problem not in problems):
             continue
-        setup, runs = paper.setup(variant, problem), 6 if quick else theirs.runs
+        setup = paper.setup(variant, problem)
+        if reread:
+            setup = setup._replace(algorithm=paper.reread(setup.algorithm))
         if paper.from_leader:
             values, violation = final_leaders(setup, runs, seed)
             ours, their_count = f"violation {violation.mean():.2g}", theirs.violation
@@ -53,27 +62,33 @@ def reproduce(
             results[problem][variant] = result
             values = np.asarray(result.fun)[np.asarray(result.feasible)]
             ours, their_count = f"{len(values)}/{runs}", f"{theirs.feasible}/{theirs.runs}"
-        mean, deviation = (values.mean(), values.std(ddof=1)) if len(values) > 1 else (np.nan,) * 2
+        figures = np.median, np.mean, functools.partial(np.std, ddof=1)
+        median, mean, deviation = (float(f(values)) if len(values) > 1 else np.nan for f in figures)
         rows.append(
             [
-                *(variant, problem, ours, their_count),
-                *(float(mean), theirs.mean, f"{deviation:.2e}", theirs.deviation),
+                *(variant, problem, ours, their_count, median),
+                *(mean, theirs.mean, f"{deviation:.2e}", theirs.deviation),
                 verdict(values, runs, theirs),
             ]
         )
     if not rows:
         raise SystemExit(f"{name} has no row for those variants and problems")
-    columns = ["variant", "problem", "feasible", "paper", "mean", "paper", "deviation", "paper"]
-    comparison = jaxpso.Table([*columns, "verdict"], rows, RULE)
+    columns = ["variant", "problem", "feasible", "paper", "median", "mean", "paper", "deviation"]
+    comparison = jaxpso.Table([*columns, "paper", "verdict"], rows, f"{runs} runs: {describe()}")
     return [comparison, _tally(rows), _claims(paper, results)]
 
 
 def _tally(rows: list[list]) -> jaxpso.Table:
     counts = collections.Counter((row[0], row[-1]) for row in rows)
-    verdicts = "agrees", "better", "worse"
-    variants = dict.fromkeys(row[0] for row in rows)
-    tally = [[variant, *(counts[variant, word] for word in verdicts)] for variant in variants]
-    return jaxpso.Table(["variant", *verdicts], tally)
+    tally = [
+        [
+            variant,
+            *(counts[variant, word] for word in VERDICTS),
+            ", ".join(row[1] for row in rows if (row[0], row[-1]) == (variant, "worse")),
+        ]
+        for variant in dict.fromkeys(row[0] for row in rows)
+    ]
+    return jaxpso.Table(["variant", *VERDICTS, "worse on"], tally)
 
 
 def _claims(paper: Paper, results: dict[str, dict[str, jaxpso.Result]]) -> jaxpso.Table:
@@ -99,11 +114,14 @@ def main() -> None:
     parser.add_argument("--problem", action="append", default=[], help="only this problem")
     parser.add_argument("--quick", action="store_true", help="6 runs of one row")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--runs", type=int, default=RUNS)
+    parser.add_argument("--reread", action="store_true", help="the paper's other reading")
     options = parser.parse_args()
+    if options.reread and not PAPERS[options.paper].reread:
+        parser.error(f"--reread: {options.paper} has one reading only")
     jax.config.update("jax_enable_x64", True)
-    for table in reproduce(
-        options.paper, options.variant, options.problem, options.quick, options.seed
-    ):
+    chosen = options.paper, options.variant, options.problem, options.quick
+    for table in reproduce(*chosen, options.seed, options.runs, options.reread):
         if table.rows:
             print(table.to_markdown())
 

@@ -7,13 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
-RULE = (
-    "A row agrees if the shares of feasible runs do (Fisher's exact test, p > 0.003), and the means"
-    " of the feasible runs differ by no more than three standard errors of their difference plus"
-    " one unit in the paper's last printed digit. Ours stands in for a missing deviation."
-)
+VERDICTS = "better", "as good", "cannot tell", "worse", "nobody feasible"
 
 
 class Published(NamedTuple):
@@ -23,7 +18,8 @@ class Published(NamedTuple):
     feasible: int
     mean: str
     deviation: str
-    violation: str
+    worst: str = ""
+    violation: str = ""
 
 
 def read_rows(name: str) -> list[dict[str, str]]:
@@ -40,6 +36,7 @@ def published(paper: str) -> dict[tuple[str, str], Published]:
             int(row["feasible"] or row["runs"]),
             row["mean"],
             row["deviation"],
+            row["worst"],
             row.get("violation", ""),
         )
         for row in read_rows(paper)
@@ -47,18 +44,23 @@ def published(paper: str) -> dict[tuple[str, str], Published]:
 
 
 def verdict(values: np.ndarray, runs: int, theirs: Published) -> str:
-    """`agrees`, `better` or `worse`, for the objectives of the feasible ones among our `runs`."""
-    count = len(values)
-    shares = [[count, runs - count], [theirs.feasible, theirs.runs - theirs.feasible]]
-    if stats.fisher_exact(shares).pvalue <= 0.003:
-        return "better" if count / runs > theirs.feasible / theirs.runs else "worse"
-    if not count or not theirs.feasible:
-        return "agrees"
-    ours = float(np.std(values, ddof=1)) if count > 1 else 0.0
-    deviation = float(theirs.deviation) if theirs.deviation else ours
-    error = math.sqrt(ours**2 / count + deviation**2 / theirs.feasible)
-    last_digit = 10.0 ** int(Decimal(theirs.mean).as_tuple().exponent)
-    difference = float(np.mean(values)) - float(theirs.mean)
-    if abs(difference) <= 3 * error + last_digit:
-        return "agrees"
-    return "better" if difference < 0 else "worse"
+    """One of `VERDICTS`, for the objectives of the feasible ones among our `runs`.
+
+    Every allowance comes from the paper's figures and the numbers of runs, never from our results.
+    So fewer feasible runs, a higher mean or a wider scatter can only harm.
+    """
+    if not theirs.feasible:
+        return "better" if len(values) else "nobody feasible"
+    share, ours = theirs.feasible / theirs.runs, len(values) / runs
+    allowed = 3 * math.sqrt(share * (1 - share) * (1 / theirs.runs + 1 / runs))
+    if not ours or ours < share - allowed:
+        return "worse"
+    if ours > share + allowed:
+        return "better"
+    mean, digit = float(np.mean(values)), 10.0 ** int(Decimal(theirs.mean).as_tuple().exponent)
+    above = mean - float(theirs.mean)
+    if not theirs.deviation or theirs.feasible < 2:
+        beyond_all = theirs.worst and mean > float(theirs.worst) + digit
+        return "as good" if above <= digit else "worse" if beyond_all else "cannot tell"
+    allowed = digit + 3 * float(theirs.deviation) * math.sqrt((1 / theirs.runs + 1 / runs) / share)
+    return "worse" if above > allowed else "better" if above < -allowed else "as good"

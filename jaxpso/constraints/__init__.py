@@ -16,6 +16,7 @@ from jaxpso.constraints._adaptive import BarbosaLemonge, TessemaYen
 from jaxpso.constraints._equivalent import EquivalentPenalty
 from jaxpso.constraints._handler import Handler, Penalty, Score
 from jaxpso.constraints._measures import ByKind, Each, Largest, Staged, Sum
+from jaxpso.constraints._normalised import Normalised
 from jaxpso.constraints._penalties import (
     DeathPenalty,
     DynamicPenalty,
@@ -40,6 +41,7 @@ __all__ = [
     "Handler",
     "Largest",
     "MultistagePenalty",
+    "Normalised",
     "Penalty",
     "Score",
     "Staged",

@@ -21,6 +21,7 @@ from jaxpso.swarm._moves import (
     BestDifference,
     Oscillating,
     RandomInertia,
+    ShortestWay,
     Velocity,
     constriction_factor,
 )
@@ -49,6 +50,7 @@ __all__ = [
     "RandomNeighbours",
     "Reinitialise",
     "Ring",
+    "ShortestWay",
     "Sobol",
     "Star",
     "Swarm",

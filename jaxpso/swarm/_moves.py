@@ -133,6 +133,39 @@ class BestDifference(Part):
         return Flight(trial, flock.velocity)
 
 
+class ShortestWay(Part):
+    """Another move, pulled the shorter way round a box whose bounds are `Periodic`.
+
+    With this reading, Xie, Zhang and Bi's plain swarm does as well as in their paper:
+
+    >>> from jaxpso.swarm import ShortestWay, Velocity
+    >>> algorithm = jaxpso.deps(variant="ps", move=ShortestWay(Velocity(0.4, 2.0, 2.0)))
+
+    Args:
+        move: it sees the images of the personal best and the leader that are nearest the particle.
+    """
+
+    move: Move
+
+    def __post_init__(self) -> None:
+        if isinstance(self.move, type) or not callable(self.move):
+            raise TypeError(f"move must be a part from jaxpso.swarm, got {self.move!r}")
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether the other move needs the flight before."""
+        return getattr(self.move, "looks_back", False)
+
+    def __call__(self, flock: Flock) -> Flight:
+        """The next positions and velocities."""
+        width = jnp.where(flock.upper > flock.lower, flock.upper - flock.lower, 1)
+        own, leader = (
+            aim - width * jnp.round((aim - flock.position) / width)
+            for aim in (flock.personal_best, flock.leader)
+        )
+        return self.move(flock._replace(personal_best=own, leader=leader))
+
+
 class Alternate(Part):
     """One move in odd generations and another in even ones, as a DEPS agent does.
 

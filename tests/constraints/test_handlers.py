@@ -170,3 +170,20 @@ def test_stochastic_ranking_ignores_violations_at_its_rate_and_is_antisymmetric(
     assert (wins != handler.prefers(state, b, a)).all()
     assert (wins != handler.prefers(adapted(handler, a, b, Clock(2, 100)), a, b)).mean() > 0.45
     assert handler.prefers(state, a._replace(violation=b.violation), b).all()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_normalised_violations_do_not_depend_on_a_constraints_unit(unit):
+    def wins(inner, inequality, equality):
+        handler = c.Normalised(inner)
+        score = Score(jnp.zeros(3), handler.measure(jnp.array(inequality), jnp.array(equality)))
+        state = handler.update(handler.init(score), score, score, Clock(1, 9))
+        first, second = (jax.tree.map(lambda a, i=i: a[..., i], score) for i in (0, 1))
+        return bool(handler.prefers(state, first, second))
+
+    # As shares of the third point's, the first has 0.1 + 0.1 + 0.5, and the second 0.8 + 0 + 0.1.
+    rows = [[1.0, 8, 10], [unit, 0, 10 * unit]], [[5.0, 1, 10]]
+    assert wins(c.FeasibilityRule(), *rows) and not wins(c.Dominance(), *rows)
+    assert wins(c.Dominance(), rows[0], [[1.0, 1, 10]])
+    with pytest.raises(ValueError, match="no weights"):
+        c.Normalised(c.FeasibilityRule(measure=c.Sum(weights=[1])))

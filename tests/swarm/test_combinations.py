@@ -7,9 +7,10 @@ from rules import Recorder, awkward
 import jaxpso
 from jaxpso import constraints, swarm
 
-BASES = constraints.Handler, constraints.Penalty
+BASES = constraints.Handler, constraints.Penalty, constraints.Normalised
 KINDS = [getattr(constraints, name) for name in constraints.__all__]
 HANDLERS = [k() for k in KINDS if issubclass(k, constraints.Handler) and k not in BASES]
+HANDLERS.append(constraints.Normalised(constraints.EpsilonConstrained()))
 TOPOLOGIES = [swarm.Ring(), swarm.Star(), swarm.Blocks(3), swarm.RandomNeighbours()]
 MOVES = [swarm.Velocity(), swarm.RandomInertia(), swarm.Oscillating(), swarm.BestDifference()]
 MOVES.append(jaxpso.deps().move)

@@ -47,6 +47,7 @@ def flock(shape=(1, 1), generation=1, **fields):
         (swarm.Velocity(0.5, 1, 2), 0.5 + 1 + 4),
         (swarm.Velocity(0.5, 1, 2, constriction=0.5), 2.75),
         (swarm.Velocity(0.5, 1, 2, max_speed=4), 4),
+        (swarm.ShortestWay(swarm.Velocity(0.5, 1, 2)), 0.5 + 1 + 4),
         (swarm.Velocity(0.5, 1, 2, max_share=0.3), 3),
         (swarm.Velocity(swarm.Ramp(0.9, 0.4), 0, 0), 0.85),
         (swarm.Velocity(optax.linear_schedule(1, 0, 4), 0, 0), 0.75),
@@ -178,3 +179,9 @@ def test_sobol_starts_put_one_point_in_each_stratum():
     first, second = (swarm.Sobol()(draws(seed), lower, upper, 16).position for seed in (0, 1))
     assert (np.sort(np.floor(first), axis=1) == np.arange(16)).all()
     assert (first != second).all()
+
+
+def test_the_shortest_way_to_a_far_leader_is_through_the_bounds():
+    near_a_bound = flock(position=jnp.ones((1, 1)), random=Halves())
+    # From 1, the leader at 8 is 3 behind.
+    assert swarm.ShortestWay(swarm.Velocity(0, 0, 2))(near_a_bound).velocity == -3
