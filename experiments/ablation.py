@@ -88,7 +88,7 @@ def main() -> None:
     parts = chosen(list(PARTS), options.part)
     jobs = list({(each, name): 0 for p in parts for name in PARTS[p][1] for each in (None, p)})
     work = [(part, _entry(name, options.data)) for part, name in jobs]
-    costs = dict(zip(jobs, side_by_side(_cost, work), strict=True))
+    costs = dict(zip(jobs, side_by_side(_cost, work, each=1), strict=True))
     rows = []
     for part in parts:
         names = PARTS[part][1]

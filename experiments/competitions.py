@@ -16,7 +16,7 @@ from experiments.contest import RIVALS, Ends, Entry, chosen, hold, shown
 from experiments.machine import describe
 from experiments.verdict import read_rows
 
-RUNS, OURS = 5, ["exact", "black box"]
+RUNS, PROTOCOL_RUNS, OURS = 5, 25, ["exact", "black box"]
 
 
 class Mark(NamedTuple):
@@ -68,6 +68,19 @@ def _contest(
     )
 
 
+def _settled(
+    marks: dict[str, Mark], ends: dict[tuple[str, str], Ends], runs: int, budget: int | None
+) -> dict[tuple[str, str], Ends]:
+    """The ends, with more runs wherever some reached the mark and some did not."""
+    doubtful = {
+        (name, solver): Entry(solver, problem, runs, budget or problem()._budget, target)
+        for (name, solver), end in ends.items()
+        for problem, target, _ in [marks[name]]
+        if 0 < (end.values <= target).sum() < len(end.values) < runs
+    }
+    return ends | hold(doubtful)
+
+
 def table(suite: str, marks: dict[str, Mark], ends: dict[tuple[str, str], Ends]) -> jaxpso.Table:
     """When each solver's median run reached the mark, or else where it ended; and the tallies."""
     solvers, held_out = list(dict.fromkeys(solver for _, solver in ends)), _held_out(suite)
@@ -75,9 +88,10 @@ def table(suite: str, marks: dict[str, Mark], ends: dict[tuple[str, str], Ends])
     def cell(name: str, solver: str) -> str:
         end, target = ends[name, solver], marks[name].target
         reached = end.values <= target
+        share = f"{reached.sum()}/{len(reached)}"
         evals = np.median(np.where(reached, end.evals, np.inf))
         outcome = f"{evals:,.0f}" if np.isfinite(evals) else f"no: {shown(end.median)}"
-        return outcome if reached.all() or not reached.any() else f"{outcome} ({reached.sum()})"
+        return outcome if reached.all() or not reached.any() else f"{outcome} ({share})"
 
     def tally(title: str, names: list[str], holds: Callable[[Ends, Mark], bool]) -> list[object]:
         counts = (sum(holds(ends[name, each], marks[name]) for name in names) for each in solvers)
@@ -100,9 +114,9 @@ def table(suite: str, marks: dict[str, Mark], ends: dict[tuple[str, str], Ends])
         tally("the winner is better", list(marks), loses),
         tally("every run feasible", list(marks), lambda end, _: np.isfinite(end.values).all()),
     ]
-    runs = len(next(iter(ends.values())).values)
+    runs = min(len(end.values) for end in ends.values())
     title = (
-        f"{suite}: the evaluations to the mark, or the value, in the median of {runs} runs"
+        f"{suite}: the evaluations to the mark, or the value, in the median of {runs} runs or more"
         f" (and how many reached it, if only some), {describe()}"
     )
     return jaxpso.Table(["problem", "mark", "the winner", *solvers], rows, title)
@@ -138,6 +152,7 @@ def main() -> None:
     )
     parser.add_argument("--records", action="store_true", help="look for points below the listed")
     parser.add_argument("--runs", type=int, default=RUNS)
+    parser.add_argument("--more", type=int, default=PROTOCOL_RUNS, help="where those disagree")
     parser.add_argument("--evals", type=int, help="instead of the competition's budget")
     options = parser.parse_args()
     if options.suite == "cec2017" and not options.data:
@@ -149,6 +164,7 @@ def main() -> None:
         print_records(marks, options.runs)
     else:
         ends = _contest(marks, options.solver, options.runs, options.evals)
+        ends = _settled(marks, ends, options.more, options.evals)
         print(table(options.suite, marks, ends).to_markdown())
 
 

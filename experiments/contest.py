@@ -1,6 +1,6 @@
 """Our solvers and their rivals on any problem, judged alike, with a process for each core."""
 
-import concurrent.futures
+import functools
 import multiprocessing
 import os
 import sys
@@ -30,6 +30,7 @@ class Entry(NamedTuple):
         problem: makes it, in another process.
         budget: `None` for the solver's default.
         target: where a run stops.
+        in_numpy: whether the functions are NumPy's, and take points along a leading axis.
     """
 
     solver: str
@@ -37,6 +38,7 @@ class Entry(NamedTuple):
     runs: int
     budget: int | None
     target: float = -np.inf
+    in_numpy: bool = False
 
 
 class Ends(NamedTuple):
@@ -63,7 +65,12 @@ def without_derivatives(problem: jaxpso.Problem) -> jaxpso.Problem:
     return problem.replace(objective=evaluate, inequality=None, equality=None)
 
 
-def _in_numpy(problem: jaxpso.Problem) -> Callable[[np.ndarray], list[np.ndarray]]:
+def _called(problem: jaxpso.Problem, points: np.ndarray) -> list[np.ndarray]:
+    objective, *constraints = problem.evaluate(points)
+    return [objective, *(points[:, :0] if each is None else each for each in constraints)]
+
+
+def _compiled(problem: jaxpso.Problem) -> Callable[[np.ndarray], list[np.ndarray]]:
     def flat(x: Any) -> list[Any]:
         objective, *constraints = problem.evaluate(x)
         rows = ([jax.numpy.ravel(a) for a in jax.tree.leaves(each)] for each in constraints)
@@ -84,11 +91,16 @@ def play(entry: Entry) -> Ends:
     jax.config.update("jax_enable_x64", True)
     problem = entry.problem()
     if entry.solver in RIVALS:
-        accounts = _in_numpy(problem), problem, entry.budget, entry.target
+        values = functools.partial(_called, problem) if entry.in_numpy else _compiled(problem)
+        accounts = values, problem, entry.budget, entry.target
         runs = [rivals.Counted(*accounts).run(RIVALS[entry.solver], s) for s in range(entry.runs)]
         return Ends(np.array([run.best for run in runs]), np.array([run.evals for run in runs]))
+    if entry.in_numpy:
+        problem = jaxpso.black_box(problem, vectorized=True)
+    elif entry.solver == "black box":
+        problem = without_derivatives(problem)
     result = jaxpso.minimize(
-        without_derivatives(problem) if entry.solver == "black box" else problem,
+        problem,
         jaxpso.psoepc() if entry.solver == "psoepc" else jaxpso.hybrid(),
         runs=entry.runs,
         max_evals=entry.budget,
@@ -97,12 +109,11 @@ def play(entry: Entry) -> Ends:
     return Ends(np.where(result.feasible, result.fun, np.inf), result.evals, result)
 
 
-def side_by_side(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-    """`map`, with a new process for each item."""
+def side_by_side(work: Callable[[Any], Any], items: Iterable[Any], each: int = 40) -> Iterable[Any]:
+    """`map`, with a new process after so many items."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(mp_context=context, max_tasks_per_child=1) as pool:
-        yield from pool.map(work, items)
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=each) as pool:
+        yield from pool.imap(work, items)
 
 
 def hold(entries: dict[tuple[Any, str], Entry]) -> dict[tuple[Any, str], Ends]:

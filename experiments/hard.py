@@ -91,14 +91,14 @@ def plateaus() -> jaxpso.Table:
     return jaxpso.Table(["objective", *(f"{n} variables" for n in sizes)], rows, title)
 
 
-def black_boxes(solvers: list[str]) -> jaxpso.Table:
+def black_boxes(solvers: list[str], runs: int) -> jaxpso.Table:
     """Bowls in 20 variables, in a corner of many constraints. Each run has its own instance."""
     kinds = [(5, True), (20, False), (50, False)]
-    target, instances = 100 + SOLVED, range(1, 1 + RUNS)
+    target, instances = 100 + SOLVED, range(1, 1 + runs)
     ends = hold(
         {
             ((name, *kind, i), s): Entry(
-                s, functools.partial(families.cornered, name, *kind, i), 1, BUDGET, target
+                s, functools.partial(families.cornered, name, *kind, i, np), 1, BUDGET, target, True
             )
             for s in solvers
             for name in families.BOWLS
@@ -117,9 +117,9 @@ def black_boxes(solvers: list[str]) -> jaxpso.Table:
         [name + ", warped" * warped, count, *each] for (name, count, warped), each in solved.items()
     ]
     rows.append(
-        [f"all {RUNS * len(solved)}", None, *np.sum(list(solved.values()), axis=0).tolist()]
+        [f"all {runs * len(solved)}", None, *np.sum(list(solved.values()), axis=0).tolist()]
     )
-    title = f"Runs of {RUNS} that come within {SOLVED} in {BUDGET:,} calls"
+    title = f"Runs of {runs} that come within {SOLVED} in {BUDGET:,} calls"
     return jaxpso.Table(["objective", "constraints", *solvers], rows, title)
 
 
@@ -130,7 +130,7 @@ def main() -> None:
         "assignment": assignment,
         "plan": plan,
         "plateaus": plateaus,
-        "black-boxes": lambda: black_boxes(options.solver),
+        "black-boxes": lambda: black_boxes(options.solver, options.runs),
     }
     solvers = ["black box", *RIVALS]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -138,6 +138,7 @@ def main() -> None:
     parser.add_argument(
         "--solver", nargs="+", choices=solvers, default=solvers, help="for black-boxes"
     )
+    parser.add_argument("--runs", type=int, default=RUNS, help="for black-boxes")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in options.tables:

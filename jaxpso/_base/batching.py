@@ -47,22 +47,20 @@ def _in_a_batch(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, b
     return jnp.zeros((), bool), False
 
 
-def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, which `vmap` applies to one run after another. It must close over nothing."""
-    mapped = jax.custom_batching.custom_vmap(function)
+def one_by_one(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, which `vmap` computes for one run after another."""
+    # As a jaxpr's constants, the values that the function closes over are mapped too.
+    traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+    program = traced.jaxpr
+    mapped = jax.custom_batching.custom_vmap(lambda *values: jax.core.eval_jaxpr(program, values))
 
     @mapped.def_vmap
-    def in_turn(size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
-        leaves, structure = jax.tree.flatten(arguments)
-        own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+    def in_turn(size: int, batched: Any, *values: Any) -> tuple[Any, Any]:
+        own = {i: values[i] for i, flag in enumerate(batched) if flag}
+        found = jax.lax.map(lambda own: mapped(*(dict(enumerate(values)) | own).values()), own)
+        return found, [True] * len(found)
 
-        def one(own: dict[int, Any]) -> T:
-            return mapped(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own).values()))
-
-        found = jax.lax.map(one, own)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return mapped
+    return jax.tree.unflatten(jax.tree.structure(shapes), mapped(*traced.consts))
 
 
 def never_batched_on_cpu(function: Callable[[Any], T], arrays: Any) -> T:
@@ -71,11 +69,7 @@ def never_batched_on_cpu(function: Callable[[Any], T], arrays: Any) -> T:
     JAX spreads a batch of matrices over XLA's threads, and the calling thread waits. Once they all
     wait so, as two solves at a time make them on two cores, the process hangs for good.
     """
-
-    def plain(arrays: Any) -> T:  # JAX would read the defaults of a `partial` as arguments.
-        return function(arrays)
-
-    apart = jax.custom_jvp(lambda arrays: one_by_one(plain)(arrays))
+    apart = jax.custom_jvp(lambda arrays: one_by_one(function, arrays))
     apart.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return jax.lax.platform_dependent(arrays, cpu=apart, default=function)
 

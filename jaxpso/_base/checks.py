@@ -19,6 +19,11 @@ def traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is an array of JAX's random keys, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def count(argument: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`. `2e5` will do."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not traced(value):

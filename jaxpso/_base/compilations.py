@@ -18,11 +18,11 @@ _MOST_KEPT = 16
 # older emitters compile a program of many small kernels sooner, in half the memory. Quick code
 # compiles in under half the time, and takes two or three times as long to run.
 _WIDE, _OLDER = {"xla_cpu_prefer_vector_width": 512}, {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "large kernels": _WIDE,
     "small kernels": _WIDE | _OLDER,
-    "quick": _OLDER
-    | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2},
+    "quick": _OLDER | _UNOPTIMISED,
     # A short sum gains nothing from a tree, a library or threads, and without them it fuses.
     "short sums": {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -96,8 +96,8 @@ class Cache:
     ) -> None:
         self._structure: Any
         self.leaves, self._structure = jax.tree.flatten(constants)
-        kinds = [(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in self.leaves]
-        self.programs = _recent((self._structure, *kinds, variant))
+        types = [(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in self.leaves]
+        self.programs = _recent((self._structure, *types, variant))
         self._calls, self._device = 0, device
         self._kinds = ("quick",) * quick + ("short sums",) * short
         with self._placed():

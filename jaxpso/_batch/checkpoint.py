@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import files
+from jaxpso._base import checks, files
 from jaxpso._base.layout import label
 from jaxpso._batch import cluster, saved_runs
 from jaxpso._batch.batch import Plan, Snapshot
@@ -27,7 +27,7 @@ _NOT_COMPARED = *_CIRCUMSTANCES, "problem", "program"
 def _digest(tree: Any) -> str:
     digest = hashlib.sha256()
     for path, leaf in jax.tree.leaves_with_path(tree):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if checks.is_key(leaf):
             leaf = jax.random.key_data(leaf)
         array = np.asarray(leaf) if isinstance(leaf, _DATA) else np.asarray(type(leaf).__name__)
         digest.update(f"{label(path)}{array.shape}".encode())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpso._local.descent import eps
 from jaxpso._local.qp import Programme, solve_qp
 from jaxpso._problem.box import Box
 from jaxpso._problem.tolerances import Tolerances
@@ -49,10 +50,6 @@ class Balance(NamedTuple):
     along: jax.Array
 
 
-def _eps(like: jax.Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
-
-
 def faces_at(
     point: jax.Array,
     values: Values,
@@ -88,7 +85,7 @@ def faces_at(
         normals=jnp.where(usable[:, None], gradients / lengths[:, None], 0),
         lengths=lengths.at[-box.size :].multiply(outward),
         slack=slack,
-        near=slack <= _eps(point) ** (1 / 3),
+        near=slack <= eps() ** (1 / 3),
         two_sided=two_sided & usable,
         sound=sound,
     )
@@ -96,7 +93,7 @@ def faces_at(
 
 def _balance(gradient: jax.Array, faces: Faces, active: jax.Array, guess: jax.Array) -> Balance:
     rows, guess = jnp.where(active[:, None], faces.normals, 0), jnp.where(active, guess, 0)
-    inverse = jnp.linalg.pinv(rows, rtol=_eps(gradient) ** 0.5)
+    inverse = jnp.linalg.pinv(rows, rtol=eps() ** 0.5)
     weights = jnp.where(active, guess - (gradient + guess @ rows) @ inverse, 0)
     # Exact zeros for a variable on its bound, where rounding would let a steep slope leak through.
     free = ~active[-len(gradient) :]
@@ -109,20 +106,20 @@ def find_balance(gradient: jax.Array, faces: Faces) -> Balance:
 
     An interior-point method gives them the right signs, and shares the load among redundant ones.
     """
-    eps, variables = _eps(gradient), len(gradient)
+    variables = len(gradient)
     # Closer than they are, so that a step of length one reaches them, but in their true order.
-    offsets = jnp.where(faces.near, -faces.slack / (16 * eps ** (1 / 3)), -4.0)
+    offsets = jnp.where(faces.near, -faces.slack / (16 * eps() ** (1 / 3)), -4.0)
     limit = jnp.full_like(gradient, 2)
 
     def widen(_: int, balance: Balance) -> Balance:
         slope, free = balance.along @ gradient, ~balance.active
         size = jnp.linalg.norm(slope)
-        real = size > 16 * eps * jnp.abs(gradient * free[-variables:]).max()
+        real = size > 16 * eps() * jnp.abs(gradient * free[-variables:]).max()
         rows = faces.normals @ balance.along * free[:, None]
         direction = jnp.where(real, slope / size, 0)
         reached = jnp.where(free, offsets, -4)
         found = solve_qp(Programme(jnp.eye(variables), direction, rows, reached, -limit, limit))
-        pushing = real & free & faces.near & (found.multipliers > 4 * eps**0.5)
+        pushing = real & free & faces.near & (found.multipliers > 4 * eps() ** 0.5)
         weights = jnp.where(pushing, size * found.multipliers, balance.weights)
         return _balance(gradient, faces, balance.active | pushing, weights)
 

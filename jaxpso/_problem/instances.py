@@ -46,7 +46,7 @@ def read_instances(problem: Problem, tree: Any) -> tuple[Problem, Instances | No
             continue
         name = f"instances{jax.tree_util.keystr(path)}"
         try:
-            array = leaf if checks.traced(leaf) or _holds_keys(leaf) else np.asarray(leaf)
+            array = leaf if checks.traced(leaf) or checks.is_key(leaf) else np.asarray(leaf)
         except ValueError:
             raise ValueError(f"{name} is ragged: its rows differ in length") from None
         expected = array.shape[1:] if problem.args is None else np.shape(own)
@@ -64,10 +64,6 @@ def read_instances(problem: Problem, tree: Any) -> tuple[Problem, Instances | No
         raise ValueError(f"instances must have leaves of one length, but {found or 'it has none'}")
     first = problem._with(args=structure.unflatten(leaves))
     return first, Instances(max(lengths.values()), varied)
-
-
-def _holds_keys(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def instances_of(problem: Problem, result: Any, tree: Any) -> tuple[Problem, Instances | None]:

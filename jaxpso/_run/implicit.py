@@ -19,9 +19,7 @@ from jaxpso._local.derivatives import (
 from jaxpso._local.optimality import Conditions, analyse
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.traced import Traced
-from jaxpso._problem.values import (
-    Values,
-)
+from jaxpso._problem.values import Values
 
 
 class Solution(NamedTuple):

@@ -8,18 +8,14 @@ import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.compilations import Cache
-from jaxpso._local.derivatives import (
-    explaining_callbacks,
-)
+from jaxpso._local.derivatives import explaining_callbacks
 from jaxpso._local.optimality import analyse
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instances import data_of_runs, instances_of
 from jaxpso._problem.prepare import prepare_traced
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
-from jaxpso._problem.values import (
-    Constraints,
-)
+from jaxpso._problem.values import Constraints
 from jaxpso._results.result import Result
 
 

@@ -97,7 +97,7 @@ class PythonDriver:
         if known is None:
             self._use(self.task.knowing(constraints))
             self.start(self._key)
-        elif known is not constraints and known != constraints:
+        elif known != constraints:
             raise ValueError(
                 f"the constraints changed shape: they had {known}, and now {constraints}"
             )

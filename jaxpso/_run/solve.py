@@ -60,21 +60,18 @@ def solve(
     return cache.call(run_once, key, block=block, unconverged=unconverged)
 
 
-def _search(task: Task, functions: Traced, key: Any, block: int = 1) -> Record:
-    return traced_driver.advance(task, functions, begin(task, key), block=block).record
-
-
-_search_in_turn = one_by_one(lambda task, functions, key: _search(task, functions, key))
-
-
 def run_once(
     task: Task, functions: Traced, key: Any, block: int = 1, unconverged: str = "nan"
 ) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
     frozen = jax.lax.stop_gradient((task, functions))
+
+    def search() -> Record:
+        return traced_driver.advance(*frozen, begin(frozen[0], key), block=block).record
+
     # Under `vmap` every run would wait for the longest descent, and a CPU has no lanes to spare.
     in_turn = jax.default_backend() == "cpu" and not task.in_step
-    record = _search_in_turn(*frozen, key) if in_turn else _search(*frozen, key, block)
+    record = one_by_one(search) if in_turn else search()
     solution = Solution(record.point, record.values, record.violation)
     solution = as_function_of(unconverged, solution, Inputs(task.problem, functions))
     return result_of(task, record._replace(**solution._asdict()))

@@ -14,10 +14,7 @@ from jaxpso._problem.box import Box
 from jaxpso._problem.prepare import prepare
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
-from jaxpso._problem.values import (
-    Evaluation,
-    flatten_evaluation,
-)
+from jaxpso._problem.values import Evaluation, flatten_evaluation
 from jaxpso._results.result import Result
 from jaxpso._run import traced_driver
 from jaxpso._run.python_driver import PythonDriver

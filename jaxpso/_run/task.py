@@ -157,7 +157,7 @@ def read_level(argument: str, level: Any) -> Any:
 def read_key(argument: str, seed: Any) -> jax.Array:
     """A JAX key, from a key of either style or from a whole number."""
     if isinstance(seed, jax.Array | np.ndarray):
-        if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
+        if checks.is_key(seed) and seed.shape == ():
             return jnp.asarray(seed)
         if seed.dtype == np.uint32 and seed.shape == (2,):
             return jax.random.wrap_key_data(seed)  # type: ignore[arg-type]

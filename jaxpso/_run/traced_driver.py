@@ -90,7 +90,6 @@ def advance(task: Task, functions: Traced, run: Run, steps: Any = math.inf, bloc
     How a run is cut into such calls, and what shares its batch, changes nothing in it. It looks
     whether to stop only after each `block` of rounds.
     """
-
     carry = run, jnp.asarray(steps, float)
     if block > 1 and not task.in_step:
         return _advance_in_ticks(task, functions, carry, block)

@@ -36,7 +36,10 @@ def test_counts_and_turns_reach_through_nested_batches():
     table = np.arange(6.0).reshape(2, 3)
     counts = jax.vmap(jax.vmap(lambda a: batch_count(jnp.stack([a > 0, a > 3]))))(table)
     np.testing.assert_array_equal(counts, np.broadcast_to([5, 2], (2, 3, 2)))
+
     # In turn, each run is counted alone.
-    power = one_by_one(lambda a, b: a**b + batch_count(a >= 0))
+    def power(a, b):
+        return one_by_one(lambda a: a**b + batch_count(a >= 0), a)
+
     found = jax.vmap(jax.vmap(power, (0, None)))(table, np.array([2.0, 3.0]))
     np.testing.assert_allclose(found, table ** np.array([[2], [3]]) + 1)

@@ -14,7 +14,7 @@ from jaxpso.swarm._engine import SwarmState
 LEAST_PATIENCE = 100
 
 
-class Progress(NamedTuple):
+class SwarmProgress(NamedTuple):
     """How far a swarm has come.
 
     Attributes:
@@ -26,9 +26,9 @@ class Progress(NamedTuple):
     generation: jax.Array
 
 
-def no_progress() -> Progress:
+def no_progress() -> SwarmProgress:
     """That of a new swarm."""
-    return Progress(jnp.full(2, jnp.inf, float), jnp.zeros((), jnp.int32))
+    return SwarmProgress(jnp.full(2, jnp.inf, float), jnp.zeros((), jnp.int32))
 
 
 def leader(swarm: SwarmState) -> tuple[jax.Array, jax.Array]:
@@ -38,12 +38,12 @@ def leader(swarm: SwarmState) -> tuple[jax.Array, jax.Array]:
     return swarm.personal_best[:, index], jnp.stack([violation[index], objective[index]])
 
 
-def noting(progress: Progress, swarm: SwarmState, found: jax.Array) -> Progress:
+def noting(progress: SwarmProgress, swarm: SwarmState, found: jax.Array) -> SwarmProgress:
     """The progress, once this violation and objective have been found."""
-    return select(improves(found, progress.best), Progress(found, swarm.generation), progress)
+    return select(improves(found, progress.best), SwarmProgress(found, swarm.generation), progress)
 
 
-def is_stale(box: Box, swarm: SwarmState, progress: Progress) -> jax.Array:
+def is_stale(box: Box, swarm: SwarmState, progress: SwarmProgress) -> jax.Array:
     """Whether the swarm has long not improved. One that is still spread out gets longer."""
     lower, upper = box.search_bounds()
     apart = jnp.abs(swarm.personal_best - leader(swarm)[0][:, None])
