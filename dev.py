@@ -4,11 +4,12 @@
     python dev.py test [pytest options]  the tests
     python dev.py oldest [pytest options]  some of them, on the oldest versions supported
     python dev.py lint                   ruff, mypy, and the check on imports
-    python dev.py notebooks              execute the notebooks
+    python dev.py docs                   build the manual into `build/manual`
+    python dev.py notebooks [--update]   execute the notebooks, and store their outputs if asked
     python dev.py experiment NAME ...    a module of `experiments/`
 
 Each first installs what it needs into `.venv`, unless that is there already; `oldest` and the
-experiment `gpu` have environments of their own beside it.
+experiments `gpu` and `lock_step` have environments of their own beside it.
 """
 
 import hashlib
@@ -54,6 +55,8 @@ def main(task: str, *rest: str) -> int:
     elif task == "lint":
         linters = ["ruff check .", "ruff format --check .", "mypy", "lint-imports"]
         extras, commands = "lint", [linter.split() for linter in linters]
+    elif task == "docs":
+        extras, commands = "docs", [["mkdocs", "build", *rest]]
     elif task == "notebooks":
         extras, commands = "notebooks", [["python", "notebooks/execute.py", *rest]]
     elif task == "experiment" and rest:

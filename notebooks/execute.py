@@ -1,7 +1,7 @@
-"""Execute every notebook, without storing its output.
+"""Execute every notebook. With `--update`, store it with its outputs.
 
-`install_cell.py` is the one place that says where the package is installed from. After changing it,
-run this with `--update` to copy it into each notebook's first cell.
+`install_cell.py` is the one place that says where the package is installed from. `--update` also
+copies it into each notebook's first cell.
 """
 
 import sys
@@ -11,19 +11,26 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-HERE = Path(__file__).parent
+HERE, MOST_BYTES = Path(__file__).parent, 150_000
 
 for path in sorted(HERE.glob("*.ipynb")):
-    notebook = nbformat.read(path, as_version=4)
+    notebook, update = nbformat.read(path, as_version=4), sys.argv[1:] == ["--update"]
     install = (HERE / "install_cell.py").read_text(encoding="utf-8").strip()
-    if sys.argv[1:] == ["--update"]:
-        notebook.cells[0].source = install
-        nbformat.write(notebook, path)
-        continue
-    if notebook.cells[0].source != install:
-        sys.exit(f"{path.name} differs from install_cell.py: run this with --update")
-    if any(cell.get("outputs") for cell in notebook.cells):
-        sys.exit(f"{path.name} is stored with its output: clear it")
-    start = time.monotonic()
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": HERE}}).execute()
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    if not update and (code[0].source != install or not all(c.execution_count for c in code)):
+        sys.exit(f"{path.name} differs from install_cell.py, or lacks outputs: run with --update")
+    code[0].source, start = install, time.monotonic()
+    options = {"resources": {"metadata": {"path": HERE}}, "record_timing": False}
+    NotebookClient(notebook, timeout=600, coalesce_streams=True, **options).execute()
     print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
+    if update:
+        for cell in code:
+            # Warnings name files of this machine, and a finished progress bar says nothing.
+            cell.outputs = [
+                output
+                for output in cell.outputs
+                if output.get("name") != "stderr" and "<progress" not in str(output)
+            ]
+        nbformat.write(notebook, path)
+    if path.stat().st_size > MOST_BYTES:
+        sys.exit(f"{path.name} is over {MOST_BYTES:,} bytes: make its outputs smaller")

@@ -1,0 +1,67 @@
+site_name: jaxpso
+site_dir: build/manual
+use_directory_urls: false
+strict: true
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 2
+            extensions: ["docs/hooks.py:Docstrings"]
+            show_bases: false
+            show_if_no_docstring: false
+            show_root_heading: false
+            show_root_toc_entry: false
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+
+nav:
+  - Start here: index.md
+  - Using it:
+      - problems.md
+      - recipes.md
+      - algorithms.md
+      - default-solver.md
+      - jax-pipelines.md
+      - instances.md
+      - outside-jax.md
+      - studies.md
+      - command-line.md
+      - files.md
+      - suites.md
+      - upgrading.md
+  - Evidence:
+      - results.md
+      - reproductions.md
+      - performance.md
+  - Reference:
+      - reference/jaxpso.md
+      - reference/constraints.md
+      - reference/swarm.md
+      - reference/plots.md
+      - reference/suites.md
+  - contributing.md
