@@ -25,11 +25,11 @@ for path in sorted(HERE.glob("*.ipynb")):
     print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
     if update:
         for cell in code:
-            # Warnings name files of this machine, and a finished progress bar says nothing.
+            # Warnings name files of this machine, and a finished progress bar is empty.
             cell.outputs = [
                 output
                 for output in cell.outputs
-                if output.get("name") != "stderr" and "<progress" not in str(output)
+                if output.get("name") != "stderr" and output.get("data", {}).get("text/html") != ""
             ]
         nbformat.write(notebook, path)
     if path.stat().st_size > MOST_BYTES:

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,7 @@ jax.config.update("jax_enable_x64", True)
 # Nearly all of the tests' time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # So that other processes round alike.
+gc.set_threshold(200_000, 50, 50)  # Tracing makes millions of objects, and little garbage.
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
