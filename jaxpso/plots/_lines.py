@@ -14,7 +14,8 @@ def draw_lines(ax: Any, lines: dict[str, tuple[Any, Any]], steps: bool = False) 
     drawn = np.concatenate([x for x, _ in lines.values()])
     ends = np.log(np.maximum([drawn.min(), drawn.max()] if len(drawn) else [1, 1], 1))
     turns = np.exp(np.linspace(ends[0], ends[1], _MARKS * len(lines) + 2)[1:-1])
-    for place, (label, (x, y)) in enumerate(lines.items()):
+    # Lines that the axes have already keep their styles to themselves.
+    for place, (label, (x, y)) in enumerate(lines.items(), len(ax.lines)):
         x, y = np.asarray(x, float), np.asarray(y, float)
         colour, marker = f"C{place}", _MARKERS[place % len(_MARKERS)]
         (line,) = ax.plot(x, y, color=colour, label=label, marker=marker, markevery=[], mfc="w")
@@ -23,7 +24,7 @@ def draw_lines(ax: Any, lines: dict[str, tuple[Any, Any]], steps: bool = False) 
         )
         if len(x):
             # A line too short for its turn still gets one.
-            at = np.unique(np.clip(turns[place :: len(lines)], x[0], x[-1]))
+            at = np.unique(np.clip(turns[place % len(lines) :: len(lines)], x[0], x[-1]))
             index = x.searchsorted(at, "right") - 1
             at = at if steps else x[index]
             ax.scatter(at, y[index], 30, "w", marker=marker, edgecolors=colour, zorder=3)

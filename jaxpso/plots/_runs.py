@@ -41,7 +41,7 @@ def _above(values: np.ndarray, optimum: float) -> np.ndarray:
 def _draw_medians(ax: Any, histories: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
     """The values' finite medians over the evaluations, in a band of the middle four fifths."""
     lines = {}
-    for place, (label, (evals, values)) in enumerate(histories.items()):
+    for place, (label, (evals, values)) in enumerate(histories.items(), len(ax.lines)):
         low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="lower")
         finite, ceiling = np.isfinite(middle), values[np.isfinite(values)].max(initial=-np.inf)
         # Runs that stopped early stay behind, and the others' count is the true one.

@@ -26,6 +26,7 @@ def test_convergence_is_the_median_from_when_half_the_runs_are_feasible():
     given = pyplot.subplots()[1]
     assert plots.convergence(RESULT, optimum=1, ax=given) is given
     assert given.lines[0].get_xydata().tolist() == [[20, 6], [30, 1]]
+    assert len({line.get_color() for line in plots.convergence(RESULT, ax=given).lines}) == 2
 
 
 def test_solved_counts_the_runs_at_their_target():
