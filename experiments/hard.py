@@ -22,25 +22,25 @@ RUNS, BUDGET, SOLVED = 5, 100_000, 1e-8
 
 def rosenbrock() -> jaxpso.Table:
     """The evaluations to solve it, rotated, in 100 variables."""
-    solvers, instances = ["exact", "black box", "SLSQP"], range(1, 5)
-    problems = {i: functools.partial(landscape, "rosenbrock", 100, i) for i in instances}
-    ends = hold(
-        {
-            (i, s): Entry(s, problems[i], RUNS, 3 * BUDGET, SOLVED)
-            for i in instances
-            for s in solvers
-        }
-    )
+    solvers, instances = ["exact", "black box", "SLSQP"], range(5)
+
+    def entry(instance: int, solver: str) -> Entry:
+        xp = np if solver in RIVALS else jax.numpy
+        problem = functools.partial(landscape, "rosenbrock", 100, instance, xp)
+        return Entry(solver, problem, RUNS, 3 * BUDGET, SOLVED, xp is np)
+
+    ends = hold({(i, s): entry(i, s) for i in instances for s in solvers})
 
     def median(solver: str, *among: int) -> str:
         each = [
             np.where(e.values <= SOLVED, e.evals, np.inf) for e in (ends[i, solver] for i in among)
         ]
-        return f"{np.median(each):,.0f}"
+        middle = f"{np.median(each):,.0f}" if np.isfinite(np.median(each)) else "unsolved"
+        return f"{middle} ({np.isfinite(each).sum()}/{np.size(each)})"
 
     rows = [[str(i), *(median(solver, i) for solver in solvers)] for i in instances]
     rows.append(["all", *(median(solver, *instances) for solver in solvers)])
-    return jaxpso.Table(["instance", *solvers], rows, f"Median evaluations of {RUNS} runs")
+    return jaxpso.Table(["instance", *solvers], rows, f"Median evaluations of {RUNS} runs (solved)")
 
 
 def assignment() -> jaxpso.Table:

@@ -65,7 +65,7 @@ def landscape(name: str, variables: int, instance: int = 0, xp: Any = jnp) -> ja
         return LANDSCAPES[name](z if name.startswith("plain") else z @ rotation, xp) + z @ normal
 
     def inequality(x: Any) -> Any:
-        return xp.stack([(centre - x) @ normal, (x**2).mean(-1) - 10])
+        return xp.stack([(centre - x) @ normal, (x**2).mean(-1) - 10], axis=-1)
 
     return jaxpso.Problem(
         objective, [-5] * variables, 5, inequality=inequality, name=name, optimum=0.0

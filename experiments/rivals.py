@@ -149,7 +149,7 @@ def scipy_slsqp(problem: Counted, seed: int) -> None:
         method="SLSQP",
         bounds=optimize.Bounds(problem.lower, problem.upper),
         constraints={"type": "ineq", "fun": slack},
-        options={"ftol": 1e-10, "maxiter": 200},
+        options={"ftol": 1e-10, "maxiter": 200 + 20 * len(problem.lower)},
     )
 
 

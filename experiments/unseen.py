@@ -26,7 +26,7 @@ def medians(name: str, variables: int) -> list[float]:
         ends.append(np.where(result.feasible, result.fun, np.inf))
 
     def values(x: np.ndarray) -> tuple[np.ndarray, ...]:
-        return plain.objective(x), plain.inequality(x).T, np.zeros((len(x), 0))
+        return plain.objective(x), plain.inequality(x), np.zeros((len(x), 0))
 
     fresh = (rivals.Counted(values, plain, BUDGET, SOLVED) for _ in range(SCIPY_RUNS))
     ends.append([each.run(rivals.scipy_de, seed).best for seed, each in enumerate(fresh)])
