@@ -30,11 +30,11 @@ class Entry(NamedTuple):
         problem: makes it, in another process.
         budget: `None` for the solver's default.
         target: where a run stops.
-        in_numpy: whether the functions are NumPy's, and take points along a leading axis.
+        in_numpy: whether to make it with `xp=numpy`, for points along a leading axis.
     """
 
     solver: str
-    problem: Callable[[], jaxpso.Problem]
+    problem: Callable[..., jaxpso.Problem]
     runs: int
     budget: int | None
     target: float = -np.inf
@@ -89,7 +89,7 @@ def _compiled(problem: jaxpso.Problem) -> Callable[[np.ndarray], list[np.ndarray
 def play(entry: Entry) -> Ends:
     """The entry's runs, in float64."""
     jax.config.update("jax_enable_x64", True)
-    problem = entry.problem()
+    problem = entry.problem(xp=np) if entry.in_numpy else entry.problem()
     if entry.solver in RIVALS:
         values = functools.partial(_called, problem) if entry.in_numpy else _compiled(problem)
         accounts = values, problem, entry.budget, entry.target

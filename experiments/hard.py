@@ -25,9 +25,8 @@ def rosenbrock() -> jaxpso.Table:
     solvers, instances = ["exact", "black box", "SLSQP"], range(5)
 
     def entry(instance: int, solver: str) -> Entry:
-        xp = np if solver in RIVALS else jax.numpy
-        problem = functools.partial(landscape, "rosenbrock", 100, instance, xp)
-        return Entry(solver, problem, RUNS, 3 * BUDGET, SOLVED, xp is np)
+        problem = functools.partial(landscape, "rosenbrock", 100, instance)
+        return Entry(solver, problem, RUNS, 3 * BUDGET, SOLVED, solver in RIVALS)
 
     ends = hold({(i, s): entry(i, s) for i in instances for s in solvers})
 
@@ -98,7 +97,7 @@ def black_boxes(solvers: list[str], runs: int) -> jaxpso.Table:
     ends = hold(
         {
             ((name, *kind, i), s): Entry(
-                s, functools.partial(families.cornered, name, *kind, i, np), 1, BUDGET, target, True
+                s, functools.partial(families.cornered, name, *kind, i), 1, BUDGET, target, True
             )
             for s in solvers
             for name in families.BOWLS
