@@ -38,15 +38,23 @@ def leader(swarm: SwarmState) -> tuple[jax.Array, jax.Array]:
     return swarm.personal_best[:, index], jnp.stack([violation[index], objective[index]])
 
 
-def noting(progress: SwarmProgress, swarm: SwarmState, found: jax.Array) -> SwarmProgress:
-    """The progress, once this violation and objective have been found."""
-    return select(improves(found, progress.best), SwarmProgress(found, swarm.generation), progress)
+def noting(
+    progress: SwarmProgress, swarm: SwarmState, found: jax.Array, best: jax.Array
+) -> SwarmProgress:
+    """The progress, once this violation and objective have been found. `best` is the run's.
+
+    A gain must be a tenth of the gap to that, or a swarm would polish a poor basin for ever.
+    """
+    gap = jnp.where(found[0] == 0, jnp.maximum(found[1] - best[1], 0), 0)
+    gains = improves(found + jnp.stack([0, 0.1 * gap]), progress.best)
+    return select(gains, SwarmProgress(found, swarm.generation), progress)
 
 
-def is_stale(box: Box, swarm: SwarmState, progress: SwarmProgress) -> jax.Array:
-    """Whether the swarm has long not improved. One that is still spread out gets longer."""
+def is_stale(box: Box, swarm: SwarmState, progress: SwarmProgress, best: jax.Array) -> jax.Array:
+    """Whether the swarm has long not improved. One that is spread out, or leads, gets longer."""
     lower, upper = box.search_bounds()
     apart = jnp.abs(swarm.personal_best - leader(swarm)[0][:, None])
     gathered = (apart <= 0.03 * (upper - lower)).mean() > 0.9
-    patience = jnp.maximum(progress.generation // 2, LEAST_PATIENCE * jnp.where(gathered, 1, 10))
+    earned = jnp.where(improves(best, progress.best), 0, progress.generation // 2)
+    patience = jnp.maximum(earned, LEAST_PATIENCE * jnp.where(gathered, 1, 10))
     return swarm.generation - progress.generation > patience

@@ -81,11 +81,11 @@ class HybridSearch(Search):
             jnp.stack([violation, descent.values[0]]),
             restarts.leader(swarm)[1],
         )
-        progress = restarts.noting(state["progress"], swarm, found)
+        progress = restarts.noting(state["progress"], swarm, found, turns.reached(best))
         if self.alone.generations > restarts.LEAST_PATIENCE:
             new_swarm = start_swarm(self.swarm, problem, draws.successor(turn.key, branch=1))
             swarm, progress = select(
-                restarts.is_stale(box, swarm, progress),
+                restarts.is_stale(box, swarm, progress, turns.reached(best)),
                 (new_swarm, restarts.no_progress()),
                 (swarm, progress),
             )
