@@ -11,12 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
 
 
 def traced(tree: Any) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_key(value: Any) -> bool:

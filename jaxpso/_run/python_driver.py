@@ -57,7 +57,7 @@ class PythonDriver:
     def _hold(self, packed: tuple[Any, Any]) -> None:
         """Keep a run, once it has done the computing that it waits for."""
         buffers, asked = packed
-        while not isinstance(asked, jax.core.Tracer):
+        while not checks.traced(asked):
             asked = np.asarray(asked)
             index, status = int(asked[-2]), int(asked[-1])
             if status or self._sizes[index]:
