@@ -17,7 +17,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._search import Best, Request, Search, SearchState
 from jaxpso.constraints import FeasibilityRule, Handler, Score
-from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Start
+from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Start, check_part
 from jaxpso.swarm._topologies import Topology, winner
 
 
@@ -81,8 +81,7 @@ class Swarm(Part):
         ]
         functions += [("mutation", mutation) for mutation in self._mutations]
         for argument, part in functions:
-            if isinstance(part, type) or not callable(part):
-                raise TypeError(f"{argument} must be a part from jaxpso.swarm, got {part!r}")
+            check_part(argument, part)
         for argument, part in [*functions, ("topology", self.topology)]:
             if self.size < (least := getattr(part, "least_size", 1)):
                 raise ValueError(

@@ -1,7 +1,7 @@
 """The arguments and results of moves, mutations and boundary rules."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -51,3 +51,9 @@ Start = Callable[[Draws, jax.Array, jax.Array, int], Flight]
 Move = Callable[[Flock], Flight]
 Adjustment = Callable[[Flock, Flight], Flight]
 """A mutation or a boundary rule: it takes the flight so far, and returns another."""
+
+
+def check_part(argument: str, part: Any) -> None:
+    """Refuse what cannot be called on a flock, such as a part's class."""
+    if isinstance(part, type) or not callable(part):
+        raise TypeError(f"{argument} must be a part from jaxpso.swarm, got {part!r}")

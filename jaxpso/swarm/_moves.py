@@ -10,7 +10,7 @@ from jaxpso._base.batching import either
 from jaxpso._base.clock import Number, Setting
 from jaxpso._base.kernels import confine, rotations, stored
 from jaxpso._base.part import Part, setting, whole
-from jaxpso.swarm._flock import Flight, Flock, Move
+from jaxpso.swarm._flock import Flight, Flock, Move, check_part
 
 
 def constriction_factor(cognitive: Number, social: Number) -> Number:
@@ -148,8 +148,7 @@ class ShortestWay(Part):
     move: Move
 
     def __post_init__(self) -> None:
-        if isinstance(self.move, type) or not callable(self.move):
-            raise TypeError(f"move must be a part from jaxpso.swarm, got {self.move!r}")
+        check_part("move", self.move)
 
     @property
     def looks_back(self) -> bool:
@@ -175,6 +174,10 @@ class Alternate(Part):
     odd: Move
     even: Move
     looks_back: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_part("odd", self.odd)
+        check_part("even", self.even)
 
     def __call__(self, flock: Flock) -> Flight:
         """The next positions and velocities."""

@@ -185,3 +185,17 @@ def test_the_shortest_way_to_a_far_leader_is_through_the_bounds():
     near_a_bound = flock(position=jnp.ones((1, 1)), random=Halves())
     # From 1, the leader at 8 is 3 behind.
     assert swarm.ShortestWay(swarm.Velocity(0, 0, 2))(near_a_bound).velocity == -3
+
+
+@pytest.mark.parametrize(
+    ("make", "argument"),
+    [
+        (lambda wrong: swarm.ShortestWay(wrong), "move"),
+        (lambda wrong: swarm.Alternate(wrong, swarm.Velocity(0, 1, 1)), "odd"),
+        (lambda wrong: swarm.Alternate(swarm.Velocity(0, 1, 1), wrong), "even"),
+    ],
+)
+@pytest.mark.parametrize("wrong", [0.5, swarm.Velocity])
+def test_a_move_made_of_others_refuses_what_is_no_move(make, argument, wrong):
+    with pytest.raises(TypeError, match=f"{argument} must be a part"):
+        make(wrong)
