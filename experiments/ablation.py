@@ -67,7 +67,7 @@ def _entry(name: str, data: str) -> Entry:
         problem = functools.partial(jaxpso.suites.get, name)
         return Entry("exact", problem, RUNS, 500_000, problem().optimum + 1e-4)
     mark = (competitions.cec2020(data) | competitions.cec2017(data))[name]
-    return Entry("exact", mark.problem, RUNS, mark.problem()._budget, mark.target)
+    return mark.entry("exact", RUNS, None)
 
 
 def _cost(job: tuple[str | None, Entry]) -> tuple[int, float]:

@@ -26,6 +26,10 @@ class Mark(NamedTuple):
     target: float
     winner: float
 
+    def entry(self, solver: str, runs: int, budget: int | None) -> Entry:
+        """Runs that stop at the mark, on the competition's budget unless another is given."""
+        return Entry(solver, self.problem, runs, budget or self.problem()._budget, self.target)
+
 
 def cec2020(data: str | None) -> dict[str, Mark]:
     """Within a relative 1e-4 of the best known, beside SASS's median."""
@@ -58,14 +62,7 @@ def _held_out(suite: str) -> tuple[str, ...]:
 def _contest(
     marks: dict[str, Mark], solvers: list[str], runs: int, budget: int | None
 ) -> dict[tuple[str, str], Ends]:
-    """Runs stop at their marks."""
-    return hold(
-        {
-            (name, solver): Entry(solver, problem, runs, budget or problem()._budget, target)
-            for name, (problem, target, _) in marks.items()
-            for solver in solvers
-        }
-    )
+    return hold({(name, s): marks[name].entry(s, runs, budget) for name in marks for s in solvers})
 
 
 def _settled(
@@ -73,10 +70,9 @@ def _settled(
 ) -> dict[tuple[str, str], Ends]:
     """The ends, with more runs wherever some reached the mark and some did not."""
     doubtful = {
-        (name, solver): Entry(solver, problem, runs, budget or problem()._budget, target)
+        (name, solver): marks[name].entry(solver, runs, budget)
         for (name, solver), end in ends.items()
-        for problem, target, _ in [marks[name]]
-        if 0 < (end.values <= target).sum() < len(end.values) < runs
+        if 0 < (end.values <= marks[name].target).sum() < len(end.values) < runs
     }
     return ends | hold(doubtful)
 

@@ -47,7 +47,8 @@ def verdict(values: np.ndarray, runs: int, theirs: Published) -> str:
     """One of `VERDICTS`, for the objectives of the feasible ones among our `runs`.
 
     Every allowance comes from the paper's figures and the numbers of runs, never from our results.
-    So fewer feasible runs, a higher mean or a wider scatter can only harm.
+    So a higher mean or a wider scatter can only harm, and so can an infeasible run where the paper
+    had none. Where it had some, both means are of the feasible runs alone.
     """
     if not theirs.feasible:
         return "better" if len(values) else "nobody feasible"

@@ -22,7 +22,7 @@ from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
 from jaxpso._batch import hardware
 
-RUNS, THEIR_BUDGET = 1024, 100_000
+RUNS, THEIR_BUDGET, MOST_STARTS = 1024, 100_000, 1000
 
 
 def _slsqp(name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool:
@@ -35,7 +35,7 @@ def _slsqp(name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool
         equality, band = values[1:split], rivals.EQUALITY_TOL
         return -np.concatenate([values[split:], equality - band, -equality - band])
 
-    while True:
+    for _ in range(MOST_STARTS):
         end = optimize.minimize(
             lambda x: functions.fitness(x)[0],
             random.uniform(bounds.lb, bounds.ub),
@@ -46,6 +46,7 @@ def _slsqp(name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool
         )
         if end.fun <= target and (slack(end.x) >= 0).all():
             return True
+    return False
 
 
 def _evolved(solver: Any, name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool:

@@ -14,6 +14,7 @@ from jaxpso._problem.problem import Problem
 from jaxpso._results.result import Result
 from jaxpso._studies.compare import file_name
 from jaxpso.plots._axes import literal, pyplot
+from jaxpso.plots._runs import has_feasible_median
 
 
 def _figure(**options: Any) -> Any:
@@ -36,7 +37,7 @@ def of_problem(problem: Problem, results: Mapping[str, Result]) -> Any:
     each, box, optimum = list(results.values()), Box.of(problem), problem.optimum
     several = each[0].fun.size > 1
     left: list[Any] = []
-    if any(np.mean(result.feasible) >= 0.5 for result in each):
+    if any(map(has_feasible_median, each)):
         left.append(functools.partial(plots.convergence, results, optimum=optimum))
     if not left or any(r.history and np.median(r.history.violation[..., 0]) > 0 for r in each):
         left.append(functools.partial(plots.violation, results))

@@ -51,6 +51,11 @@ def _draw_medians(ax: Any, histories: dict[str, tuple[np.ndarray, np.ndarray]]) 
     draw_lines(ax, lines)
 
 
+def has_feasible_median(result: Result) -> bool:
+    """Whether `convergence` has a line to draw for it."""
+    return bool(np.mean(result.feasible) >= 0.5)
+
+
 def convergence(results: Results, *, optimum: float | None = None, ax: Any = None) -> Any:
     """The median best objective against evaluations, in a band from the 10th to the 90th centile.
 
@@ -63,7 +68,7 @@ def convergence(results: Results, *, optimum: float | None = None, ax: Any = Non
         ax: where to draw.
     """
     named, histories = _labelled(results), {}
-    if not any(np.mean(result.feasible) >= 0.5 for result in named.values()):
+    if not any(map(has_feasible_median, named.values())):
         return violation(results, ax=ax)
     for label, result in named.items():
         evals, fun, missed = _history(result)
