@@ -1,7 +1,7 @@
 """The default solver on problems that are large, discrete, flat or kinked, beside its rivals.
 
 The solver's settings were chosen on instances 0 of these families, and on assignments 0, 1, 10 and
-11, so the tables use others.
+11, so the tables use others. Rosenbrock's has instance 0 too.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from experiments.contest import RIVALS, Entry, hold, shown
 from experiments.landscapes import landscape
 from experiments.machine import describe
 
-RUNS, BUDGET, SOLVED = 5, 100_000, 1e-8
+RUNS, BUDGET, SOLVED, NEAR = 5, 100_000, 1e-8, 1e-6
 
 
 def rosenbrock() -> jaxpso.Table:
@@ -105,20 +105,19 @@ def black_boxes(solvers: list[str], runs: int) -> jaxpso.Table:
             for i in instances
         }
     )
-    solved = {
-        (name, *kind): [
-            sum(ends[(name, *kind, i), s].median <= target for i in instances) for s in solvers
+
+    def counts(*problems: tuple[str, int, bool]) -> list[str]:
+        """A rival may come near and miss the last digits, so a looser count stands beside."""
+        values = ([ends[(*p, i), s].median for p in problems for i in instances] for s in solvers)
+        return [
+            f"{sum(v <= target for v in each)} ({sum(v <= 100 + NEAR for v in each)})"
+            for each in values
         ]
-        for name in families.BOWLS
-        for kind in kinds
-    }
-    rows = [
-        [name + ", warped" * warped, count, *each] for (name, count, warped), each in solved.items()
-    ]
-    rows.append(
-        [f"all {runs * len(solved)}", None, *np.sum(list(solved.values()), axis=0).tolist()]
-    )
-    title = f"Runs of {runs} that come within {SOLVED} in {BUDGET:,} calls"
+
+    problems = [(name, *kind) for name in families.BOWLS for kind in kinds]
+    rows = [[p[0] + ", warped" * p[2], p[1], *counts(p)] for p in problems]
+    rows.append([f"all {runs * len(problems)}", None, *counts(*problems)])
+    title = f"Runs of {runs} that come within {SOLVED} ({NEAR}) in {BUDGET:,} calls"
     return jaxpso.Table(["objective", "constraints", *solvers], rows, title)
 
 
@@ -131,11 +130,15 @@ def main() -> None:
         "plateaus": plateaus,
         "black-boxes": lambda: black_boxes(options.solver, options.runs),
     }
-    solvers = ["black box", *RIVALS]
+    solvers = ["black box", "pycma", "COBYLA"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument(
-        "--solver", nargs="+", choices=solvers, default=solvers, help="for black-boxes"
+        "--solver",
+        nargs="+",
+        choices=["black box", *RIVALS],
+        default=solvers,
+        help="for black-boxes",
     )
     parser.add_argument("--runs", type=int, default=RUNS, help="for black-boxes")
     options = parser.parse_args()
