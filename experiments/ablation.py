@@ -24,6 +24,10 @@ def _starved(*kinds: Kind) -> Any:
     return mock.patch.dict(turns.SHARES, dict.fromkeys(kinds, 1e-9))
 
 
+def _without_scouts() -> Any:
+    return mock.patch.object(line_search, "_MOST_SCOUTS", 0)
+
+
 # Each part, how to take it out, and the problems on which it should matter.
 PARTS: dict[str, tuple[Any, list[str]]] = {
     "the swarm": (lambda: _starved(Kind.SWARM, Kind.LEADER), ["g02", "rc22"]),
@@ -40,10 +44,8 @@ PARTS: dict[str, tuple[Any, list[str]]] = {
         lambda: mock.patch.object(sqp, "_is_hopeless", lambda *_: False),
         ["g02", "rc48", "rc49"],
     ),
-    "further trials on a line": (
-        lambda: mock.patch.object(line_search, "_MOST_SCOUTS", 0),
-        ["rosenbrock", "c02", "rc48"],
-    ),
+    "further trials on a line": (_without_scouts, ["rosenbrock", "c02", "rc48"]),
+    "the same, in a single basin": (_without_scouts, ["c01", "c05", "g19"]),
     "the low first Hessian": (
         lambda: mock.patch.object(hessian, "_MOST_VARIABLES_AT_FULL_CURVATURE", np.inf),
         ["rosenbrock", "rc48"],
