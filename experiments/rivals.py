@@ -206,7 +206,7 @@ def pycma(problem: Counted, seed: int) -> None:
     strategy = cma.CMAEvolutionStrategy(start, 0.25, options)
     fitness = cma.ConstrainedFitnessAL(
         lambda x: problem.objective(x[None])[0],
-        lambda x: problem.sides(x[None])[0].tolist(),
+        lambda x: problem.sides(x[None])[0].tolist() or [-1.0],  # It cannot do with none.
         logging=0,
         archives=False,
     )
