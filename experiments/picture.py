@@ -20,5 +20,6 @@ if __name__ == "__main__":
     study = jaxpso.compare(names, "g09", runs=25, max_evals=100_000, history=True)
     optimum = jaxpso.suites.get("g09").optimum
     jaxpso.plots.convergence(study.results["g09"], optimum=optimum, ax=right)
+    right.legend(loc="upper right", ncols=2, fontsize="small", handlelength=3)
     right.set_title("g09: 25 runs of each algorithm")
     figure.savefig(Path(__file__).parents[1] / "docs" / "swarm.png", dpi=90)
