@@ -57,7 +57,7 @@ def single_precision(names: Sequence[str]) -> jaxpso.Table:
 
 
 def against_scipy(names: Sequence[str], runs: int = 5, budget: int = 50_000) -> jaxpso.Table:
-    """SciPy's solvers, each restarted until the budget is spent: successes (mean evaluations)."""
+    """Ours as a black box, and SciPy's solvers, each restarted until the budget is spent."""
 
     def cell(evals: list[int]) -> str:
         return f"{len(evals)} ({np.mean(evals):,.0f})" if evals else "0"
@@ -66,13 +66,9 @@ def against_scipy(names: Sequence[str], runs: int = 5, budget: int = 50_000) -> 
     for name in names:
         problem = jaxpso.suites.get(name)
         target = problem.optimum + TOLERANCE
-        ours = jaxpso.minimize(problem, runs=RUNS, max_evals=BUDGET, target=target)[:runs]
-        row = [
-            name,
-            cell(
-                [int(run.evals) for run in ours if run.reason == "target" and run.evals <= budget]
-            ),
-        ]
+        options = {"runs": runs, "max_evals": budget, "target": target}
+        ours = jaxpso.minimize(without_derivatives(problem), **options)
+        row = [name, cell([int(run.evals) for run in ours if run.reason == "target"])]
         # pygmo prices g17 as the organisers' code does, with its own optimum.
         their_target = 8853.5396748065 + TOLERANCE if name == "g17" else target
         for solver in rivals.scipy_de, rivals.scipy_slsqp:
@@ -84,7 +80,7 @@ def against_scipy(names: Sequence[str], runs: int = 5, budget: int = 50_000) -> 
             row.append(cell([end.evals for end in ends if end.best <= their_target]))
         rows.append(row)
     title = f"Successes of {runs} within {budget:,} evaluations, and their mean evaluations"
-    return jaxpso.Table(["problem", "hybrid", "differential_evolution", "SLSQP"], rows, title)
+    return jaxpso.Table(["problem", "ours", "SciPy's DE", "SLSQP"], rows, title)
 
 
 def record() -> jaxpso.Table:

@@ -102,6 +102,8 @@ BOWLS = {
     "sharp ridge": LANDSCAPES["sharp ridge"],
 }
 
+CORNER = 100.0  # The optimum of every `cornered` problem.
+
 
 def _warped(y: Any, xp: Any) -> Any:
     """A rising function of each variable, whose slope swings at every scale and jumps at zero."""
@@ -115,8 +117,8 @@ def cornered(
     """A rotated bowl in 20 variables, tilted into a corner of three fifths of its constraints.
 
     Every other constraint is curved, and their scales span four digits. The problem is convex,
-    unless it is `warped`, and either way its optimum is 100. With `xp=numpy` its functions also
-    take points along a leading axis.
+    unless it is `warped`, and either way its optimum is `CORNER`. With `xp=numpy` its functions
+    also take points along a leading axis.
     """
     size, random = 20, np.random.default_rng([instance, constraints, list(BOWLS).index(name)])
     centre, turn = random.uniform(-3, 3, size), ortho_group.rvs(size, random_state=random)
@@ -133,10 +135,10 @@ def cornered(
 
     def objective(x: Any) -> Any:
         z = inner(x)
-        return BOWLS[name](z, xp) + z @ tilt + 100
+        return BOWLS[name](z, xp) + z @ tilt + CORNER
 
     def inequality(x: Any) -> Any:
         z = inner(x)
         return scale * (z @ normals.T + bend * (z**2).sum(-1, keepdims=True) - slack)
 
-    return jaxpso.Problem(objective, [-5] * size, 5, inequality=inequality, optimum=100.0)
+    return jaxpso.Problem(objective, [-5] * size, 5, inequality=inequality, optimum=CORNER)

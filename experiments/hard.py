@@ -93,7 +93,7 @@ def plateaus() -> jaxpso.Table:
 def black_boxes(solvers: list[str], runs: int) -> jaxpso.Table:
     """Bowls in 20 variables, in a corner of many constraints. Each run has its own instance."""
     kinds = [(5, True), (20, False), (50, False)]
-    target, instances = 100 + SOLVED, range(1, 1 + runs)
+    target, instances = families.CORNER + SOLVED, range(1, 1 + runs)
     ends = hold(
         {
             ((name, *kind, i), s): Entry(
@@ -110,7 +110,7 @@ def black_boxes(solvers: list[str], runs: int) -> jaxpso.Table:
         """A rival may come near and miss the last digits, so a looser count stands beside."""
         values = ([ends[(*p, i), s].median for p in problems for i in instances] for s in solvers)
         return [
-            f"{sum(v <= target for v in each)} ({sum(v <= 100 + NEAR for v in each)})"
+            f"{sum(v <= target for v in each)} ({sum(v <= families.CORNER + NEAR for v in each)})"
             for each in values
         ]
 

@@ -9,7 +9,7 @@ import jaxpso
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    figure, (left, right) = pyplot.subplots(ncols=2, figsize=(10, 3.8), layout="constrained")
+    figure, (left, right) = pyplot.subplots(ncols=2, figsize=(11, 3.6), layout="constrained")
     problem = jaxpso.suites.get("g24")
     state = jaxpso.init(problem, jaxpso.psoepc(), key=0)
     for _ in range(3):
@@ -20,6 +20,5 @@ if __name__ == "__main__":
     study = jaxpso.compare(names, "g09", runs=25, max_evals=100_000, history=True)
     optimum = jaxpso.suites.get("g09").optimum
     jaxpso.plots.convergence(study.results["g09"], optimum=optimum, ax=right)
-    right.legend(loc="upper right", ncols=2, fontsize="small", handlelength=3)
     right.set_title("g09: 25 runs of each algorithm")
     figure.savefig(Path(__file__).parents[1] / "docs" / "swarm.png", dpi=90)

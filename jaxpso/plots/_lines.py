@@ -31,4 +31,7 @@ def draw_lines(ax: Any, lines: dict[str, tuple[Any, Any]], steps: bool = False) 
     ax.set(xscale="log", xlabel="evaluations")
     ax.grid(alpha=0.25)
     if any(lines):
-        ax.legend(handlelength=3.5)
+        # Inside the axes it may cover a line, but only a layout engine makes room beside them.
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        where = beside if ax.figure.figure.get_layout_engine() else {"framealpha": 0.5}
+        ax.legend(handlelength=3.5, fontsize="small", **where)

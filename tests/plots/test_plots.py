@@ -49,6 +49,15 @@ def test_labels_stay_text():
     assert [text.get_text() for text in ax.get_legend().texts] == [r"\$\bad{\$", " _mine"]
 
 
+def test_the_legend_is_on_the_page_and_covers_no_line_where_there_is_room():
+    results = dict.fromkeys("abcdefg", RESULT)
+    own, plain = plots.convergence(results), plots.convergence(results, ax=pyplot.subplots()[1])
+    for ax in own, plain:
+        ax.figure.canvas.draw()
+        assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
+    assert not own.get_legend().get_window_extent().overlaps(own.get_window_extent())
+
+
 def test_the_violation_falls_to_a_zero_that_is_on_its_axis():
     ax = plots.violation(RESULT)
     assert ax.lines[0].get_xydata().tolist() == [[10, 1], [20, 0], [30, 0]]
