@@ -113,10 +113,8 @@ class Checkpoint:
             compared = [each for each in self._settings if each not in _NOT_COMPARED]
             differences = list(_differences({k: settings[k] for k in compared}, self._settings))
             if not differences:
-                runs, revisions = (
-                    (settings["runs"] or 1) * (settings["instances"] or 1),
-                    settings["revisions"],
-                )
+                runs = (settings["runs"] or 1) * (settings["instances"] or 1)
+                revisions = settings["revisions"]
                 snapshot = saved_runs.decode(
                     stored, revisions, task, self._key, runs, settings["runs"] or 1
                 )

@@ -95,10 +95,8 @@ class CompiledRunner:
                 task, self._functions, self._plan.size, on, jax.process_count(), data
             )
             at_once = hardware.points_at_once(task, self._functions, on)
-            self._size, self._functions = (
-                min(cluster.exchange(size)),
-                self._functions.replace(at_once=at_once),
-            )
+            self._size = min(cluster.exchange(size))
+            self._functions = self._functions.replace(at_once=at_once)
         # The estimate is usually safe, but only the compiled program knows what it takes.
         while True:
             try:

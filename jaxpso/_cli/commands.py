@@ -67,7 +67,7 @@ def run(options: argparse.Namespace) -> tuple[str, bool]:
         max_evals=studies.budget_for(problem, options.max_evals),
         patience=options.patience,
         target=options.target,
-        milestone=None if problem.optimum is None else problem.optimum + studies.SUCCESS_TOL,
+        milestone=studies.milestone_for(problem),
         history=bool(plot),
         progress=options.progress,
         checkpoint=options.checkpoint,

@@ -73,10 +73,8 @@ def faces_at(
             box.integer | (box.lower == box.upper),
         ]
     )
-    gaps, lengths = (
-        jnp.where(two_sided, 0, jnp.concatenate(room)),
-        jnp.linalg.norm(gradients, axis=1),
-    )
+    gaps = jnp.where(two_sided, 0, jnp.concatenate(room))
+    lengths = jnp.linalg.norm(gradients, axis=1)
     usable = jnp.isfinite(lengths) & (lengths > 0)
     sound = (jnp.isfinite(lengths) | (gaps > 0)).all()
     lengths = jnp.where(usable, lengths, 1)

@@ -6,14 +6,7 @@ import numpy as np
 
 from jaxpso._base.batching import select
 from jaxpso._base.kernels import in_full_precision
-from jaxpso._local.descent import (
-    Descent,
-    Need,
-    eps,
-    off_the_bounds,
-    row_weights,
-    sides,
-)
+from jaxpso._local.descent import Descent, Need, eps, off_the_bounds, row_weights, sides
 from jaxpso._problem.flat import FlatProblem
 
 _MOST_VARIABLES_AT_FULL_CURVATURE = 15

@@ -14,7 +14,6 @@ from jaxpso._local.derivatives import (
     has_second_derivatives,
     lagrangian_slope,
 )
-from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Evaluate, Values
 
@@ -57,7 +56,7 @@ def analyse(
     A search sees only values, and so half of the point's digits. Newton's method finds the others.
     """
     box, exact = problem.box, has_second_derivatives(evaluate, point)
-    eps, unit = float(jnp.finfo(point.dtype).eps), _unit(box, point)
+    eps, unit = float(jnp.finfo(point.dtype).eps), box.sizes(point)
 
     def polish(here: jax.Array, turn: jax.Array) -> tuple[jax.Array, Conditions]:
         found, step = _conditions(evaluate, problem, here, feasible, None if exact else 0.7**turn)
@@ -76,12 +75,6 @@ def analyse(
     return found._replace(stationary=stationary, converged=found.converged & stationary & steady)
 
 
-def _unit(box: Box, point: jax.Array) -> jax.Array:
-    """Each variable's size, by which distances are measured, so that wide bounds loosen nothing."""
-    width = box.upper - box.lower
-    return jnp.where(width > 0, jnp.minimum(width, jnp.maximum(jnp.abs(point), 1)), 1)
-
-
 def _conditions(
     evaluate: Evaluate, problem: FlatProblem, point: jax.Array, feasible: jax.Array, share: Any
 ) -> tuple[Conditions, jax.Array]:
@@ -90,7 +83,7 @@ def _conditions(
     With a `share` of the usual step, the Hessian is taken by differences of the gradient.
     """
     box, tolerances, eps = problem.box, problem.tolerances, float(jnp.finfo(point.dtype).eps)
-    unit, values = _unit(box, point), evaluate(point)
+    unit, values = box.sizes(point), evaluate(point)
     jacobian = jax.tree.map(lambda a: jnp.where(box.integer, 0, a), by_any_mode(evaluate, point))
     faces = faces_at(point, values, jacobian, box, tolerances, unit)
     sound = feasible & faces.sound & jnp.isfinite(jacobian.objective.sum())

@@ -82,6 +82,11 @@ class Box(Part):
         """Which variables are open."""
         return np.zeros(self.size, bool) if self.closed else _is_open(self.lower, self.upper)
 
+    def sizes(self, point: Any) -> Any:
+        """Each variable's size, by which to measure distances: wide bounds then loosen nothing."""
+        xp, width = array_module((self, point)), self.upper - self.lower
+        return xp.where(width > 0, xp.minimum(width, xp.maximum(abs(point), 1)), 1)
+
     def unit(self, point: jax.Array) -> jax.Array:
         """The length of a long step from a point: ten times a variable's size, within its range."""
         width = self.upper - self.lower

@@ -25,9 +25,8 @@ class Tolerances(NamedTuple):
             by_row = np.ndim(tolerance) and rows.ndim > 1
             return jnp.maximum(rows - (tolerance[:, None] if by_row else tolerance), 0)
 
-        return beyond(values.inequality, self.inequality), beyond(
-            abs(values.equality), self.equality
-        )
+        inequality = beyond(values.inequality, self.inequality)
+        return inequality, beyond(abs(values.equality), self.equality)
 
     def violation(self, values: Values) -> jax.Array:
         """The sum of the excesses."""

@@ -113,9 +113,8 @@ class Traced(Part):
 
     def call(self, points: Any, known: Any) -> tuple[Values, Constraints]:
         """The values at the columns of `points`, from Python, and their `known` layouts."""
-        return Cache(self.sparing(), points, quick=self.work * points.shape[1] < 1e8).call(
-            Traced.at_columns
-        ), known
+        cache = Cache(self.sparing(), points, quick=self.work * points.shape[1] < 1e8)
+        return cache.call(Traced.at_columns), known
 
     def signature(self) -> tuple[str, np.ndarray]:
         """The program's outline, and its numbers with each array summed, for a checkpoint."""

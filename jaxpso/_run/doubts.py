@@ -59,7 +59,7 @@ class Evaluations:
 
     def fit(self, box: Box, point: np.ndarray, values: Values) -> Model | None:
         """The planes through a point's values that fit these, the nearest counting most."""
-        seen, unit = [*self._first, *self._latest], _sizes(box, point)[:, None]
+        seen, unit = [*self._first, *self._latest], box.sizes(point)[:, None]
         if not seen:
             return None
         steps = (np.hstack([points for points, _ in seen]) - point[:, None]) / unit
@@ -78,11 +78,6 @@ class Evaluations:
             return Values(rows[0], *np.split(rows[1:], [len(values.inequality)]))
 
         return planes, 0.05
-
-
-def _sizes(box: Box, point: np.ndarray) -> np.ndarray:
-    width = box.upper - box.lower
-    return np.where(width > 0, np.minimum(width, np.maximum(abs(point), 1)), 1)
 
 
 def warn_of_doubts(
@@ -144,7 +139,7 @@ def _scales(
     That is what an equality holds once the variables that are next to zero are zero, since those
     may be the band's doing. Where nothing is left, it is how much the equality varies at all.
     """
-    (evaluate, error), sizes = model, _sizes(box, point)
+    (evaluate, error), sizes = model, box.sizes(point)
     base = np.where(abs(point) < sizes / 100, np.clip(0, box.lower, box.upper), point)
 
     def slopes_at(centre: np.ndarray, step: np.ndarray) -> tuple[Values, list[np.ndarray]]:

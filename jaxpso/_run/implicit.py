@@ -89,11 +89,9 @@ def _response(
         )
 
     def limits(inputs: Inputs) -> jax.Array:
-        low, high, tolerances = (
-            inputs.problem.box.lower,
-            inputs.problem.box.upper,
-            inputs.problem.tolerances,
-        )
+        low = inputs.problem.box.lower
+        high = inputs.problem.box.upper
+        tolerances = inputs.problem.tolerances
         at_upper = jnp.where(
             box.lower == box.upper, kkt.bounds > 0, box.upper - point < point - box.lower
         )

@@ -60,12 +60,8 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
         result.feasible.reshape(-1),
         data_of_runs(cases, np.size(result.fun)),
     )
-    found, runs = (
-        Cache(
-            flat, functions, *each, quick=len(each[0]) * functions.work * flat.box.size < 1e7
-        ).call(_of_each_run),
-        np.shape(result.fun),
-    )
+    runs, quick = np.shape(result.fun), len(each[0]) * functions.work * flat.box.size < 1e7
+    found = Cache(flat, functions, *each, quick=quick).call(_of_each_run)
     return jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
 
 

@@ -91,10 +91,8 @@ def enter(task: Task, record: Record, points: jax.Array, values: Values) -> Reco
     )
     if points.shape[1] == 1:
         # A last step onto a bound may gain less than the objective's rounding.
-        box, same = (
-            task.problem.box,
-            (least == record.violation) & (found[1].objective == record.values.objective),
-        )
+        box = task.problem.box
+        same = (least == record.violation) & (found[1].objective == record.values.objective)
         new, old = (((x == box.lower) | (x == box.upper)).sum() for x in (found[0], record.point))
         better |= same & (new > old)
     kept = select(better, found, (record.point, record.values, record.violation))
@@ -112,10 +110,8 @@ def enter(task: Task, record: Record, points: jax.Array, values: Values) -> Reco
 
 def _last_gain(record: Record, last: Gain) -> Gain:
     """A gain is real if it shows in the leading two thirds of the digits. Near zero all would."""
-    eps, now = (
-        jnp.finfo(record.point.dtype).eps,
-        Gain(record.evals, record.violation, record.values.objective),
-    )
+    eps = jnp.finfo(record.point.dtype).eps
+    now = Gain(record.evals, record.violation, record.values.objective)
     floor = 50 * eps * jnp.minimum(abs(record.first_feasible_fun), 1)
     real = now.violation < (1 - eps**0.4) * last.violation
     real |= (now.violation == 0) & (

@@ -92,10 +92,8 @@ class Task(Part):
 def _first_request(problem: FlatProblem, search: Search) -> Any:
     state, request = search.start(problem, jax.random.key(0)), search.loops(problem)[0][0]
     shapes = [(request.size,), *((rows, request.size) for rows in problem.counts)]
-    values, best = (
-        Values(*map(jnp.zeros, shapes)),
-        Best(*map(jnp.zeros, [problem.box.size, *[()] * 3])),
-    )
+    values = Values(*map(jnp.zeros, shapes))
+    best = Best(*map(jnp.zeros, [problem.box.size, *[()] * 3]))
     return request.tell(state, values, best) if problem.constraints else state
 
 

@@ -20,12 +20,10 @@ class StoppingRule:
     def __init__(
         self, per_iteration: int, variables: int, constrained: bool, tol: float, atol: float
     ) -> None:
-        self._per_iteration, self._constrained, self._tol, self._atol = (
-            per_iteration,
-            constrained,
-            tol,
-            atol,
-        )
+        self._per_iteration = per_iteration
+        self._constrained = constrained
+        self._tol = tol
+        self._atol = atol
         self._least = per_iteration * (3 + 2.2 * variables) * (1 + 3 * constrained)
         self.patience, self._typical = int(self._least * (12 / 4.5) ** 1.4), np.nan
         self._ends: list[tuple[bool, float]] = []

@@ -57,16 +57,9 @@ def compare(
     named_problems = read_problems(problems)
     runs, success_tol = checks.count("runs", runs), checks.number("success_tol", success_tol, 0)
     for problem in named_problems.values():
-        flat = prepare(problem)[0]
+        flat, budget = prepare(problem)[0], budget_for(problem, max_evals)
         for algorithm in named_algorithms.values():
-            make_task(
-                problem,
-                flat,
-                algorithm,
-                budget_for(problem, max_evals),
-                history=history,
-                patience=patience,
-            )
+            make_task(problem, flat, algorithm, budget, history=history, patience=patience)
     folder = None if out is None else cluster.on_first(lambda: _make_folder(out))
 
     results: dict[str, dict[str, Result]] = {}
@@ -83,9 +76,7 @@ def compare(
                         runs=runs,
                         max_evals=budget_for(problem, max_evals),
                         patience=patience,
-                        milestone=None
-                        if problem.optimum is None
-                        else problem.optimum + success_tol,
+                        milestone=milestone_for(problem, success_tol),
                         history=history,
                         progress=progress,
                         checkpoint=folder and folder / "checkpoints" / name,
@@ -108,6 +99,11 @@ def compare(
 def budget_for(problem: Problem, max_evals: int | None) -> int | None:
     """The budget that was asked for, or else a benchmark's own."""
     return problem._budget if max_evals is None else max_evals
+
+
+def milestone_for(problem: Problem, success_tol: float = SUCCESS_TOL) -> float | None:
+    """The objective at which a run counts as a success, if the optimum is known."""
+    return None if problem.optimum is None else problem.optimum + success_tol
 
 
 def read_problems(problems: Any, **instance: Any) -> dict[str, Problem]:

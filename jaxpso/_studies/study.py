@@ -153,12 +153,7 @@ class Study:
             ]
             for i in order
         ]
-        columns = [
-            "algorithm",
-            "mean rank",
-            *(names[j] for j in order),
-            "all alike, p",
-        ]
+        columns = ["algorithm", "mean rank", *(names[j] for j in order), "all alike, p"]
         title = f"Over {len(ranks)} problems: p-values for each pair (Holm), and for all (Friedman)"
         return FittedTable(columns, rows, title)
 

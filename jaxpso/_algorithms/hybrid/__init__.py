@@ -1,1 +1,1 @@
-"""The default solver: a swarm that takes turns with descents."""
+"""The default solver: a swarm and two other explorers, which take turns with descents."""
