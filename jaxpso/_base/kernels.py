@@ -23,8 +23,8 @@ def add_rows(rows: jax.Array) -> jax.Array:
 
 
 def total(inequality: jax.Array, equality: jax.Array) -> jax.Array:
-    """The sum of all rows. XLA computes it once for everyone who asks in this way."""
-    return stored(add_rows(inequality) + add_rows(equality))
+    """The sum of all rows. A CPU computes it once; an accelerator fuses it, to save a kernel."""
+    return _stored_on_cpu(add_rows(inequality) + add_rows(equality))
 
 
 def confine(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
@@ -43,6 +43,11 @@ def stored(value: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(
         value, cpu=_divided_by_one, default=jax.lax.optimization_barrier
     )
+
+
+@jax.jit
+def _stored_on_cpu(value: jax.Array) -> jax.Array:
+    return jax.lax.platform_dependent(value, cpu=_divided_by_one, default=lambda value: value)
 
 
 def _divided_by_one(value: jax.Array) -> jax.Array:
