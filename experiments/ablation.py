@@ -33,8 +33,7 @@ PARTS: dict[str, tuple[Any, list[str]]] = {
     "the swarm": (lambda: _starved(Kind.SWARM, Kind.LEADER), ["g02", "rc22"]),
     "the strategy": (lambda: _starved(Kind.STRATEGY, Kind.MEAN), ["c10", "c25", "plateau"]),
     "the scan": (lambda: _starved(Kind.SCAN, Kind.SCANNED), ["c04", "c07", "c20"]),
-    "hops": (lambda: _starved(Kind.HOP), ["g02", "rc48", "rc49"]),
-    "starts near the best": (lambda: _starved(Kind.NEARBY), ["g17", "rc48", "rc49"]),
+    "starts near the best": (lambda: _starved(Kind.NEARBY), ["rc46", "rc48", "rc49"]),
     "starts from the strategy's mean": (lambda: _starved(Kind.MEAN), ["c10", "c16", "c25"]),
     "the discount for gains": (
         lambda: mock.patch.object(turns, "_DISCOUNT", 1),

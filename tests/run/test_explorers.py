@@ -107,7 +107,7 @@ def evaluations_by_kind(gainful, objective):
 
 
 def test_a_kind_of_turn_that_gains_gets_four_times_the_share_of_its_like():
-    for kind, other in (Kind.SCAN, Kind.SWARM), (Kind.HOP, Kind.ANYWHERE):
+    for kind, other in (Kind.SCAN, Kind.SWARM), (Kind.NEARBY, Kind.ANYWHERE):
         evals = evaluations_by_kind(kind.value, 1.0)
         assert evals[kind] / evals[other] == pytest.approx(4, rel=0.25)
 

@@ -31,7 +31,7 @@ class HybridSearch(Search):
     revisions: ClassVar = (
         SwarmSearch.revisions
         | DescentSearch.revisions
-        | {"turn": 2, "scan": 2, "progress": 1, "strategy": 1}
+        | {"turn": 3, "scan": 2, "progress": 1, "strategy": 1}
     )
 
     @property
@@ -103,7 +103,6 @@ class HybridSearch(Search):
         ready: dict[Kind, Any] = {
             **dict.fromkeys([Kind.SWARM, Kind.LEADER, Kind.ANYWHERE, Kind.NEARBY], True),
             Kind.LEAP: bool(box.integers),
-            Kind.HOP: late,
         }
         offers = {Kind.LEADER: box.points(restarts.leader(state["swarm"])[0][:, None])[:, 0]}
         if "strategy" in state:

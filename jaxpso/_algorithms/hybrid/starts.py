@@ -28,14 +28,7 @@ def new_descent(
     # Basins come in all sizes, so the noise does too; an integer needs half a unit to notice it.
     reach = 0.3 * 0.1 ** random.uniform()
     noise = reach * jnp.where(vast, box.unit(best.point), upper - lower) + 0.5 * box.integer
-    first, second = random.integers((2,), box.size)
-    place = jnp.arange(box.size)
-    hops = (place == first) | ((place == second) & (random.uniform() < 0.5))
-    starts = explored | {
-        Kind.ANYWHERE: anywhere,
-        Kind.NEARBY: best.point + noise * uniform,
-        Kind.HOP: jnp.where(hops, anywhere, best.point),
-    }
+    starts = explored | {Kind.ANYWHERE: anywhere, Kind.NEARBY: best.point + noise * uniform}
     start = jax.lax.select_n(turn.kind, *(starts.get(kind, best.point) for kind in Kind))
     start = box.snap(jnp.clip(start, box.lower, box.upper)[:, None])[:, 0]
     descent = begin(problem, jnp.clip(start, *interior(box, start)))

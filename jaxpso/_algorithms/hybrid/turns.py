@@ -27,13 +27,12 @@ class Kind(enum.IntEnum):
     ANYWHERE = 4
     NEARBY = 5  # The run's best point plus noise.
     LEAP = 6  # From the run's best to its linear relaxation; only with integer variables.
-    HOP = 7  # The run's best point, with one or two variables drawn anew.
-    MEAN = 8  # The evolution strategy's.
-    SCANNED = 9  # Where the scan has ended.
+    MEAN = 7  # The evolution strategy's.
+    SCANNED = 8  # Where the scan has ended.
 
 
 # Explorers share their part of the budget, and descents theirs. Any other kind has a share of one.
-SHARES = {Kind.SWARM: 2, Kind.STRATEGY: 2, Kind.NEARBY: 3, Kind.HOP: 3, Kind.LEAP: 2}
+SHARES = {Kind.SWARM: 2, Kind.STRATEGY: 2, Kind.NEARBY: 3, Kind.LEAP: 2}
 
 
 def shares() -> np.ndarray:
