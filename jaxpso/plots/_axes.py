@@ -19,6 +19,13 @@ def axes(ax: Any) -> Any:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
+def legend(ax: Any, handlelength: float) -> None:
+    """A legend beside the axes, where it hides nothing, if a layout engine will make room there."""
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    where = beside if ax.figure.figure.get_layout_engine() else {"framealpha": 0.5}
+    ax.legend(handlelength=handlelength, fontsize="small", **where)
+
+
 def literal(text: Any) -> str:
     """A user's text, which matplotlib will neither typeset as mathematics nor hide in a legend."""
     escaped = printable(str(text)).replace("$", r"\$")

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso.plots._axes import legend
+
 _MARKERS = "os^Dv*PX<>"
 _DASHES = [(), (5, 2), (1, 1.5), (6, 2, 1, 2), (3, 3), (10, 2), (4, 1.5, 1, 1.5, 1, 1.5)]
 _MARKS = 5
@@ -31,7 +33,4 @@ def draw_lines(ax: Any, lines: dict[str, tuple[Any, Any]], steps: bool = False) 
     ax.set(xscale="log", xlabel="evaluations")
     ax.grid(alpha=0.25)
     if any(lines):
-        # Inside the axes it may cover a line, but only a layout engine makes room beside them.
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        where = beside if ax.figure.figure.get_layout_engine() else {"framealpha": 0.5}
-        ax.legend(handlelength=3.5, fontsize="small", **where)
+        legend(ax, handlelength=3.5)

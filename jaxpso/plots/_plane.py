@@ -12,7 +12,7 @@ from jaxpso._results.result import Result
 from jaxpso._run import stepping
 from jaxpso._run.stepping import State
 from jaxpso._run.task import Algorithm
-from jaxpso.plots._axes import axes, literal
+from jaxpso.plots._axes import axes, legend, literal
 
 # More constraints than this are drawn as one, since each takes a while.
 _MOST_EDGES = 40
@@ -126,7 +126,7 @@ def _marks(ax: Any, box: Box, found: State | Result) -> tuple[Any, Any]:
         *many.T, s=18, c="tab:red", edgecolors="w", linewidths=0.5, label=label, zorder=3
     )
     star = ax.scatter(*best.T, s=110, c="gold", marker="*", edgecolors="k", label="best", zorder=4)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", handlelength=1.4)
+    legend(ax, handlelength=1.4)
     return dots, star
 
 

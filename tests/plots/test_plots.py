@@ -49,9 +49,16 @@ def test_labels_stay_text():
     assert [text.get_text() for text in ax.get_legend().texts] == [r"\$\bad{\$", " _mine"]
 
 
-def test_the_legend_is_on_the_page_and_covers_no_line_where_there_is_room():
-    results = dict.fromkeys("abcdefg", RESULT)
-    own, plain = plots.convergence(results), plots.convergence(results, ax=pyplot.subplots()[1])
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda ax: plots.convergence(dict.fromkeys("abcdefg", RESULT), ax=ax),
+        lambda ax: plots.plane(DISC, jaxpso.init(DISC, jaxpso.pso(), key=0), resolution=9, ax=ax),
+    ],
+    ids=["lines", "plane"],
+)
+def test_the_legend_is_on_the_page_and_covers_nothing_where_there_is_room(draw):
+    own, plain = draw(None), draw(pyplot.subplots()[1])
     for ax in own, plain:
         ax.figure.canvas.draw()
         assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
