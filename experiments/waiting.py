@@ -26,26 +26,33 @@ RUNS, THEIR_BUDGET, MOST_STARTS = 1024, 100_000, 1000
 
 
 def _slsqp(name: str, problem: jaxpso.Problem, target: float, seed: int) -> bool:
-    """SLSQP from one uniform start after another until it succeeds, with no account to slow it."""
+    """SLSQP from one uniform start after another, with no account to slow it.
+
+    Any point that it evaluates may succeed, since its last one often lies just outside.
+    """
     functions, random = pygmo.problem(pygmo.cec2006(int(name[1:]))), np.random.default_rng(seed)
     split, bounds = 1 + functions.get_nec(), optimize.Bounds(problem.lower, problem.upper)
 
     def slack(x: np.ndarray) -> np.ndarray:
         values = functions.fitness(x)
         equality, band = values[1:split], rivals.EQUALITY_TOL
-        return -np.concatenate([values[split:], equality - band, -equality - band])
+        room = -np.concatenate([values[split:], equality - band, -equality - band])
+        if values[0] <= target and room.min() >= 0:
+            raise rivals.Finished
+        return room - 1e-9
 
-    for _ in range(MOST_STARTS):
-        end = optimize.minimize(
-            lambda x: functions.fitness(x)[0],
-            random.uniform(bounds.lb, bounds.ub),
-            method="SLSQP",
-            bounds=bounds,
-            constraints={"type": "ineq", "fun": lambda x: slack(x) - 1e-8},
-            options={"ftol": 1e-9, "maxiter": 200},
-        )
-        if end.fun <= target and (slack(end.x) >= 0).all():
-            return True
+    try:
+        for _ in range(MOST_STARTS):
+            optimize.minimize(
+                lambda x: functions.fitness(x)[0],
+                random.uniform(bounds.lb, bounds.ub),
+                method="SLSQP",
+                bounds=bounds,
+                constraints={"type": "ineq", "fun": slack},
+                options={"ftol": 1e-10, "maxiter": 200},
+            )
+    except rivals.Finished:
+        return True
     return False
 
 
