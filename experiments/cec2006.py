@@ -1,6 +1,7 @@
 """The default solver under the protocol of CEC 2006: 25 runs of at most 500,000 evaluations."""
 
 import argparse
+import functools
 import math
 import statistics
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import pygmo
 
 import jaxpso
 from experiments import rivals
-from experiments.contest import without_derivatives
+from experiments.contest import Entry, hold, without_derivatives
 from experiments.machine import describe, digits
 from experiments.verdict import read_rows
 from jaxpso._base.compat import enable_x64
@@ -58,29 +59,23 @@ def single_precision(names: Sequence[str]) -> jaxpso.Table:
 
 def against_scipy(names: Sequence[str], runs: int = 5, budget: int = 50_000) -> jaxpso.Table:
     """Ours as a black box, and SciPy's solvers, each restarted until the budget is spent."""
-
-    def cell(evals: list[int]) -> str:
-        return f"{len(evals)} ({np.mean(evals):,.0f})" if evals else "0"
-
-    rows = []
+    solvers = {"ours": "black box", "SciPy's DE": "SciPy's DE", "SLSQP": "SLSQP"}
+    entries = {}
     for name in names:
-        problem = jaxpso.suites.get(name)
-        target = problem.optimum + TOLERANCE
-        options = {"runs": runs, "max_evals": budget, "target": target}
-        ours = jaxpso.minimize(without_derivatives(problem), **options)
-        row = [name, cell([int(run.evals) for run in ours if run.reason == "target"])]
-        # pygmo prices g17 as the organisers' code does, with its own optimum.
-        their_target = 8853.5396748065 + TOLERANCE if name == "g17" else target
-        for solver in rivals.scipy_de, rivals.scipy_slsqp:
-            fresh = (
-                rivals.Counted(rivals.cec2006(name), problem, budget, their_target)
-                for _ in range(runs)
-            )
-            ends = [each.run(solver, seed) for seed, each in enumerate(fresh)]
-            row.append(cell([end.evals for end in ends if end.best <= their_target]))
-        rows.append(row)
+        problem = functools.partial(jaxpso.suites.get, name)
+        target = problem().optimum + TOLERANCE
+        for solver in solvers.values():
+            entries[name, solver] = Entry(solver, problem, runs, budget, target)
+    ends = hold(entries)
+
+    def cell(name: str, solver: str) -> str:
+        end = ends[name, solver]
+        evals = end.evals[end.values <= entries[name, solver].target]
+        return f"{len(evals)} ({evals.mean():,.0f})" if len(evals) else "0"
+
+    rows = [[name, *(cell(name, solver) for solver in solvers.values())] for name in names]
     title = f"Successes of {runs} within {budget:,} evaluations, and their mean evaluations"
-    return jaxpso.Table(["problem", "ours", "SciPy's DE", "SLSQP"], rows, title)
+    return jaxpso.Table(["problem", *solvers], rows, title)
 
 
 def record() -> jaxpso.Table:
