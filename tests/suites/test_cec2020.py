@@ -13,7 +13,7 @@ from jaxpso._base.compat import enable_x64
 
 VALUES = json.loads((Path(__file__).parents[1] / "data" / "cec2020-values.json").read_text())
 NAMES = tuple(f"rc{number:02}" for number in (*range(1, 24), *range(25, 34), *range(44, 51)))
-CORRECTED = {"rc18": 6059.714335, "rc28": 16958.2023, "rc30": 2.65855917}
+CORRECTED = {"rc13": 26887.422211, "rc18": 6059.714335, "rc28": 16958.2023, "rc30": 2.65855917}
 INTEGERS = {
     "rc08": [1],
     "rc09": [2],
@@ -76,6 +76,7 @@ def test_a_batch_traces_in_float32(name):
 @pytest.mark.parametrize(
     ("name", "x"),
     [
+        ("rc13", [38.79193231951837, 27, 45, 78, 33]),
         ("rc18", [13, 7, 42.0984455958549, 176.6365958424394]),
         ("rc30", [9, 1.22304101, 36]),
         ("rc33", [1] * 30),

@@ -151,7 +151,7 @@ def rc13() -> Benchmark:
     """A relative of Himmelblau's problem, with two integer variables.
 
     The organisers' program squares y1 in the first constraint, which is then never active. The
-    listed best is rounded down: the least value is 26887.42.
+    listed best, 26887, is rounded down, so that no run could reach it.
     """
 
     def objective(x: Array) -> Array:
@@ -171,7 +171,7 @@ def rc13() -> Benchmark:
         [45, 45, 45, 102.49, 45.49],
         inequality=inequality,
         integer=[False] * 3 + [True] * 2,
-        optimum=26887.0,
+        optimum=26887.422211,
     )
     return benchmark("Process design", problem)
 
