@@ -98,6 +98,10 @@ def best_known(name: str) -> np.ndarray:
 
 def _benchmark(name: str, variables: int | None = None, data: Any = None) -> Benchmark:
     name = str(name).lower()
+    if members := _MEMBERS.get(name):
+        raise ValueError(
+            f"{name!r} is a suite, not a problem: name one such as {members[0]!r}, or use compare"
+        )
     known("problem", name, names())
     if name in _cec2017.NAMES:
         return _with_budget(_cec2017.build(name, 30 if variables is None else variables, data))

@@ -59,3 +59,8 @@ def test_only_cec_2017_has_a_size_to_choose():
     assert suites.get("c01", variables=10).lower.shape == (10,)
     with pytest.raises(ValueError, match="variables and data are for the problems of cec2017"):
         suites.get("g01", variables=10)
+
+
+def test_a_suite_is_not_taken_for_a_misspelt_problem():
+    with pytest.raises(ValueError, match=r"'cec2006' is a suite, not a problem: .* 'g01'"):
+        suites.get("cec2006")
