@@ -12,10 +12,11 @@ from jaxpso.swarm._flock import Move
 def deps(
     *, size: int = 70, variant: Literal["deps", "de", "ps"] = "deps", **parts: Unpack[Parts]
 ) -> Swarm:
-    """Agents that alternate a swarm's move with differential evolution's, under ACR#2.
+    """A swarm's move and differential evolution's in turn, under adaptively relaxed constraints.
 
     From Xie, Zhang and Bi, "Handling Equality Constraints by Adaptive Relaxing Rule for Swarm
-    Algorithms". The default budget is 350,000 evaluations, the larger of their two.
+    Algorithms". The default budget is 350,000 evaluations, the larger of their two, and the
+    default handler is their ACR#2.
 
     Their BCH rule is `FeasibilityRule()`. This is ACR#1, with weights for two constraints:
 

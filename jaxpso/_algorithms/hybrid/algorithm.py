@@ -38,7 +38,7 @@ class Hybrid(Part):
 
 
 def hybrid(*, size: int = 50, **parts: Unpack[Parts]) -> Hybrid:
-    """The default solver: a swarm finds the basin, and SQP with exact derivatives finishes it.
+    """The default solver: a swarm and other explorers find the basin, and SQP finishes it.
 
     An evolution strategy and a coordinate scan explore beside the swarm. They take turns with
     descents from several kinds of start, and whichever improves the best point gets more of the
