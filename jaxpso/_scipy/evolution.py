@@ -136,6 +136,9 @@ def differential_evolution(
             x0=starts or None,
             patience=rule.patience,
         )
+        if refines:
+            # In a few variables the rule would stop a run before the scan had had a turn.
+            task = task.replace(search=task.search.replace(scans_at_once=True))
         driver, key = PythonDriver(task), jax.random.key(_seed(seed if rng is None else rng))
         iteration, message = 0, ""
         driver.start(key)

@@ -156,3 +156,11 @@ def test_a_function_with_no_values_is_said_to_have_none():
     with pytest.raises(ValueError, match="returned None"):
         differential_evolution(lambda x: None, BOX, maxiter=15)
     assert "no finite value" in differential_evolution(lambda x: np.nan, BOX, maxiter=15).message
+
+
+def test_it_does_not_stop_in_a_poor_basin_before_it_has_scanned():
+    def schwefel(x):
+        return 418.98288727 * len(x) - x @ np.sin(np.sqrt(abs(x)))
+
+    ends = [differential_evolution(schwefel, [(-500, 500)] * 4, rng=seed).fun for seed in range(4)]
+    assert np.median(ends) < 1e-5

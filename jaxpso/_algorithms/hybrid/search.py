@@ -10,6 +10,7 @@ from jaxpso._algorithms.hybrid import explorers, restarts, scan, starts, strateg
 from jaxpso._algorithms.hybrid.turns import Kind
 from jaxpso._base import draws
 from jaxpso._base.batching import select
+from jaxpso._base.part import static
 from jaxpso._local import sqp
 from jaxpso._local.descent import Need, Phase, begin, limits, sides
 from jaxpso._local.search import DescentSearch, descent_requests
@@ -24,10 +25,12 @@ class HybridSearch(Search):
     Attributes:
         alone: the swarm's own search.
         shares: of the budget, for each `Kind` of turn.
+        scans_at_once: whether the scan starts without waiting out the swarm's head start.
     """
 
     alone: SwarmSearch
     shares: Any
+    scans_at_once: bool = static(False)
     revisions: ClassVar = (
         SwarmSearch.revisions
         | DescentSearch.revisions
@@ -109,7 +112,7 @@ class HybridSearch(Search):
             ready |= {Kind.STRATEGY: late, Kind.MEAN: late}
             offers[Kind.MEAN] = box.points(strategy.centre(state["strategy"], box))[:, 0]
         if "scan" in state:
-            ready |= {Kind.SCAN: late, Kind.SCANNED: state["scan"].unrefined}
+            ready |= {Kind.SCAN: self.scans_at_once or late, Kind.SCANNED: state["scan"].unrefined}
             offers[Kind.SCANNED] = state["scan"].ended_at
         mask = jnp.array([ready.get(kind, False) for kind in Kind])
         turn = turns.following(turn, mask, self.swarm.size)
