@@ -196,7 +196,8 @@ def spread(results: Results, *, optimum: float | None = None, ax: Any = None) ->
         shown = values[:500]
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(shown))
         ax.scatter(place + jitter, shown, 10, f"C{place}", alpha=0.5, linewidths=0)
-    ax.set_xticks(range(len(labels)), labels, fontsize="small" if roomy else "x-small")
+    slanted = {} if roomy else {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(range(len(labels)), labels, fontsize="small" if roomy else "x-small", **slanted)
     if optimum is not None and any(np.any(result.feasible) for result in named.values()):
         ax.set_yscale("log")
     quantity = "final objective" if optimum is None else "final objective above the optimum"
