@@ -47,8 +47,8 @@ def entries(summaries: Sequence[Summary], signs: Sequence[str], digits: int) -> 
             return Entry.of("infeasible", sign=sign)
         percent = min(max(round(100 * summary.share_feasible), 1), 99)
         share = f"{percent}%" if summary.share_feasible < 1 else ""
-        mean, deviation = _number(summary.mean, digits), _number(summary.deviation, 2)
-        return Entry.of(mean, f"± {deviation}", share, sign, key == min(keys))
+        scatter = f"± {_number(summary.deviation, 2)}" if summary.feasible_runs > 1 else ""
+        return Entry.of(_number(summary.mean, digits), scatter, share, sign, key == min(keys))
 
     return list(map(entry, summaries, signs, keys))
 

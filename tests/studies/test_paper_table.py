@@ -47,8 +47,13 @@ def test_a_long_table_goes_on_in_another_with_its_header():
     assert "rank 1" not in first and "rank 1" in second
 
 
+def test_a_single_feasible_run_has_no_deviation():
+    table = Study({"p": {"a": made_result([3, 1], [0, 1])}}).paper_table(digits=2)
+    assert table.rows[0] == ["p", "3.0 (50%)"] and "pm" not in table.to_latex()
+
+
 def test_one_algorithm_has_no_signs_and_bad_arguments_are_named():
-    table = Study({"p": {"<a>": made_result([30665.54])}}).paper_table()
+    table = Study({"p": {"<a>": made_result([30665.54] * 2)}}).paper_table()
     assert table.rows == [["p", "30666 ± 0"], ["+/=/-", "rank 1.00"]]
     assert "<th>&lt;a&gt;</th>" in table.to_html() and "<b>30666</b> ± 0" in table.to_html()
     for name, value in ("digits", 0), ("reference", "bass"), ("test", "t"):
