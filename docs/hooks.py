@@ -38,10 +38,16 @@ class Docstrings(griffe.Extension):
         if not obj.docstring:
             return
         text = re.sub(r"(?m)^>>>.*(\n.+)*", "```pycon\n\\g<0>\n```", obj.docstring.value)
+        # Where names share an entry, Griffe would take what follows the first space for a type.
+        text = re.sub(r"(?m)(?<=^    )\w+(, \w+)+(?=:)", _unbroken, text)
         if obj.is_class and obj.parent.is_module:
             kind = getattr(importlib.import_module(obj.parent.path), obj.name)
             text = _settings(kind) + text
         obj.docstring.value = text
+
+
+def _unbroken(names: re.Match[str]) -> str:
+    return names[0].replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def _settings(kind: type) -> str:
