@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -7,10 +9,22 @@ from hypothesis import settings
 
 from jaxpso._base.compat import enable_x64
 
+
+def _if_known(flags):
+    """These flags, or none: one that this version of XLA does not know would end the process."""
+    start = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
+    tried = subprocess.run(start, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+    return "" if tried.returncode else flags
+
+
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the tests' time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # So that other processes round alike.
+if "XLA_FLAGS" not in os.environ:  # The older emitters, on one thread, save a quarter of the time.
+    os.environ["XLA_FLAGS"] = _if_known(
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 gc.set_threshold(200_000, 50, 50)  # Tracing makes millions of objects, and little garbage.
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
