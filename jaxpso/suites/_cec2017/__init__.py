@@ -25,7 +25,6 @@ _SIZES = 10, 30, 50, 100
 
 def build(name: str, variables: int, data: str | os.PathLike[str] | None) -> Benchmark:
     """One problem, with the organisers' files in the folder `data`, or seeded if that is `None`."""
-    checks.known("problem", name, NAMES)
     n = _size(variables)
     number = int(name[1:])
     definition = DEFINITIONS[number]

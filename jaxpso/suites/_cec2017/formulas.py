@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso.suites._root import root
+
 Formula = Callable[[Array], Array]
 
 _TOLERANCE = 1e-4  # On the equalities. It lowers the optima of c08, c09, c10, c15 and c24.
@@ -37,11 +39,6 @@ class Definition(NamedTuple):
     conditions: tuple[float, ...] = ()
     rotated_objective: bool = False
     solution: Callable[[int], tuple[float, float]] | None = None
-
-
-def _root(a: Array) -> Array:
-    """A square root whose slope at zero is zero, so that gradients stay finite."""
-    return jnp.where(a == 0, 0, jnp.sqrt(jnp.where(a == 0, 1, a)))
 
 
 def _squares(z: Array) -> Array:
@@ -83,7 +80,7 @@ def _stepped_rastrigin(z: Array) -> Array:
 
 
 def _ackley(z: Array) -> Array:
-    funnel = 20 * (1 - jnp.exp(-0.2 * _root(jnp.mean(z**2))))
+    funnel = 20 * (1 - jnp.exp(-0.2 * root(jnp.mean(z**2))))
     return funnel + (jnp.e - jnp.exp(jnp.mean(jnp.cos(2 * jnp.pi * z))))
 
 
@@ -92,7 +89,7 @@ def _griewank(z: Array) -> Array:
 
 
 def _schaffer(z: Array) -> Array:
-    radius = _root(z**2 + jnp.roll(z, -1) ** 2)
+    radius = root(z**2 + jnp.roll(z, -1) ** 2)
     return jnp.sum(0.5 + (jnp.sin(radius) ** 2 - 0.5) / (1 + 0.001 * radius) ** 2)
 
 
@@ -113,7 +110,7 @@ def _cosines(z: Array, frequency: float = 1) -> Array:
 
 
 def _root_sines(z: Array) -> Array:
-    return jnp.sum(z * jnp.sin(2 * _root(jnp.abs(z))))
+    return jnp.sum(z * jnp.sin(2 * root(jnp.abs(z))))
 
 
 def _wavy_slope(z: Array) -> Array:
@@ -140,7 +137,7 @@ def _c17_inequality(z: Array) -> Array:
 
 def _c19_inequality(z: Array) -> Array:
     """Positive everywhere: each term is at least `10 * (e**5 - 1)`."""
-    radius = _root(z[:-1] ** 2 + z[1:] ** 2)
+    radius = root(z[:-1] ** 2 + z[1:] ** 2)
     return 10 * jnp.sum(math.exp(5) - jnp.exp(-0.2 * radius))
 
 
@@ -302,7 +299,7 @@ DEFINITIONS: dict[int, Definition] = {
     ),
     19: Definition(
         "Roots and sines of cubes, never feasible",
-        lambda z: jnp.sum(_root(jnp.abs(z)) + 2 * jnp.sin(z**3)),
+        lambda z: jnp.sum(root(jnp.abs(z)) + 2 * jnp.sin(z**3)),
         inequality=(_c19_inequality, lambda z: _squares(jnp.sin(2 * z)) - z.size / 2),
         bound=50,
     ),

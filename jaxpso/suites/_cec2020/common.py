@@ -24,9 +24,3 @@ def whole(x: Array) -> Array:
 def choose(options: Sequence[float], x: Array) -> Array:
     """The options that `x` numbers, counting from one."""
     return jnp.take(jnp.array(options), whole(x).astype(int) - 1, mode="clip")
-
-
-def root(square: Array) -> Array:
-    """The square root of a sum of squares, with a slope of zero, not NaN, where the sum is zero."""
-    zero = square == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))

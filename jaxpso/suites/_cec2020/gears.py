@@ -9,7 +9,8 @@ from jax import Array
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import Evaluation
 from jaxpso.suites._benchmark import Benchmark
-from jaxpso.suites._cec2020.common import benchmark, choose, root, whole
+from jaxpso.suites._cec2020.common import benchmark, choose, whole
+from jaxpso.suites._root import root
 
 _UNDEFINED = 1e6  # The organisers' value for a constraint that is complex or infinite.
 

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxpso._problem.problem import Problem
 from jaxpso.suites._benchmark import Benchmark
-from jaxpso.suites._cec2020.common import benchmark, root
+from jaxpso.suites._cec2020.common import benchmark
+from jaxpso.suites._root import root
 
 # The odd harmonics up to 97 that are not multiples of three. The organisers leave out the 89th.
 _HARMONICS = tuple(k for k in range(5, 98, 2) if k % 3 and k != 89)

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpso._problem.problem import Problem
 from jaxpso.suites._benchmark import Benchmark
-from jaxpso.suites._cec2020.common import benchmark, root
+from jaxpso.suites._cec2020.common import benchmark
+from jaxpso.suites._root import root
 
 _RADIUS = 40  # Of a rotor.
 _SPREAD = 0.01  # The growth of a wake's radius with distance.
