@@ -18,6 +18,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [reference/style.css]
+
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 
 plugins:
@@ -37,7 +39,6 @@ plugins:
             show_root_toc_entry: false
             show_source: false
             separate_signature: true
-            merge_init_into_class: true
 
 nav:
   - Start here: index.md

@@ -1,4 +1,12 @@
-"""Constrained global optimisation by particle swarms, in JAX."""
+"""Constrained global optimisation by particle swarms, in JAX.
+
+State a `Problem`, and give it to `minimize`, or inside `jit`, `vmap` and `grad` to `solve`. Either
+returns a `Result`. `black_box` marks functions that JAX cannot trace, and `init`, `ask` and `tell`
+leave the loop to you. `compare` runs several algorithms on several problems.
+
+The default algorithm is `hybrid`, and `pso` is the plain swarm. The papers' are `psoepc`,
+`micro_pso`, `multistage_pso`, `ipso` and `deps`.
+"""
 
 from jaxpso import constraints, plots, suites, swarm
 from jaxpso._algorithms.deps import deps

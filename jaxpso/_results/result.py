@@ -17,7 +17,17 @@ from jaxpso._results.table import Table
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped: the codes in `Result.status`."""
+    """Why a run stopped: the codes in `Result.status`. `Result.reason` is the name in lower case.
+
+    Attributes:
+        RUNNING: it has not stopped.
+        MAX_EVALS: its budget is spent.
+        TARGET: it holds a feasible point at or below `target`.
+        CONVERGED: its `patience` ran out, or `refine` can gain no more.
+        TIME_LIMIT: `time_limit` passed.
+        CALLBACK: the `callback` returned true.
+        INTERRUPTED: Ctrl-C ended it.
+    """
 
     RUNNING = 0
     MAX_EVALS = 1

@@ -89,7 +89,7 @@ class Handler(Part):
         raise NotImplementedError(f"{type(self).__name__} must define prefers(state, a, b)")
 
     def leads(self, state: Any, a: Score, b: Score) -> jax.Array:
-        """The same, for choosing a neighbourhood's leader."""
+        """Whether `a` is a better leader than `b`: by default, whether it `prefers` it."""
         return self.prefers(state, a, b)
 
 

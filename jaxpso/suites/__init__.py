@@ -1,26 +1,23 @@
 """Benchmark problems, by name.
 
-=============  ==========  ===================================================================
-suite          problems    source
-=============  ==========  ===================================================================
-`cec2006`      g01 to g24  Liang et al. (2006), "Problem Definitions and Evaluation Criteria
-                           for the CEC 2006 Special Session on Constrained Real-Parameter
-                           Optimization"
-`cec2017`      c01 to c28  Wu, Mallipeddi and Suganthan, the CEC 2017 competition on
-                           constrained real-parameter optimisation
-`cec2020`      39 of rc01  Kumar et al., the CEC 2020 competition on real-world constrained
-               to rc50     optimisation: the problems that need no data file
-`parsopoulos`  tp1 to tp6  Parsopoulos and Vrahatis, "Particle Swarm Optimization Method for
-                           Constrained Optimization Problems"
-=============  ==========  ===================================================================
+- `cec2006`, g01 to g24: Liang et al. (2006), "Problem Definitions and Evaluation Criteria for the
+  CEC 2006 Special Session on Constrained Real-Parameter Optimization".
+- `cec2017`, c01 to c28: Wu, Mallipeddi and Suganthan, the CEC 2017 competition on constrained
+  real-parameter optimisation.
+- `cec2020`, 39 of rc01 to rc50: Kumar et al., the CEC 2020 competition on real-world constrained
+  optimisation. These are the problems that need no data file.
+- `parsopoulos`, tp1 to tp6: Parsopoulos and Vrahatis, "Particle Swarm Optimization Method for
+  Constrained Optimization Problems".
 
 Every problem is a minimisation, and carries its source's tolerances: `abs(h) <= 1e-4` for the CEC
-suites, and 1e-5 on every constraint for the other. Five problems need a word:
+suites, and 1e-5 on every constraint for the other. These problems need a word:
 
 - g17 follows the report's formula, whose optimum is 8853.5338748065. The organisers' code prices
   slightly different quantities, and reaches the 8853.5396748065 that the report lists.
 - g20 has no known feasible point, so its `optimum` is `None`.
 - g22's `optimum` is the report's record, 236.430975504, although lower feasible values exist.
+- The listed bests of rc18, rc28 and rc30 belong to other versions of those problems, and rc13's is
+  rounded down. Each `optimum` is the best known of the problem as it stands here.
 - tp1 has no bounds in its paper. It gets the smallest box that holds its ellipse.
 - tp5 has no best-known value in its paper, so its `optimum` is `None`.
 """
