@@ -32,17 +32,21 @@ from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results import archive
 from jaxpso._results.result import Result, zero_point
+from jaxpso._results.runs import Status
 from jaxpso._run.arguments import read_budget
 from jaxpso._run.black_box_driver import BlackBoxDriver
 from jaxpso._run.draft import Draft
 from jaxpso._run.execution import Limits
-from jaxpso._run.record import result_of
+from jaxpso._run.record import Record, result_of
 from jaxpso._run.result_check import check_result
 from jaxpso._run.solve import run_once
 from jaxpso._run.stepping import on_host_for_a_black_box
 from jaxpso._run.task import Task
 
 _VALUES = "x", "fun", "inequality", "equality"
+_OF_THE_BEST_POINT = "x", "_chosen", "fun", "violation", "feasible"
+# The problem that is refined may give these in another structure than the result has.
+_OTHER_OUTPUTS = "inequality", "equality", "aux", "standard_error"
 # For random functions. A user is unlikely to have searched with this seed.
 _SEED = 0x5EED_5EED
 _MOST_RUNS_AT_ONCE = 64  # Each holds a dense Hessian.
@@ -58,7 +62,7 @@ def refine(
     Beyond 1,000 variables it descends without matrices, and leaves the integers.
     Choices and permutations stay as they are. The answer is never worse than `result`, whose
     evaluations it includes in `evals`; it has no history. Unless the problem is a black box, it is
-    pure, and differentiable like `solve`.
+    pure, and differentiable like `solve`. Ctrl-C ends a black box's with the best found so far.
 
     Random functions get a stochastic descent from each point instead. That spends all of
     `max_evals`, and its answer may be worse by chance.
@@ -112,6 +116,8 @@ def refine(
     polished = dataclasses.replace(_continued(*without_aux), aux=polished.aux)
     if isinstance(functions, Traced):
         check_result(problem, flat, functions, polished, cases)
+    else:
+        polished = _with_runs_not_reached(before, polished)
     data_at_hand = result._instances if instances is None else (instances,)
     return dataclasses.replace(
         polished, settings=result.settings, _by_instance=bool(cases), _instances=data_at_hand
@@ -142,7 +148,7 @@ def _polish(task: Task, functions: Traced, runs: tuple[Any, ...], limits: Limits
 
 def _polish_black_box(draft: Draft, functions: BlackBox, runs: tuple[Any, ...]) -> Result:
     starts, data, boxes, keys = runs
-    drivers = []
+    drivers, is_interrupted = [], False
     with contextlib.closing(Simulator(functions)) as simulator:
         for index, start in enumerate(starts):
             outline = draft.outline.of_instance(boxes and boxes.rows(index))
@@ -151,18 +157,46 @@ def _polish_black_box(draft: Draft, functions: BlackBox, runs: tuple[Any, ...]) 
             own = functions.of_instance({place: rows[index] for place, rows in data.items()})
             driver = BlackBoxDriver(own_draft, own)
             driver.start(None if keys is None else keys[index])
-            while driver.running:
-                driver.step(simulator)
+            try:
+                while driver.running and not is_interrupted:
+                    driver.step(simulator)
+            except KeyboardInterrupt:
+                if not simulator.constraints:  # No call has succeeded, so there is nothing to keep.
+                    raise
+                is_interrupted = True
             drivers.append(driver)
     for driver in drivers:
-        # A run whose calls all failed has not learnt the constraints' layouts.
+        # A run that has had no call succeed has not learnt the constraints' layouts.
         if driver.draft and simulator.constraints:
             driver.learn(driver.draft.task(simulator.constraints))
-    results = [result_of(driver.task, driver.run.record) for driver in drivers]
+    results = [result_of(driver.task, _as_ended(driver.run.record)) for driver in drivers]
     aux = [driver.aux or {} for driver in drivers]
     stacked = auxiliary.rebuilt(auxiliary.stacked(aux, [1] * len(aux)), simulator.example_of_aux)
     result = jax.tree.map(lambda *runs: jnp.stack(runs), *results)
     return dataclasses.replace(result, aux=jax.tree.map(archive.to_device, stacked))
+
+
+def _as_ended(record: Record) -> Record:
+    is_cut_short = record.status == Status.RUNNING
+    return record._replace(status=jnp.where(is_cut_short, Status.INTERRUPTED, record.status))
+
+
+def _with_runs_not_reached(before: Result, after: Result) -> Result:
+    """`after`, where a run that was interrupted before it had a point keeps its old one."""
+    is_kept = (after.status == Status.INTERRUPTED) & ~jnp.isfinite(after.violation)
+    if not is_kept.any():
+        return after
+
+    def either(old: Any, new: Any) -> Any:
+        keep = is_kept.reshape(is_kept.shape + (1,) * (np.ndim(new) - is_kept.ndim))
+        return archive.to_device(np.where(keep, old, new))
+
+    def has_same_layout(name: str) -> bool:
+        return Layout.of(getattr(before, name)) == Layout.of(getattr(after, name))
+
+    names = *_OF_THE_BEST_POINT, *filter(has_same_layout, _OTHER_OUTPUTS)
+    with_old_points = dataclasses.replace(after, **{name: getattr(before, name) for name in names})
+    return jax.tree.map(either, with_old_points, after)
 
 
 @jax.jit

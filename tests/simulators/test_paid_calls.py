@@ -254,3 +254,29 @@ def test_a_journal_from_before_the_first_checkpoint_notices_an_edit(tmp_path, mo
         run(shift=0)
     result = run(shift=-100)
     assert result.fun == pytest.approx(result.x @ result.x - 100)
+
+
+@pytest.mark.slow
+def test_an_interrupted_refinement_keeps_what_it_has_paid_for():
+    calls, last = [], np.inf
+
+    def simulator(x):
+        if len(calls) == last:
+            raise KeyboardInterrupt
+        calls.append(x)
+        cost = len(x["metal"]) + (x["size"] ** 2).sum()
+        return jaxpso.Evaluation(cost, x["size"][0] - 2, aux={"note": repr(float(cost))})
+
+    variables = {
+        "metal": jaxpso.variables.Choice(["tin", "gold"]),
+        "size": jaxpso.variables.Real([-1, -1], 1),
+    }
+    problem = jaxpso.black_box(jaxpso.Problem(simulator, variables=variables))
+    rough = jaxpso.minimize(problem, jaxpso.pso(size=4), max_evals=8, runs=2)
+    last = len(calls) + 8
+    refined = jaxpso.refine(problem, rough)
+    assert list(refined.reason) == ["interrupted"] * 2 and refined.feasible.all()
+    assert refined.fun[0] < rough.fun[0] and refined.fun[1] == rough.fun[1]
+    assert list(refined.x["metal"]) == list(rough.x["metal"])
+    assert (refined.x["size"][1] == rough.x["size"][1]).all()
+    assert [float(note) for note in refined.aux["note"]] == refined.fun.tolist()
