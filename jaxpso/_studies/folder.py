@@ -10,6 +10,8 @@ from jaxpso._base import files
 from jaxpso._results.table import Table
 
 CHECKPOINTS = "checkpoints"
+# These need enough algorithms or problems. Left from a larger study, they would mislead.
+_OPTIONAL_TABLES = {"paper", "signs", "ranks"}
 _MOST_CHARACTERS, _DIGITS_OF_DIGEST = 60, 6
 
 
@@ -61,7 +63,10 @@ def _rename_files_of_release_0_2(folder: Path, problem: str, algorithms: Collect
 
 
 def write_tables(tables: Mapping[str, Table], folder: Path) -> None:
-    """Write each table as `.md`, `.csv` and `.tex`."""
+    """Write each table as `.md`, `.csv` and `.tex`. An earlier study's other tables are removed."""
+    for name in _OPTIONAL_TABLES - tables.keys():
+        for suffix in "md", "csv", "tex":
+            (folder / f"{name}.{suffix}").unlink(missing_ok=True)
     for name, table in tables.items():
         texts = {"md": table.to_markdown(), "csv": table.to_csv(), "tex": table.to_latex()}
         for suffix, text in texts.items():

@@ -49,3 +49,11 @@ def test_every_picture_has_a_name_of_its_own_without_a_dash(tmp_path, monkeypatc
     pictures.write_study(tmp_path, ["png"], problems, results)
     assert len(set(saved)) == len(problems) + 1
     assert not any(name.startswith("-") for name in saved)
+
+
+def test_a_smaller_study_leaves_no_table_of_the_larger_one(tmp_path):
+    jaxpso.compare(["pso", "ipso"], {"a": DISC, "b": DISC}, out=tmp_path, **OPTIONS)
+    assert {path.stem for path in tmp_path.glob("*.csv")} == {"table", "paper", "signs", "ranks"}
+    jaxpso.compare("pso", {"a": DISC}, out=tmp_path, **OPTIONS)
+    tables = {path.stem for path in tmp_path.glob("*.*") if path.suffix != ".npz"}
+    assert tables == {"table", "paper"} and (tmp_path / "b.ipso.npz").exists()
