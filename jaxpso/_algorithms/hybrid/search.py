@@ -134,7 +134,7 @@ class HybridSearch(Search):
         if not isinstance(earlier, HybridSearch):
             return state
         names = earlier._activities.names, self._activities.names
-        descent = turns.resumed(state["descent"], mode)
+        descent = descent_search.resumed(state["descent"], mode)
         return state | {"schedule": renumbered(saved["schedule"], *names), "descent": descent}
 
     def reported(self, state: SearchState) -> Reported:

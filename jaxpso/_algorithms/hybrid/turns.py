@@ -19,11 +19,11 @@ from jaxpso._base.batching import select
 from jaxpso._base.draws import Draws
 from jaxpso._local import giving_up, limits, one_sided
 from jaxpso._local.descent import search as descent_search
-from jaxpso._local.descent.state import DERIVATIVES, Descent, Phase
+from jaxpso._local.descent.state import Descent, Phase
 from jaxpso._local.frame import Frame
 from jaxpso._local.sqp.margins import off_the_bounds
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._search.requests import Best, Mode, SearchState
+from jaxpso._search.requests import Best, SearchState
 
 # A descent that ends with less violation than this counts as having ended at a feasible point.
 _NEARLY_FEASIBLE = 1e-6
@@ -196,15 +196,6 @@ def _descent_from(problem: FlatProblem, frame: Frame, offer: Offer, **options: A
     point = box.snap(jnp.clip(offer.point, box.lower, box.upper)[:, None])[:, 0]
     frame = frame._replace(start=off_the_bounds(box, point))
     return descent_search.started(problem, frame, trust_radius=offer.trust_radius, **options)
-
-
-def resumed(descent: Descent, mode: Mode) -> Descent:
-    """A saved descent for a continued run. One that waits for an exact Jacobian is ended.
-
-    That Jacobian comes only together with its trial point, and the budget ended between the two.
-    """
-    is_cut_off = descent.is_between(*DERIVATIVES) & mode.exact_jacobians
-    return select(is_cut_off, descent.to(Phase.DONE), descent)
 
 
 def end_of(problem: FlatProblem, descent: Descent) -> Quality:

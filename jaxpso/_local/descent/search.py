@@ -204,3 +204,12 @@ def _values_request(
 
 def _as_rows(values: Values) -> jax.Array:
     return jnp.concatenate([values.objective[None], values.inequality, values.equality])
+
+
+def resumed(descent: Descent, mode: Mode) -> Descent:
+    """A saved descent for a continued run. One that waits for an exact Jacobian is ended.
+
+    That Jacobian comes only together with its trial point, and the budget ended between the two.
+    """
+    is_cut_off = descent.is_between(*DERIVATIVES) & mode.exact_jacobians
+    return select(is_cut_off, descent.to(Phase.DONE), descent)

@@ -13,7 +13,6 @@ from jaxpso._algorithms.fronts.hybrid.refinement import Kind, Refinement
 from jaxpso._algorithms.fronts.hybrid.schedule import Budget, Schedule
 from jaxpso._algorithms.fronts.hybrid.warm_start import WarmStart
 from jaxpso._algorithms.fronts.variation import Offspring
-from jaxpso._algorithms.hybrid.turns import resumed
 from jaxpso._base import draws
 from jaxpso._base.batching import first_of, select, when
 from jaxpso._base.draws import Draws
@@ -205,7 +204,7 @@ class HybridSearch(Search):
     ) -> SearchState:
         if not self.refines:
             return saved
-        return saved | {"descent": resumed(saved["descent"], mode)}
+        return saved | {"descent": descent_search.resumed(saved["descent"], mode)}
 
     def before_constraints(self) -> Search:
         return self.replace(refines=False)
