@@ -147,6 +147,43 @@ def find_active_set(gradient: jax.Array, faces: Faces) -> ActiveSet:
     return jax.lax.fori_loop(0, _ROUNDS, extend, start)
 
 
+def without_redundancy(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array) -> ActiveSet:
+    """The active set, less inequalities and bounds until none is a combination of the others.
+
+    Where redundant constraints do not move together, a least-squares compromise among them is the
+    derivative of no nearby problem. An independent set with non-negative multipliers gives that of
+    one. As in the proof of Carathéodory's theorem, the multipliers move along a linear dependence
+    until one of them is zero, and that constraint goes.
+    """
+    least_share = Accuracy.quarter_of_the_digits
+
+    def redundancies(of: ActiveSet) -> jax.Array:
+        """One minus each normal's leverage, which is zero for an independent one."""
+        leverages = (faces.normals * of.inverse.T).sum(axis=1)
+        return jnp.where(of.active & ~faces.two_sided, 1 - leverages, 0)
+
+    def has_redundancy(of: ActiveSet) -> jax.Array:
+        return is_wanted & (redundancies(of).max() > least_share)
+
+    def with_one_fewer(of: ActiveSet) -> ActiveSet:
+        def dependence_of(index: jax.Array) -> jax.Array:
+            """Weights for which the active normals sum to zero."""
+            return (-faces.normals[index] @ of.inverse).at[index].add(1)
+
+        weights = dependence_of(redundancies(of).argmax())
+        can_leave = (weights > Accuracy.half_of_the_digits) & (redundancies(of) > least_share**2)
+        distances = jnp.where(can_leave, of.multipliers / weights, jnp.inf)
+        leaving = distances.argmin()
+        active = of.active.at[leaving].set(False)
+        # Greville's update of the pseudo-inverse, for a row that is removed.
+        own = dependence_of(leaving)
+        inverse = of.inverse - jnp.outer(of.inverse[:, leaving], own / own[leaving])
+        multipliers = of.multipliers - distances[leaving] * weights
+        return ActiveSet(active, multipliers * active, inverse * active, of.projection)
+
+    return jax.lax.while_loop(has_redundancy, with_one_fewer, active_set)
+
+
 def release_inactive(
     gradient: jax.Array, faces: Faces, active_set: ActiveSet, hessian: jax.Array
 ) -> ActiveSet:

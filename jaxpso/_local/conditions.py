@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._base.accuracy import Accuracy
-from jaxpso._local.active_set import ActiveSet, Faces, faces_at, find_active_set, release_inactive
+from jaxpso._local.active_set import (
+    ActiveSet,
+    Faces,
+    faces_at,
+    find_active_set,
+    release_inactive,
+    without_redundancy,
+)
 from jaxpso._local.derivatives import by_any_mode, differenced, lagrangian_slope
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Evaluate, Values
@@ -106,7 +113,10 @@ def newton_step(
     faces = faces._replace(near=faces.near & ~is_dropped)
     has_derivatives = faces.is_finite & jnp.isfinite(jacobian.objective.sum())
     gradient = jnp.where(has_derivatives, jacobian.objective * unit, 0)
-    active_set = find_active_set(gradient, faces)
+    blocking = find_active_set(gradient, faces)
+    can_all_hold = ~_unreached(faces, blocking, distance_rounding).any()
+    active_set = without_redundancy(faces, blocking, can_all_hold)
+    is_redundant = blocking.active & ~active_set.active
 
     # The Lagrangian's Hessian. It needs no update after the release, which only removes
     # constraints with negligible multipliers.
@@ -127,22 +137,19 @@ def newton_step(
         onto_constraints - reduced.inverse @ hessian @ onto_constraints
     )
     from_slope = -unit[:, None] * reduced.inverse * unit
-    is_to_be_reached = active_set.active & ~faces.two_sided
-    gaps = jnp.where(is_to_be_reached, faces.slack, 0)
+    gaps = _gaps(faces, active_set)
     step = from_slope @ (gradient / unit) - from_constraints @ (gaps * faces.lengths)
     lagrangian_terms = reduced.gradient_terms + abs(active_set.multipliers) @ abs(faces.normals)
     step_rounding = roundings * (abs(point) + abs(from_slope) @ (lagrangian_terms / unit))
     step_rounding += abs(from_constraints) @ (distance_rounding * abs(faces.lengths))
 
-    # Of two nearly parallel constraints that both seem active, the step can reach only one.
-    gaps_left = gaps - faces.normals @ active_set.inverse @ gaps
-    gap_allowed = distance_rounding + Accuracy.half_of_the_digits * abs(gaps).max()
-    is_unreached = is_to_be_reached & (gaps_left > gap_allowed)
+    is_unreached = _unreached(faces, active_set, distance_rounding)
     # An inactive constraint may not be violated already, by more than a step's length. One that
     # this step crosses becomes active at the next.
     overrun = faces.normals @ (step / unit) - faces.slack
     overrun_allowed = abs(faces.normals) @ ((step_rounding + 2 * abs(step)) / unit)
-    is_violated = ~active_set.active & (overrun > overrun_allowed + distance_rounding)
+    is_inactive = ~(active_set.active | is_redundant)
+    is_violated = is_inactive & (overrun > overrun_allowed + distance_rounding)
     stationary = has_derivatives & reduced.is_stationary & ~(is_unreached | is_violated).any()
 
     multipliers, bounds = _multipliers(values, faces, active_set)
@@ -161,6 +168,22 @@ def newton_step(
     return NewtonStep(
         conditions, step, step_rounding, values, magnitudes, is_dropped | is_unreached
     )
+
+
+def _gaps(faces: Faces, active_set: ActiveSet) -> jax.Array:
+    """The distance to each active inequality and bound."""
+    return jnp.where(active_set.active & ~faces.two_sided, faces.slack, 0)
+
+
+def _unreached(faces: Faces, active_set: ActiveSet, rounding: jax.Array) -> jax.Array:
+    """The active inequalities and bounds that a step onto all of them falls short of.
+
+    Of two nearly parallel constraints that both seem active, it can reach only one.
+    """
+    gaps = _gaps(faces, active_set)
+    gaps_left = gaps - faces.normals @ (active_set.inverse @ gaps)
+    allowed = rounding + Accuracy.half_of_the_digits * abs(gaps).max()
+    return active_set.active & ~faces.two_sided & (gaps_left > allowed)
 
 
 def _multipliers(values: Values, faces: Faces, active_set: ActiveSet) -> tuple[Values, jax.Array]:

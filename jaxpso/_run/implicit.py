@@ -140,11 +140,15 @@ def _solution_jvp(unconverged: str, primals: Any, tangents: Any) -> tuple[Soluti
     kkt = conditions_near(*inputs, solution.point, solution.violation == 0)
 
     def zero_unless_converged(tangent: Any) -> Any:
-        return jnp.where(kkt.converged, tangent, 0) if unconverged == "zero" else tangent
+        return jnp.where(kkt.converged, tangent, 0)
 
-    # Mask the input tangents too. In reverse mode that keeps a failed run's NaN out of the sum
-    # over a batch.
-    direct, excess, gradient = _direct_changes(inputs, tangents[1], kkt, zero_unless_converged)
+    def nan_unless_stationary(tangent: Any) -> Any:
+        return tangent * jnp.where(kkt.stationary, 1, jnp.nan)
+
+    # Reverse mode needs a mask on the input tangents too. Zeros keep a failed run's NaN out of the
+    # sum over a batch. NaN reaches an input that only an inactive constraint depends on.
+    masked = zero_unless_converged if unconverged == "zero" else nan_unless_stationary
+    direct, excess, gradient = _direct_changes(inputs, tangents[1], kkt, masked)
     excess = jnp.where(kkt.active, excess, 0)
     gradient = jnp.where(kkt.active[-box.size :], 0, gradient)
     move = jnp.where(box.integer, 0, kkt.move(excess, gradient))

@@ -128,3 +128,55 @@ def test_a_vertex_has_converged(name):
     problem = jaxpso.suites.get(name)
     found = jaxpso.minimize(problem, runs=4, max_evals=1000)
     assert jaxpso.optimality(problem, found).converged.all()
+
+
+def test_a_corner_with_one_constraint_too_many_has_a_one_sided_derivative():
+    def corner(limit):
+        problem = Problem(
+            lambda u: (u[0] - 5) ** 2 + (u[1] - 3) ** 2,
+            [-1, -1],
+            1,
+            inequality=lambda u: u.sum() - limit,
+        )
+        return solution(problem, jnp.ones(2))
+
+    # Below a limit of 2 the second variable gives way, at a price of 4. Above it nothing moves.
+    slopes = jax.jit(jax.jacrev(corner))(2.0)
+    assert np.allclose(slopes, [0, 1, -4], atol=1e-9) or np.allclose(slopes, 0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_redundant_constraints_give_the_derivative_of_a_nearby_problem(precision):
+    variables, constraints = 4, 7
+
+    def slopes(rows, target):
+        def projection(limits):
+            problem = Problem(
+                lambda x: ((x - target) ** 2).sum(),
+                [-9] * variables,
+                9,
+                inequality=lambda x: rows @ x - limits,
+            )
+            return solution(problem, jnp.zeros(variables))
+
+        return jax.jacfwd(projection)(jnp.zeros(constraints))
+
+    # Seven normals in three directions. The target lies in their cone, so its projection is zero.
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(20, constraints, variables)) * [1, 1, 1, 0] + [2, 0, 0, 0]
+    targets = np.einsum("pc,pcv->pv", random.uniform(size=(20, constraints)), rows) / constraints
+    every = np.asarray(jax.jit(jax.vmap(slopes))(jnp.asarray(rows), jnp.asarray(targets)))
+    for normals, target, found in zip(rows, targets, every, strict=True):
+        moves, multipliers = found[:-1], -found[-1]
+        holds = multipliers > 0
+        assert holds.sum() == 3 and (multipliers >= 0).all()
+        np.testing.assert_allclose(multipliers @ normals, 2 * target, atol=1e-3)
+        np.testing.assert_allclose(normals[holds] @ moves, np.eye(constraints)[holds], atol=1e-2)
+
+
+def test_a_failed_run_has_nan_in_reverse_mode_by_a_limit_that_is_not_active():
+    def at_a_kink(limit):
+        problem = Problem(lambda x: abs(x - 1) + x**2 / 9, -5, 5, inequality=lambda x: x - limit)
+        return solution(problem, jnp.ones(()))
+
+    assert np.isnan(jax.jit(jax.jacrev(at_a_kink))(3.0)).all()
