@@ -29,6 +29,7 @@ from jaxpso._problem.objectives import SeveralObjectives
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results import archive
+from jaxpso._run.black_box_driver import precondition_of
 from jaxpso._run.record import Record
 from jaxpso._run.task import Task
 from jaxpso._search.requests import Mode
@@ -121,6 +122,8 @@ class Checkpoint:
             "constants": self._signature.digest,
             "revisions": runner.task.search.revisions(),
         }
+        calls = runner.calls
+        self._precondition = calls and precondition_of(runner.task, calls.functions_of(0))
         self._points, self._values = runner.sample_points(), np.zeros(0)
         return cluster.on_first(lambda: self._read(task_for) if self.exists else None)
 
@@ -162,6 +165,8 @@ class Checkpoint:
         self._refuse(["a number or an array in the functions"] * is_edited)
         if not self._recognises(values, take(snapshot.records, slice(seeds))):
             self._refuse(["the functions' values at a saved point"])
+        if not self._has_same_precondition(stored, take(snapshot.records, slice(seeds))):
+            self._refuse(["the precondition"])
         if has_other_bits and settings["program"] == self._signature.program:
             warn(
                 f"{self._name} goes on, but an array in the functions has changed in its last bits"
@@ -189,7 +194,8 @@ class Checkpoint:
     def _refuse(self, changes: list[str]) -> None:
         if changes:
             raise ValueError(
-                f"{self._name} is of another study; these differ: {'; '.join(changes)}"
+                f"{self._name} is of another study; these differ: {'; '.join(changes)}. To start"
+                " anew, delete it"
             )
 
     def _is_edited(self, stored: dict[str, Any], settings: dict[str, Any]) -> bool:
@@ -227,6 +233,21 @@ class Checkpoint:
         size = np.maximum(size, np.where(np.isfinite(saved), abs(saved), 0))
         return self._gives(saved, best.point.T, self._evaluate(best.point.T), size)
 
+    def _has_same_precondition(self, stored: dict[str, Any], records: Record) -> bool:
+        """Whether any precondition has its saved values, and is met at the runs' saved points."""
+        if not self._precondition:
+            return True
+        saved, now = stored["precondition"], self._precondition.sample_values
+        if saved.shape != now.shape:
+            return False
+        size = np.where(np.isfinite(saved), abs(saved), 0).max(axis=0)
+        points = records.point
+        if records.front:
+            points = records.front.points.swapaxes(1, 2)[records.front.kept]
+        evaluated = points[np.isfinite(points).all(axis=1)]
+        is_alike = np.isclose(saved, now, rtol=0, atol=self._rounding * size).all()
+        return bool(is_alike) and all(map(self._precondition.is_met, evaluated))
+
     def _gives(self, saved: np.ndarray, points: np.ndarray, now: np.ndarray, size: Any) -> bool:
         """Whether the values `now` at some points are as saved, but for rounding or noise."""
         tolerance = self._rounding_of_values * size
@@ -257,7 +278,9 @@ class Checkpoint:
         if not self._runner.can_be_saved:
             return
         start, calls = time.monotonic(), self._runner.calls
-        of_calls = {"calls": calls.as_saved()} if calls else {}
+        of_calls: dict[str, Any] = {"calls": calls.as_saved()} if calls else {}
+        if self._precondition:
+            of_calls["precondition"] = self._precondition.sample_values
         if cluster.exchange(cluster.is_first() and self._write(snapshot, of_calls))[0]:
             self._journal.note_checkpoint(snapshot.records.evals)
         self._saved = time.monotonic()

@@ -21,7 +21,8 @@ from jaxpso._run.task import Task
 _DATA = str | bytes | int | float | complex | np.generic | np.ndarray | jax.Array
 _BYTES_AT_ONCE = 2**22
 # How each setting that is a digest is named when it differs.
-_DIGESTS = {name: name for name in ("lower", "upper", "args", "constraints", "x0", "variables")}
+_DIGESTS = {name: name for name in ("lower", "upper", "args", "constraints", "x0")}
+_DIGESTS |= {"variables": "variables (their kinds, or a choice's options)"}
 _DIGESTS |= {"data": "instances", "tables": "a table in args", "parts": "the code of the algorithm"}
 # The units in the last place by which another machine's constants may differ.
 _ROUNDINGS = 64

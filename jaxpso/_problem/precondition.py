@@ -8,6 +8,7 @@ The repair is a Newton projection. If that fails, it bisects the line to the nea
 point that is known to meet the precondition.
 """
 
+import functools
 import inspect
 from typing import Any
 
@@ -30,6 +31,7 @@ _LEAST_SIZE = 0.1
 _MOST_NEWTON_STEPS, _BISECTIONS = 25, 40
 # Anchors are sought among this many uniform points, and by Newton's method from the first few.
 _SAMPLES, _NEWTON_STARTS, _ENOUGH_ANCHORS = 20_000, 30, 20
+_POINTS_TO_RECOGNISE = 16
 
 
 class Precondition:
@@ -60,6 +62,11 @@ class Precondition:
             self.values(self._uniform(1)[0])
         assert self._size is not None
         return self._size
+
+    @functools.cached_property
+    def sample_values(self) -> np.ndarray:
+        """Its values at some fixed points, as rows, by which a checkpoint recognises it."""
+        return np.array([self.values(point) for point in self._uniform(_POINTS_TO_RECOGNISE)])
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """The precondition's values at one point. NaN becomes infinity, which is not met."""

@@ -64,3 +64,28 @@ def test_it_keeps_a_default_argument_and_outlasts_a_second_black_box():
     guarded = jaxpso.black_box(problem, precondition=lambda x, limit=3.0: x - limit)
     result = jaxpso.minimize(jaxpso.black_box(guarded), jaxpso.pso(size=5), max_evals=50, log=True)
     assert 2.99 < result.log.to_pandas().x.max() <= 3
+
+
+@pytest.mark.parametrize(
+    "edited",
+    [lambda x: x @ x - 1.1, lambda x: 1 if abs(x - [0.6, 0.8]).max() < 0.01 else x @ x - 1],
+    ids=["everywhere", "only at the best point"],
+)
+def test_a_checkpoint_refuses_an_edited_one(edited, tmp_path):
+    problem, path = guarded([]), tmp_path / "study.npz"
+    minimize(problem, max_evals=40, checkpoint=path)
+    with pytest.raises(ValueError, match="these differ: the precondition"):
+        minimize(black_box(problem, precondition=edited), max_evals=50, checkpoint=path)
+    assert minimize(problem, max_evals=40, checkpoint=path).evals == 40
+
+
+def test_a_checkpoint_of_a_front_refuses_an_edited_one(tmp_path):
+    def front(least, max_evals):
+        problem = black_box(Problem(np.copy, [0, 0], 4), precondition=lambda x: least - x.sum())
+        options = {"points": 4, "max_evals": max_evals, "checkpoint": tmp_path / "front.npz"}
+        return jaxpso.pareto.minimize(problem, jaxpso.pareto.nsga2(), **options)
+
+    front(1, 20)
+    with pytest.raises(ValueError, match="these differ: the precondition"):
+        front(2, 40)
+    assert front(1, 40).evals == 40
