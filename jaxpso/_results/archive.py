@@ -8,6 +8,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -145,6 +146,13 @@ def read(path: Any, kind: str, name: str, like: Any = None) -> tuple[Any, dict[s
         if header["kind"] != kind:
             raise _Refusal(f"{name} is a {header['kind']}, not a {kind}")
         return _decode(header["structure"], arrays, like), header["settings"] | {}, version
+
+
+def settings_in(path: Path, kind: str) -> dict[str, Any]:
+    """A file's settings, without reading its arrays."""
+    with path.open("rb") as file, refusing_damage(f"{kind} {str(path)!r}", kind):
+        arrays: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
+        return json.loads(arrays[_HEADER].item())["settings"] | {}
 
 
 @contextlib.contextmanager

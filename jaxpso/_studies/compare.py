@@ -28,7 +28,13 @@ from jaxpso._results.indicators import in_order
 from jaxpso._results.result import Result
 from jaxpso._results.runs import Status
 from jaxpso._run.draft import make_draft
-from jaxpso._studies.folder import CHECKPOINTS, make_folder, result_name, write_tables
+from jaxpso._studies.folder import (
+    CHECKPOINTS,
+    make_folder,
+    refuse_larger_budgets,
+    result_name,
+    write_tables,
+)
 from jaxpso._studies.fronts import TITLES, Indicator
 from jaxpso._studies.study import Study
 
@@ -129,11 +135,14 @@ def run_study(
     if points is not None:
         problems = {label: for_a_front(problem, points) for label, problem in problems.items()}
     runs, success_tol = checks.count("runs", runs), checks.number("success_tol", success_tol, 0)
-    for problem in problems.values():
-        _check(problem, algorithms.values(), budget_for(problem, max_evals), options)
+    budgets: dict[str, int] = {}
+    for problem_name, problem in problems.items():
+        checked = _checked_budgets(problem, algorithms, budget_for(problem, max_evals), options)
+        budgets |= {result_name(problem_name, name): each for name, each in checked.items()}
     folder = None
     if out is not None:
         folder = cluster.on_first(lambda: make_folder(out, problems, algorithms))
+        cluster.on_first(functools.partial(refuse_larger_budgets, folder, budgets))
 
     results: dict[str, dict[str, Result]] = {}
     complete = True
@@ -170,17 +179,18 @@ def run_study(
     return Study(results, complete, optima={name: each.optimum for name, each in problems.items()})
 
 
-def _check(
-    problem: Problem, algorithms: Iterable[Any], budget: int | None, options: dict[str, Any]
-) -> None:
-    """Refuse any mistake before the work. `minimize` gives the warnings."""
+def _checked_budgets(
+    problem: Problem, algorithms: Mapping[str, Any], budget: int | None, options: dict[str, Any]
+) -> dict[str, int]:
+    """Each algorithm's budget. Any mistake is refused now; `minimize` gives the warnings."""
     functions = prepare(problem)[1]
     if problem._front_size and problem.optimum is not None:
         if not is_a_front(problem.optimum):
             raise ValueError("optimum must be a front, with a row for each point, or None")
         if isinstance(functions, Traced) and (layout := functions.constraints.objective):
             in_order("optimum", problem.optimum, names_of(layout), layout.size)
-    for algorithm in algorithms:
+    budgets = {}
+    for name, algorithm in algorithms.items():
         draft = make_draft(
             problem, algorithm, budget, history=options["history"], patience=options["patience"]
         )
@@ -189,6 +199,8 @@ def _check(
                 draft.task(functions.constraints)
             else:
                 draft.provisional_task()
+        budgets[name] = draft.outline.max_evals
+    return budgets
 
 
 def budget_for(problem: Problem, max_evals: int | None) -> int | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpso._base import files
+from jaxpso._results import archive
 from jaxpso._results.table import Table
 
 CHECKPOINTS = "checkpoints"
@@ -47,6 +48,21 @@ def make_folder(out: Any, problems: Iterable[str], algorithms: Collection[str]) 
         raise ValueError(f"out {str(folder)!r} cannot be written: {error.strerror}") from error
     files.check_writable("out", folder / "table.md")
     return folder
+
+
+def refuse_larger_budgets(folder: Path, budgets: Mapping[str, int]) -> None:
+    """Refuse to go on from checkpoints that had smaller budgets than these, by their names.
+
+    An algorithm plans by its budget, so such runs would not be those that a comparison claims.
+    """
+    for name, budget in budgets.items():
+        path = folder / CHECKPOINTS / name
+        saved = archive.settings_in(path, "checkpoint").get("max_evals") if path.exists() else None
+        if isinstance(saved, int) and saved < budget:
+            raise ValueError(
+                f"out {str(folder)!r} is of another study; these differ: max_evals (saved {saved},"
+                f" now {budget}). Algorithms plan by their budgets, so take another folder"
+            )
 
 
 def _rename_files_of_release_0_2(folder: Path, problem: str, algorithms: Collection[str]) -> None:

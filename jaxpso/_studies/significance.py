@@ -14,6 +14,8 @@ TESTS = {
     "mann-whitney": "Mann-Whitney",
     "kruskal-wallis": "Kruskal-Wallis",
 }
+# With fewer runs, a test cannot reach 5%, even if every run of one algorithm is the better.
+FEWEST_RUNS = {"wilcoxon": 6, "mann-whitney": 4, "kruskal-wallis": 3}
 _SIGNIFICANT, _HIGHLY_SIGNIFICANT = 0.05, 0.01
 # Runs within this relative tolerance found the same optimum, and differ by rounding alone.
 _ROUNDING_IN_FLOAT64, _ROUNDING_IN_FLOAT32 = 1e-10, 1e-5
@@ -66,6 +68,11 @@ def sign(result: Result, reference: Result, test: str) -> str:
     ours, theirs = samples([result, reference])
     p_value: Any
     if test == "wilcoxon":
+        if len(ours) != len(theirs):
+            raise ValueError(
+                f"test 'wilcoxon' pairs the runs, but there are {len(ours)} against {len(theirs)}:"
+                " use 'mann-whitney'"
+            )
         differences = (theirs - ours)[theirs != ours]
         if not len(differences):
             return "="

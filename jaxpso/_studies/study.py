@@ -80,6 +80,7 @@ class Study:
     Attributes:
         results: `results[problem][algorithm]` holds those runs, as a `Result` or a `Front`.
         complete: false if Ctrl-C ended the study. It then has only the pairs that had finished.
+            If none had, `compare` raises the `KeyboardInterrupt`.
         indicator: by which fronts are compared: `"hypervolume"` or `"igd"`.
         optima: each problem's `optimum`. A best-known front gives the indicator its scales. Without
             one, the undominated points of all that problem's runs do.
@@ -145,7 +146,9 @@ class Study:
             for algorithm, result in row.items()
         ]
         title = "\n".join(self._notes)
-        return Table(list(rows[0]) if rows else [], [list(row.values()) for row in rows], title)
+        return FittedTable(
+            list(rows[0]) if rows else [], [list(row.values()) for row in rows], title
+        )
 
     @property
     def _finished(self) -> dict[str, list[Result]]:
@@ -200,6 +203,7 @@ class Study:
         title = ["Mean ± deviation of the feasible runs (their share, if not all)"]
         if len(self.algorithms) > 1:
             title.append(f"{_against(reference, test)}: + better, - worse at 5%, doubled at 1%")
+            title += self._notes_on_runs(test)
         columns = ["problem", *self.algorithms]
         return PaperTable(columns, [*rows, totals], "\n".join(title + self._notes))
 
@@ -243,13 +247,23 @@ class Study:
             [f"total {verdict}", *(tally[index] for tally in tallies)]
             for index, verdict in enumerate(_VERDICTS)
         ]
+        title = [_against(reference, test), *self._notes_on_runs(test)]
         if len(rivals) > 1:
+            title.append("The last column is Kruskal-Wallis's")
             columns.append("all alike, p")
             for cells, problem in zip(rows, signs, strict=True):
                 samples = significance.samples(list(self._scored[problem].values()))
                 cells.append(_short(significance.kruskal_wallis(samples)))
             totals = [[*cells, None] for cells in totals]
-        return Table(columns, rows + totals, _against(reference, test))
+        return Table(columns, rows + totals, "\n".join(title))
+
+    def _notes_on_runs(self, test: str) -> list[str]:
+        """A line for a table's title, if there are too few runs for the test."""
+        needed = significance.FEWEST_RUNS[test]
+        runs = [np.size(result.fun) for row in self._finished.values() for result in row]
+        if min(runs, default=needed) >= needed:
+            return []
+        return [f"Too few runs: this test needs {needed} to show any difference"]
 
     def _checked_reference(self, reference: str | None, test: str) -> str:
         """The reference's name, once it and the test's are known to be right."""

@@ -66,7 +66,7 @@ def front(fronts: Fronts, *, true_front: Any = None, ax: Any = None) -> Any:
 
 def _scatter(ax: Any, points: dict[str, np.ndarray], true: np.ndarray, labels: list[str]) -> None:
     if len(true):
-        ax.scatter(*true.T, s=2, color="0.7", linewidths=0, label="true front")
+        ax.scatter(*true.T, s=5, color="0.7", linewidths=0, label="true front")
     for place, (label, rows) in enumerate(points.items()):
         marker = MARKERS[place % len(MARKERS)]
         ax.plot(*rows.T, ls="", marker=marker, ms=4, mfc="none", color=f"C{place}", label=label)
@@ -148,5 +148,5 @@ def hypervolume(fronts: Fronts, reference: Any, *, ax: Any = None) -> Any:
         evals, volumes = (array.reshape(-1, array.shape[-1]) for array in samples)
         histories[label] = evals, volumes
     draw_medians(ax := axes(ax), histories)
-    ax.set(ylabel="hypervolume")
+    ax.set(ylabel=f"hypervolume to ({', '.join(f'{each:.3g}' for each in corner)})")
     return ax

@@ -39,11 +39,13 @@ def draw_medians(ax: Any, histories: dict[str, tuple[np.ndarray, np.ndarray]]) -
     """Each history's median over its runs, where that is finite, in a band of the `QUANTILES`."""
     lines = {}
     for place, (label, (evals, values)) in enumerate(histories.items(), len(ax.lines)):
-        low, middle, high = np.quantile(values, QUANTILES, axis=0, method="lower")
+        # Interpolating between infinite values would give NaN.
+        low, _, high = np.quantile(values, QUANTILES, axis=0, method="lower")
+        middle = np.median(values, axis=0)
         finite, ceiling = np.isfinite(middle), values[np.isfinite(values)].max(initial=-np.inf)
         # A run that stopped early repeats its last count, so the largest is the sample's own.
         x = evals.max(axis=0)[finite]
         lines[label] = x, middle[finite]
-        band = low[finite], np.minimum(high[finite], ceiling)
+        band = low[finite], np.clip(high, middle, ceiling)[finite]
         ax.fill_between(x, *band, color=f"C{place}", alpha=0.12, linewidth=0)
     draw_lines(ax, lines)

@@ -38,18 +38,19 @@ def _above(values: np.ndarray, optimum: float) -> np.ndarray:
 
 def has_feasible_median(result: Result) -> bool:
     """Whether `convergence` has a line to draw for it."""
-    return bool(np.mean(result.feasible) >= 0.5)
+    return bool(np.mean(result.feasible) > 0.5)
 
 
 def convergence(results: Results, *, optimum: float | None = None, ax: Any = None) -> Any:
     """The median best objective against evaluations, in a band from the 10th to the 90th centile.
 
-    An infeasible run counts as worst, so a line starts where half the runs are feasible. The
+    An infeasible run counts as worst, so a line starts where most runs are feasible. The
     way there is in `violation`, which is drawn instead if no line would start. It needs a history.
 
     Args:
         results: a result, or a dict of them.
-        optimum: draw the distance above this value, on a logarithmic axis.
+        optimum: draw the distance above this value, on a logarithmic axis. A smaller one than
+            1e-12, relative to an optimum beyond 1, is drawn as that.
         ax: where to draw.
     """
     named, histories = _labelled(results), {}
@@ -58,6 +59,8 @@ def convergence(results: Results, *, optimum: float | None = None, ax: Any = Non
     for label, result in named.items():
         evals, fun, missed = _history(result)
         values = fun if optimum is None else _above(fun, optimum)
+        if not has_feasible_median(result):
+            label += f" ({np.sum(result.feasible)}/{np.size(result.feasible)} feasible)"
         histories[label] = evals, np.where(missed == 0, values, np.inf)
     draw_medians(ax := axes(ax), histories)
     ax.set(ylabel="best objective" if optimum is None else "best objective above the optimum")

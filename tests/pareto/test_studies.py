@@ -79,7 +79,7 @@ def test_the_pictures_show_the_points_the_band_and_the_progress(study):
     assert sum((kept(run) <= [x, y]).all(axis=1).any() for run in fronts["swarm"]) == 4
 
     last = plots.hypervolume(fronts["swarm"], [4, 4]).lines[0].get_ydata()[-1]
-    assert last == pytest.approx(np.sort(pareto.hypervolume(fronts["swarm"], [4, 4]))[3])
+    assert last == pytest.approx(np.median(pareto.hypervolume(fronts["swarm"], [4, 4])))
 
 
 @pytest.mark.parametrize("count", [3, 4])

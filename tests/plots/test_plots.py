@@ -22,7 +22,7 @@ def close_figures():
     pyplot.close("all")
 
 
-def test_convergence_is_the_median_from_when_half_the_runs_are_feasible():
+def test_convergence_is_the_median_from_when_most_runs_are_feasible():
     given = pyplot.subplots()[1]
     assert plots.convergence(RESULT, optimum=1, ax=given) is given
     assert given.lines[0].get_xydata().tolist() == [[20, 6], [30, 1]]
@@ -122,3 +122,10 @@ def test_what_is_missing_is_named():
         plots.solved(RESULT)
     with pytest.raises(ValueError, match="two variables"):
         plots.plane(jaxpso.suites.get("g07"))
+
+
+def test_the_median_of_two_runs_is_the_tables_and_an_absent_line_is_explained():
+    infeasible = made_result([1, 3, 2], 1, history=HISTORY._replace(violation=np.ones((3, 3))))
+    ax = plots.convergence({"two": RESULT[:2], "none": infeasible})
+    assert ax.lines[0].get_ydata()[-1] == RESULT[:2].summary().median == 2
+    assert ax.get_legend().texts[1].get_text() == "none (0/3 feasible)"

@@ -57,3 +57,12 @@ def test_a_smaller_study_leaves_no_table_of_the_larger_one(tmp_path):
     jaxpso.compare("pso", {"a": DISC}, out=tmp_path, **OPTIONS)
     tables = {path.stem for path in tmp_path.glob("*.*") if path.suffix != ".npz"}
     assert tables == {"table", "paper"} and (tmp_path / "b.ipso.npz").exists()
+
+
+def test_a_pilot_study_is_not_passed_off_as_one_with_a_larger_budget(tmp_path):
+    jaxpso.compare("pso", {"disc": DISC}, out=tmp_path, **OPTIONS)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    for budget in 1000, None:
+        with pytest.raises(ValueError, match=r"max_evals \(saved 500, now \d+\).*another folder"):
+            jaxpso.compare(["psoepc", "pso"], {"disc": DISC}, out=tmp_path, max_evals=budget)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before

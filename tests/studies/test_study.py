@@ -99,3 +99,19 @@ def test_a_study_is_checked_before_any_of_it_runs(arguments, options, words, mon
     monkeypatch.setattr("jaxpso._studies.compare.minimize", pytest.fail)
     with pytest.raises(ValueError, match=words):
         jaxpso.compare(*arguments, **options)
+
+
+@pytest.mark.parametrize("test", ["wilcoxon", "mann-whitney", "kruskal-wallis"])
+@pytest.mark.parametrize("runs", range(2, 8))
+def test_a_title_says_when_no_result_could_be_significant(test, runs):
+    good, bad = made_result(np.arange(runs)), made_result(100 + 2 * np.arange(runs))
+    study = Study({"p": {"bad": bad, "good": good}})
+    for table in study.signs(test=test), study.paper_table(test=test):
+        assert ("Too few runs" in table.title) == (sign(good, bad, test) == "=")
+
+
+def test_unequal_numbers_of_runs_cannot_be_paired():
+    fewer, more = made_result(np.arange(6)), made_result(100 + np.arange(7))
+    with pytest.raises(ValueError, match="6 against 7: use 'mann-whitney'"):
+        sign(fewer, more, "wilcoxon")
+    assert sign(fewer, more, "mann-whitney") == "++"
