@@ -255,3 +255,44 @@ def test_the_plots_draw_reports_and_an_algorithms_points(runs):
         jaxpso.plots.report(runs, "row")
     state = jaxpso.step(jaxpso.init(DISC, Shrinking(), key=0, **BUDGET))
     assert len(jaxpso.plots.plane(DISC, state).collections[-2].get_offsets()) == 11
+
+
+class Stepping(jaxpso.Algorithm):
+    """Steps from the origin by whatever its `step` gives. Its size is a plain field."""
+
+    size: int = 4
+    other: object = 2
+    step: object = lambda self, key: jax.random.normal(key, (self.size, 2))
+
+    def init(self, space, key):
+        return jnp.zeros(2)
+
+    def ask(self, state, key):
+        return state + self.step(self, key), state
+
+    def tell(self, state, points, values):
+        return state
+
+
+def test_a_size_need_not_be_declared_static():
+    assert jaxpso.minimize(DISC, Stepping(size=5), max_evals=12).evals == 10
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "remedy"),
+    [
+        (Stepping(step=lambda self, key: jnp.ones((4, self.other))), "swarm.static"),
+        (Stepping(step=lambda self, key: 1 if self.other > 1 else 0), "jnp.where"),
+        (Stepping(step=lambda self, key: setattr(self, "key", key)), "keep that in the state"),
+        (Stepping(4, jaxpso.swarm.Ramp(1, 0), lambda self, key: self.other * 2), "call a Ramp"),
+    ],
+)
+def test_a_usual_mistake_in_a_method_is_told_its_remedy(algorithm, remedy):
+    with pytest.raises(Exception, match=f"In Stepping.ask: .*{remedy}"):
+        jaxpso.minimize(DISC, algorithm, **BUDGET)
+
+
+def test_random_numbers_that_tracing_freezes_are_warned_of():
+    frozen = Stepping(step=lambda self, key: np.random.normal(size=(4, 2)))
+    with pytest.warns(UserWarning, match="Stepping.ask draws from NumPy's"):
+        jaxpso.minimize(DISC, frozen, **BUDGET)

@@ -1,12 +1,14 @@
 """The base class for an algorithm of one's own."""
 
+import dataclasses
+import inspect
 from typing import TYPE_CHECKING, Any
 
 import jax
 
 from jaxpso._algorithms.custom.space import PointValues, Space
 from jaxpso._base import checks
-from jaxpso._base.part import Part
+from jaxpso._base.part import Part, static
 
 
 class Algorithm(Part):
@@ -37,6 +39,13 @@ class Algorithm(Part):
         size: Any = None
     else:
         size = None  # Not a field, so that a subclass's own fields come first.
+
+    def __init_subclass__(cls) -> None:
+        # A size sets shapes, so it is compiled in even where it is declared as a plain field.
+        default = vars(cls).get("size", dataclasses.MISSING)
+        if "size" in inspect.get_annotations(cls) and not isinstance(default, dataclasses.Field):
+            cls.size = static(default)
+        super().__init_subclass__()
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,11 +1,12 @@
 """An `Algorithm` as a search."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxpso._algorithms.custom import states
+from jaxpso._algorithms.custom import mistakes, states
 from jaxpso._algorithms.custom.algorithm import Algorithm
 from jaxpso._algorithms.custom.space import point_values, space_of
 from jaxpso._base import checks, draws
@@ -187,14 +188,21 @@ class AlgorithmSearch(GenerationalSearch):
     def _method(self, name: str) -> str:
         return f"{type(self.algorithm).__name__}.{name}"
 
+    def _explained(self, name: str) -> contextlib.AbstractContextManager[None]:
+        is_users = holds_users_code(self.algorithm)
+        return mistakes.explained(self._method(name)) if is_users else contextlib.nullcontext()
+
     def _init(self, problem: FlatProblem, key: jax.Array) -> Any:
         space = space_of(problem, self.max_evals)
-        state = self.algorithm.init(space, draws.to_jax_key(draws.successor(key, _BRANCH_OF_INIT)))
+        own_key = draws.to_jax_key(draws.successor(key, _BRANCH_OF_INIT))
+        with self._explained("init"):
+            state = self.algorithm.init(space, own_key)
         return states.held(self._method("init"), state)
 
     def _ask(self, problem: FlatProblem, state: Any, key: jax.Array) -> tuple[jax.Array, Any]:
         method, variables = self._method("ask"), problem.box.size
-        answer = self.algorithm.ask(states.as_given(state), draws.to_jax_key(key))
+        with self._explained("ask"):
+            answer = self.algorithm.ask(states.as_given(state), draws.to_jax_key(key))
         if type(answer) not in (tuple, list) or len(answer) != 2:
             raise TypeError(f"{method} must return (points, state), got {type(answer).__name__}")
         shape = getattr(answer[0], "shape", None)
@@ -210,7 +218,8 @@ class AlgorithmSearch(GenerationalSearch):
     def _tell(self, problem: FlatProblem, generation: Generation, values: Values) -> Any:
         rows = problem.box.positions(generation.points).T
         state = states.as_given(generation.state)
-        told = self.algorithm.tell(state, rows, point_values(problem, values))
+        with self._explained("tell"):
+            told = self.algorithm.tell(state, rows, point_values(problem, values))
         return states.checked(self._method("tell"), told, generation.state)
 
     def _active(self, state: Any) -> jax.Array:
