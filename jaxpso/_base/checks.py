@@ -67,6 +67,8 @@ def instance(argument: str, value: Any, kind: Any, example: str) -> None:
     if not isinstance(value, kind):
         hint = " (call it first)" if callable(value) and hasattr(value, "__name__") else ""
         got = getattr(value, "__name__", None) or repr(value)
+        if "\n" in got:  # Such as a table.
+            got = f"a {type(value).__name__}"
         raise TypeError(f"{argument} must be {example}, got {got}{hint}")
 
 

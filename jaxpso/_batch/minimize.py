@@ -30,7 +30,7 @@ from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.calling import with_workers
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.instances import read_instances
-from jaxpso._problem.mistakes import explains_scipy_style
+from jaxpso._problem.mistakes import explains_misplaced_arguments
 from jaxpso._problem.prepare import prepare, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
@@ -51,7 +51,7 @@ _BYTES_WORTH_CHECKING = 1e7
 _MOST_RUNS = 2**32 - 1  # Runs are numbered in 32 bits.
 
 
-@explains_scipy_style
+@explains_misplaced_arguments
 @machine.on_host()
 @compat.without_mesh()
 def minimize(

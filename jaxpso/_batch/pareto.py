@@ -13,6 +13,7 @@ from jaxpso._base import checks
 from jaxpso._base.compilations import Cache
 from jaxpso._batch import minimize as single
 from jaxpso._batch.progress import Progress
+from jaxpso._problem.mistakes import explains_misplaced_arguments
 from jaxpso._problem.prepare import prepare_traced, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
@@ -34,6 +35,7 @@ def for_a_front(problem: Problem, points: Any) -> Problem:
     return problem._with(_front_size=checks.count("points", points, least=2))
 
 
+@explains_misplaced_arguments
 def minimize(
     problem: Problem,
     algorithm: FrontAlgorithm | Algorithm | None = None,

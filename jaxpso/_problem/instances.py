@@ -154,7 +154,8 @@ def _read_args(problem: Problem, tree: Any) -> tuple[Problem, dict[int, Any], di
         if not array.ndim or not len(array) or array.shape[1:] != expected:
             raise ValueError(
                 f"{name} must have a leading axis over one instance or more, and then the shape"
-                f" that it has in args, {expected}; got {array.shape}"
+                f" that it has in args, {expected}; got {array.shape}. Give None for a leaf that"
+                " the instances share"
             )
         leaves[place], lengths[name] = as_python(array[0], like_numpy=True), len(array)
         # A first stride of zero, from `numpy.broadcast_to`, means that all instances share the row.

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import jax
@@ -15,6 +15,7 @@ _FROM_SCIPY = (
     "write jaxpso.minimize(jaxpso.Problem(f, lower, upper, inequality=g, equality=h)), with"
     " g(x) <= 0 and h(x) = 0, or keep SciPy's arguments and call jaxpso.differential_evolution"
 )
+_BLACK_BOX_OPTIONS = {"vectorized", "executor", "workers", "timeout", "precondition"}
 _NAMES_OF_KEYS = {"key", "rng", "generator", "random", "random_state", "seed"}
 _BAD_INDEX = (
     "Indexer must have integer",
@@ -39,8 +40,8 @@ def is_scipy_object(value: Any) -> bool:
     return is_dict or type(value).__module__.startswith("scipy.optimize")
 
 
-def explains_scipy_style(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate `minimize`, so that a call in SciPy's style is told what to write instead."""
+def explains_misplaced_arguments(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate `minimize`, so that a call in another style is told what to write instead."""
 
     @functools.wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -48,6 +49,7 @@ def explains_scipy_style(function: Callable[P, T]) -> Callable[P, T]:
             refuse_scipy_style("problem must be a jaxpso.Problem, not a function")
         for name in keywords.keys() & {"bounds", "constraints"}:
             refuse_scipy_style(f"minimize takes no {name}")
+        refuse_black_box_options(keywords, "minimize")
         return function(*arguments, **keywords)
 
     return checked
@@ -81,6 +83,18 @@ def check_signature(
         elif _NAMES_OF_KEYS & signature.parameters.keys():
             remedy = "For a function that takes a key, pass random=True to Problem"
         raise TypeError(f"{name} is called as {call}, but takes {signature}. {remedy}") from None
+
+
+def add_order_of_arguments(error: Exception) -> None:
+    """Note the order of a random function's arguments, on JAX's error for a key that is none."""
+    if "PRNG key" in str(error) or "key array" in str(error):
+        error.add_note("With random=True and args, a function is called as f(x, args, key).")
+
+
+def refuse_black_box_options(keywords: Iterable[str], function: str) -> None:
+    """Point to `black_box` if one of its options is among the keywords for another function."""
+    for name in _BLACK_BOX_OPTIONS.intersection(keywords):
+        raise TypeError(f"{function} takes no {name}: write jaxpso.black_box(problem, {name}=...)")
 
 
 def add_lookup_remedy(error: Exception) -> None:

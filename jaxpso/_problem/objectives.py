@@ -33,10 +33,10 @@ def check_count(layout: Layout, rows: Any, for_a_front: bool) -> None:
 
 def refuse_count(layout: Layout) -> None:
     """Raise the error for too few objectives for a front, or too many."""
-    remedy = ". For one objective, use jaxpso.minimize" * (layout.size == 1)
+    remedy = ". For one objective, use jaxpso.minimize; for a call that has failed, return NaN"
     raise ValueError(
         f"objective must give {FEWEST} to {MOST} numbers for a front, as an array, a list or a"
-        f" dict; got {layout.size}{remedy}"
+        f" dict; got {layout.size}{remedy * (layout.size == 1)}"
     )
 
 

@@ -17,7 +17,7 @@ from jaxpso._problem import mistakes, objectives
 from jaxpso._problem.bounds import read_bounds, read_integer, refuse_empty_ranges
 from jaxpso._problem.tolerances import read_tolerance
 from jaxpso._problem.values import Evaluation
-from jaxpso._problem.variables.tree import bounds_of, objects_of
+from jaxpso._problem.variables.tree import bounds_of, objects_of, with_named_options
 
 
 class Calling(NamedTuple):
@@ -120,6 +120,7 @@ class Problem(Part):
         optimum: Any = None,
         **unknown: Never,
     ) -> None:
+        mistakes.refuse_black_box_options(unknown, "a Problem")
         for keyword in unknown:
             if keyword in ("bounds", "constraints"):
                 mistakes.refuse_scipy_style(f"a Problem takes no {keyword}")
@@ -202,14 +203,17 @@ class Problem(Part):
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def evaluate(self, x: Any, key: Any = None) -> Evaluation:
-        """Call each function once at `x`. If they are `random`, each gets the same `key`."""
+        """Call each function once at `x`. If they are `random`, each gets the same `key`.
+
+        A choice may be given by its name. Neither the bounds nor a precondition are checked.
+        """
         if self.random == (key is None):
             raise TypeError(
                 f"key must be {'given' if self.random else 'None'}: random is {self.random}"
             )
         functions, outputs = self._functions, []
         arguments = [] if self.args is None else [self.args]
-        own_copies = copies(x, self.variables, len(functions))
+        own_copies = copies(with_named_options(self.variables, x), self.variables, len(functions))
         for (name, function), own in zip(functions.items(), own_copies, strict=True):
             try:
                 # A generator changes as it is used, and a JAX key does not.
@@ -218,6 +222,8 @@ class Problem(Part):
             except TypeError as error:
                 if "argument" in str(error):
                     mistakes.check_signature(name, function, self.args is not None, self.random)
+                if self.random and self.args is not None:
+                    mistakes.add_order_of_arguments(error)
                 raise
         return self._evaluation_of(outputs)
 
@@ -226,7 +232,10 @@ class Problem(Part):
         returned = dict(zip(self._functions, outputs, strict=True))
         found = returned.pop("objective")
         if found is None:
-            raise ValueError("objective must give one number, but returned None: add `return`")
+            raise ValueError(
+                f"objective must give {'numbers' if self._front_size else 'one number'}, but"
+                " returned None: add `return`, or for a call that has failed return NaN"
+            )
         values = found._asdict() if isinstance(found, Evaluation) else {"objective": found}
         for kind, tree in returned.items():
             if values.get(kind) is not None:

@@ -110,7 +110,10 @@ def checked_numbers(kind: str, leaf: Any) -> Any:
     """What a function of this kind has given, as an array of real numbers."""
     array = leaf if checks.traced(leaf) else np.asarray(leaf)
     if array.dtype == bool:
-        raise TypeError(f"{kind} must give numbers, not booleans: write g(x), not g(x) <= 0")
+        raise TypeError(
+            f"{kind} must give numbers, not booleans: write g(x), not g(x) <= 0"
+            + ("; or for a chance constraint, failed - risk" if kind == "inequality" else "")
+        )
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         got = array.dtype if checks.traced(leaf) else repr(leaf)
         raise TypeError(f"{kind} must give real numbers, got {got}")

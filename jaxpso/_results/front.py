@@ -74,6 +74,13 @@ class Front(Runs):
     def _labels(self) -> list[str]:
         return labels_of(self._names, self._objectives.shape[-1])
 
+    def _check_has_several(self) -> None:
+        if not np.ndim(self.evals):
+            raise TypeError(
+                "this Front is a single run; minimize(..., runs=n) gives several. For its points,"
+                " take front.to_pandas(), or index front.x and front.fun"
+            )
+
     def table(self) -> Table:
         """A row for each kept point. A run that has none gets its least violating one."""
         is_listed = np.array(self.kept)
@@ -137,7 +144,9 @@ class Front(Runs):
             f"A front of {count:,} point{'s' * (count > 1)}, after {int(self.evals):,} evaluations"
             f" (stopped by {self.reason})"
         )
-        if count > len(rows) or len(shown) == _MOST_COLUMNS_SHOWN:
+        if count > len(rows):
+            title += f"\nThese are {len(rows)} of them, evenly chosen: table() has all"
+        elif len(shown) == _MOST_COLUMNS_SHOWN:
             title += "\nThis is a part of its table()"
         return Table([whole.columns[place] for place in shown], rows, title)
 

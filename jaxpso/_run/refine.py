@@ -31,6 +31,7 @@ from jaxpso._problem.prepare import prepare, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results import archive
+from jaxpso._results.front import Front
 from jaxpso._results.result import Result, zero_point
 from jaxpso._results.runs import Status
 from jaxpso._run.arguments import read_budget
@@ -78,6 +79,11 @@ def refine(
         max_evals: further evaluations for each run, at most. It stops when it has converged.
         instances: as for `minimize`; needed only for a result that was loaded, sliced or traced.
     """
+    if isinstance(result, Front):
+        raise TypeError(
+            "result must be a jaxpso.Result, got a Front. To polish one of its points, give that as"
+            " x0 to jaxpso.minimize, for a problem with one objective"
+        )
     checks.instance("result", result, Result, "a jaxpso.Result")
     problem, cases = instances_of(problem, result, instances)
     problem = shaped_like(problem, zero_point(result))

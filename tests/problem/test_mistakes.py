@@ -258,3 +258,24 @@ def test_sound_problems_raise_no_doubt_at_their_optima(name):
         "x0": jaxpso.suites.best_known(name),
     }
     assert said(jaxpso.suites.get(name), **options) == []
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxpso.Problem(jnp.sum, [0, 0], 1, workers=2),
+        lambda: jaxpso.minimize(jaxpso.Problem(jnp.sum, [0, 0], 1), workers=2),
+        lambda: jaxpso.pareto.minimize(jaxpso.Problem(jnp.abs, [0, 0], 1), workers=2),
+    ],
+)
+def test_an_option_of_a_black_box_is_pointed_there(call):
+    with pytest.raises(TypeError, match=r"black_box\(problem, workers=...\)"):
+        call()
+
+
+def test_a_key_before_the_args_is_told_the_order():
+    def swapped(x, key, args):
+        return x + jax.random.normal(key)
+
+    with pytest.raises(TypeError, match=r"f\(x, args, key\)"):
+        jaxpso.minimize(jaxpso.Problem(swapped, 0, 1, args={"mass": 1.0}, random=True))

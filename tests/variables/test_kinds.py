@@ -9,6 +9,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -320,3 +321,12 @@ def test_several_starting_points_come_as_a_list_or_along_an_axis():
         asked = jaxpso.ask(jaxpso.init(MIXED, jaxpso.pso(), key=0, x0=x0))
         assert asked["metal"]["price"][:2].tolist() == [9, 3] and asked["rate"][0] == 1e-5
         assert asked["order"][1].tolist() == START["order"]
+
+
+def test_a_row_of_a_table_can_be_evaluated_and_started_from():
+    variables = {"metal": Choice({"steel": {"density": 7.8}, "tin": {"density": 7.3}})}
+    variables["volume"] = Real(1, 3)
+    problem = Problem(lambda x: x["metal"]["density"] * x["volume"], variables=variables)
+    row = pandas.Series({"metal": "tin", "volume": 2.0})
+    assert problem.evaluate(row.to_dict()).objective == 14.6
+    assert jaxpso.minimize(jaxpso.black_box(problem), x0=row, max_evals=1).fun == 14.6

@@ -66,10 +66,25 @@ def as_in_python(variables: Any, coordinates: Any) -> Any:
     return jax.tree.map(value, variables, coordinates, is_leaf=_is_kind)
 
 
+def with_named_options(variables: Any, x: Any) -> Any:
+    """`x`, with the option itself wherever it has the name of one."""
+
+    def value(kind: Kind, given: Any) -> Any:
+        if isinstance(kind, Choice) and isinstance(given, str):
+            return kind._value(kind._coordinates("x", given))
+        return given
+
+    if variables is None or not _has_structure(variables, x):
+        return x
+    return jax.tree.map(value, variables, x, is_leaf=_is_kind)
+
+
 def coordinates_of(argument: str, variables: Any, x: Any) -> Any:
     """The coordinates of a user's point, of several along leading axes, or of a list of points."""
     if variables is None:
         return x
+    if isinstance(variables, dict) and hasattr(x, "to_dict") and np.ndim(x) == 1:
+        x = x.to_dict()  # A row of a DataFrame.
     is_a_list = type(x) in (list, tuple) and x and not _is_kind(variables)
     if is_a_list and all(_has_structure(variables, each) for each in x):
         points = [_of_one_tree(argument, variables, each) for each in x]
