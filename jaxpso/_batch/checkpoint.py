@@ -194,8 +194,7 @@ class Checkpoint:
     def _refuse(self, changes: list[str]) -> None:
         if changes:
             raise ValueError(
-                f"{self._name} is of another study; these differ: {'; '.join(changes)}. To start"
-                " anew, delete it"
+                f"{self._name} is of another study; these differ: {'; '.join(changes)}"
             )
 
     def _is_edited(self, stored: dict[str, Any], settings: dict[str, Any]) -> bool:
