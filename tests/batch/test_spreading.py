@@ -9,6 +9,7 @@ from support import DISC, python
 import jaxpso
 from jaxpso._batch import hardware
 from jaxpso._problem.prepare import prepare
+from jaxpso._results import archive
 from jaxpso._run.draft import make_draft
 
 PROGRAM = """
@@ -74,12 +75,10 @@ def test_an_accelerator_takes_what_fits_its_memory_not_a_cpus_cache():
         )
 
 
-def test_chunks_shrink_when_the_users_function_takes_much_memory(alone, monkeypatch):
+def test_chunks_shrink_when_the_users_function_takes_much_memory(alone, monkeypatch, tmp_path):
     monkeypatch.setattr(hardware, "room", lambda devices: 1)
     monkeypatch.setattr(hardware, "threads", lambda devices: 1)
-    seen = []
-    result = jaxpso.minimize(
-        DISC, jaxpso.psoepc(), runs=7, max_evals=600, callback=lambda p: seen.append(p.evals)
-    )
-    assert seen[0] == 50
+    path = tmp_path / "checkpoint.npz"
+    result = jaxpso.minimize(DISC, jaxpso.psoepc(), runs=7, max_evals=600, checkpoint=path)
+    assert archive.settings_in(path, "checkpoint")["chunk_size"] == 1
     np.testing.assert_allclose(result.x, alone.x, rtol=1e-9)
