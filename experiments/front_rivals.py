@@ -1,5 +1,6 @@
 """pymoo's algorithms for several objectives."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,15 @@ def hypervolumes(fronts: list[np.ndarray], true_front: np.ndarray) -> np.ndarray
 def front(rival: str, name: str, max_evals: int, seed: int) -> np.ndarray:
     """The feasible rows of one run's front, on pymoo's own version of a problem."""
     problem = get_problem(name)
-    found = minimize(problem, RIVALS[rival](problem.n_obj), ("n_eval", max_evals), seed=seed)
+    algorithm = RIVALS[rival](problem.n_obj)
+    try:
+        found = minimize(problem, algorithm, ("n_eval", max_evals), seed=seed, copy_algorithm=False)
+    except ValueError as error:
+        if "cannot be empty" not in str(error):
+            raise
+        # CMOPSO fails when it has no leader to draw. It is credited with what it has found.
+        print(f"{rival} failed on {name} after {algorithm.evaluator.n_eval} calls", file=sys.stderr)
+        found = algorithm.result()
     return np.zeros((0, problem.n_obj)) if found.F is None else found.F[found.CV[:, 0] <= 0]
 
 
