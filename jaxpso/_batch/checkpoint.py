@@ -163,9 +163,10 @@ class Checkpoint:
             is_edited = self._is_edited(stored, settings)
             has_other_bits = settings["constants"] not in (None, self._signature.digest)
         self._refuse(["a number or an array in the functions"] * is_edited)
-        if not self._recognises(values, take(snapshot.records, slice(seeds))):
+        first_instance = take(snapshot.records, slice(seeds))
+        if not self._recognises(values, first_instance):
             self._refuse(["the functions' values at a saved point"])
-        if not self._has_same_precondition(stored, take(snapshot.records, slice(seeds))):
+        if not self._has_same_precondition(stored, first_instance):
             self._refuse(["the precondition"])
         if has_other_bits and settings["program"] == self._signature.program:
             warn(
@@ -219,7 +220,7 @@ class Checkpoint:
 
     def _recognises(self, saved: np.ndarray, records: Record) -> bool:
         """Whether the functions give the saved values: at the sample, and at the best points."""
-        size = np.where(np.isfinite(saved), abs(saved), 0).max(axis=1, keepdims=True)
+        size = _finite_magnitudes(saved).max(axis=1, keepdims=True)
         if not self._gives(saved, self._points, self._sample(), size):
             return False
         started = np.flatnonzero(np.isfinite(records.violation))
@@ -229,7 +230,7 @@ class Checkpoint:
         # As many as the sample has, which compiles nothing more.
         best = take(records, np.resize(ranked, self._points.shape[1]))
         saved = np.column_stack(best.values).T
-        size = np.maximum(size, np.where(np.isfinite(saved), abs(saved), 0))
+        size = np.maximum(size, _finite_magnitudes(saved))
         return self._gives(saved, best.point.T, self._evaluate(best.point.T), size)
 
     def _has_same_precondition(self, stored: dict[str, Any], records: Record) -> bool:
@@ -239,7 +240,7 @@ class Checkpoint:
         saved, now = stored["precondition"], self._precondition.sample_values
         if saved.shape != now.shape:
             return False
-        size = np.where(np.isfinite(saved), abs(saved), 0).max(axis=0)
+        size = _finite_magnitudes(saved).max(axis=0)
         points = records.point
         if records.front:
             points = records.front.points.swapaxes(1, 2)[records.front.kept]
@@ -295,6 +296,11 @@ class Checkpoint:
             warn(f"checkpoint not saved, so the last one stays: {error}", result_at_stake=True)
             return False
         return True
+
+
+def _finite_magnitudes(values: np.ndarray) -> np.ndarray:
+    """Their absolute values, with zero for any that is not finite."""
+    return np.where(np.isfinite(values), abs(values), 0)
 
 
 def open_checkpoint(

@@ -54,6 +54,8 @@ class Front(Runs):
     _by_instance: bool = False
     _chosen: Chosen | None = None
 
+    _ADVICE_ON_INDEXING = ". For its points, take front.to_pandas(), or index front.x and front.fun"
+
     @property
     def feasible(self) -> Any:
         """Whether a run has found a feasible point; an array for several runs."""
@@ -73,13 +75,6 @@ class Front(Runs):
     @property
     def _labels(self) -> list[str]:
         return labels_of(self._names, self._objectives.shape[-1])
-
-    def _check_has_several(self) -> None:
-        if not np.ndim(self.evals):
-            raise TypeError(
-                "this Front is a single run; minimize(..., runs=n) gives several. For its points,"
-                " take front.to_pandas(), or index front.x and front.fun"
-            )
 
     def table(self) -> Table:
         """A row for each kept point. A run that has none gets its least violating one."""

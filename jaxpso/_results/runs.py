@@ -53,6 +53,8 @@ class Runs:
     _by_instance: bool
     _chosen: Chosen | None
 
+    _ADVICE_ON_INDEXING = ""  # Ends the error for indexing a single run.
+
     @property
     def choices(self) -> dict[str, Any]:
         """The name of the option that each named `Choice` took; an array for several runs."""
@@ -77,8 +79,10 @@ class Runs:
 
     def _check_has_several(self) -> None:
         if not np.ndim(self.evals):
-            name = type(self).__name__
-            raise TypeError(f"this {name} is a single run; minimize(..., runs=n) gives several")
+            raise TypeError(
+                f"this {type(self).__name__} is a single run; minimize(..., runs=n) gives several"
+                + self._ADVICE_ON_INDEXING
+            )
 
     def __len__(self) -> int:
         self._check_has_several()
