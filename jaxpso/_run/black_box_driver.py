@@ -86,8 +86,12 @@ class BlackBoxDriver(PythonDriver):
         provisional, points, was_running = self.run, self._asked, self.running
         self._use(task)
         self.draft = None
-        self.resume(self.cache.call(begin_after, self._key, provisional), self._key)
-        if checks.traced((points, self.points)) or not (was_running and self.running):
+        run = self.cache.call(begin_after, self._key, provisional)
+        if not was_running:  # Its new search would ask for points again.
+            self._hold_as_it_is(run)
+            return
+        self.resume(run, self._key)
+        if checks.traced((points, self.points)) or not self.running:
             return
         if not (points.shape == self._asked.shape and np.allclose(points, self._asked)):
             raise ValueError(

@@ -70,7 +70,7 @@ class PythonDriver:
     def resume(self, run: Run) -> None:
         """Take up a run."""
         if self.task.is_generational:
-            self._hold(self.cache.call(_waiting, run))
+            self._hold_as_it_is(run)
         elif checks.traced(run):
             raise TypeError(
                 "state: hybrid() asks for a varying number of points, so its ask and tell"
@@ -78,6 +78,10 @@ class PythonDriver:
             )
         else:
             self._hold(self._computed(run))
+
+    def _hold_as_it_is(self, run: Run) -> None:
+        """Keep a run, without advancing it or deciding its status again."""
+        self._hold(self.cache.call(_waiting, run))
 
     def _computed(self, run: Run) -> _Waiting:
         """The run once it has made the computations that it waits for."""

@@ -71,3 +71,4 @@ def test_refinement_keeps_the_other_runs_where_all_of_one_runs_calls_fail():
 
     refined = jaxpso.refine(black_box(problem.replace(objective=failing)), rough, max_evals=30)
     assert refined.feasible.tolist() == [False, True] and refined.fun[1] < 1e-9
+    assert jaxpso.Status.INTERRUPTED not in refined.status.tolist()
