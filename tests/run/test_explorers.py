@@ -8,9 +8,12 @@ from support import DISC
 
 import jaxpso
 from jaxpso import Problem
+from jaxpso._algorithms.hybrid.explorers.annealing import AnnealingExplorer
 from jaxpso._algorithms.hybrid.explorers.scan import Scan
 from jaxpso._algorithms.hybrid.scheduler import DescentOutcome, Scheduler, first_schedule
+from jaxpso._problem.prepare import prepare
 from jaxpso._search.requests import Best
+from jaxpso.variables import Choice, Integer, Permutation
 
 EXPLORERS, ACTIVITIES = 3, 7
 
@@ -27,6 +30,20 @@ def test_the_scan_finds_nearly_every_basin_of_a_sum_although_each_change_breaks_
     objective, x = map(np.concatenate, zip(*seen, strict=True))
     # The best of as many uniform points has about four variables in the right basin.
     assert (abs(x[objective.argmin()] - centre) < 0.25).sum() >= 10
+
+
+@pytest.mark.parametrize(
+    ("variable", "is_annealed"),
+    [
+        (Integer(np.zeros(9), 50), False),
+        (Integer(np.zeros(12), 50), True),
+        (Choice([1.0, 2.0, 4.0]), True),
+        (Permutation(4), True),
+    ],
+)
+def test_a_few_plain_integers_are_left_to_the_swarm(variable, is_annealed):
+    problem, _ = prepare(Problem(lambda x: jnp.sum(x**2.0), variables=variable))
+    assert (AnnealingExplorer().algorithm_for(problem, 50) is not None) == is_annealed
 
 
 class Oracle(jaxpso.Algorithm):

@@ -38,6 +38,9 @@ _WEIGHT_GROWTH, _WEIGHT_DECAY = 1.1, 0.98
 _FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 1.0, 0.1, 1e6
 # The share of the explorers' budget grows with the shares of permuted and of integer variables.
 _SHARE_IF_ALL_PERMUTED, _SHARE_IF_ALL_INTEGER = 30.0, 2.0
+# With fewer plain integers the swarm does better alone. On CEC 2020's gear train, with nine, the
+# annealing lowered the share of successful runs from a half to a third.
+_LEAST_INTEGERS = 12
 
 _CURRENT_ROW = 0
 
@@ -195,7 +198,9 @@ class AnnealingExplorer(FromBestExplorer):
     name: str = static("annealing")
 
     def algorithm_for(self, problem: FlatProblem, size: int) -> Algorithm | None:
-        return Annealing(size, problem.box.places) if problem.box.integers else None
+        box = problem.box
+        is_useful = len(box.places.unordered) > 0 or len(box.integers) >= _LEAST_INTEGERS
+        return Annealing(size, box.places) if is_useful else None
 
     def waits_on(self, problem: FlatProblem) -> bool:
         # No descent moves a permutation.
