@@ -29,6 +29,8 @@ _BLOCK = re.compile(
     r"```sh\n(?P<command>python .*)\n```\n\n"
     r"<!-- measured with (?P<version>.*) -->\n(?s:.*?)<!-- end -->\n"
 )
+# The C++ code behind `scipy.optimize.milp` sometimes prints such a line among ours.
+_LINE_OF_HIGHS = re.compile(r"^HighsMipSolverData::.*\n", re.MULTILINE)
 
 
 class Measurement(NamedTuple):
@@ -65,9 +67,10 @@ def measure(table: Measurement, data: Path | None) -> bool:
     )
     if done.returncode:
         return False
+    printed = _LINE_OF_HIGHS.sub("", done.stdout.decode()).strip()
     measured = (
         f"```sh\n{table.command}\n```\n\n<!-- measured with {jaxpso.__version__} -->\n\n"
-        f"{done.stdout.decode().strip()}\n\n<!-- end -->\n"
+        f"{printed}\n\n<!-- end -->\n"
     )
     text = _BLOCK.sub(
         lambda block: measured if block["command"] == table.command else block[0],
