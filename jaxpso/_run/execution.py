@@ -46,6 +46,9 @@ _WORK_TO_COMPILE_AN_OPERATION = 1e6
 # Compiling the solver and the functions apart pays for a single run, or for functions of at least
 # `_LONG_FUNCTION` traced operations, and only up to `_MOST_EVALS_APART` evaluations in all.
 _LONG_FUNCTION, _MOST_EVALS_APART = 2000, 1_500_000
+# Each request then copies the state. Where its bytes times the evaluations exceed this, the copies
+# take longer than compiling the solver together with a short function.
+_MOST_BYTES_TIMES_EVALS_APART = 1e12
 # A longer sum is best left to XLA's tree reduction, which rounds less.
 _LONGEST_SHORT_SUM = 256
 
@@ -204,8 +207,11 @@ def compiles_apart(task: Task, functions: Traced, runs: int, platform: str) -> b
         return False  # Its state is too large to hand over at every request.
     if any(map(_is_on_a_mesh, jax.tree.leaves(functions))):
         return False  # Sharded data needs all its devices.
-    is_long = functions.costs.length >= _LONG_FUNCTION
-    return (runs == 1 or is_long) and runs * task.max_evals <= _MOST_EVALS_APART
+    if runs * task.max_evals > _MOST_EVALS_APART:
+        return False
+    if functions.costs.length >= _LONG_FUNCTION:
+        return True
+    return runs == 1 and task.max_evals * bytes_per_run(task) <= _MOST_BYTES_TIMES_EVALS_APART
 
 
 def _is_on_a_mesh(leaf: Any) -> bool:

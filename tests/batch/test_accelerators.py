@@ -18,7 +18,7 @@ from jaxpso._problem.prepare import prepare
 from jaxpso._results import archive
 from jaxpso._run import traced_driver
 from jaxpso._run.draft import make_draft
-from jaxpso._run.execution import Batching, Execution
+from jaxpso._run.execution import Batching, Execution, compiles_apart
 
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -51,6 +51,15 @@ def test_solve_takes_the_schedule_of_the_platform_that_it_is_lowered_for(monkeyp
     for platform in "cuda", "cpu":
         lowered(batch, platform, KEYS)
     assert seen == [Batching.LOCK_STEP, Batching.IN_TURN]
+
+
+@pytest.mark.parametrize(
+    ("variables", "max_evals", "is_apart"),
+    [(10, None, True), (600, None, False), (600, 3000, True)],
+)
+def test_a_large_state_is_not_handed_to_python_many_times(variables, max_evals, is_apart):
+    bowl = jaxpso.Problem(lambda x: x @ x, np.full(variables, -1), 1)
+    assert compiles_apart(*ready(bowl, jaxpso.hybrid(), max_evals), 1, "cpu") == is_apart
 
 
 def test_a_derivative_takes_no_svd_on_a_gpu():
