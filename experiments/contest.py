@@ -102,9 +102,15 @@ def hold(entries: dict[tuple[Any, str], Entry]) -> dict[tuple[Any, str], Ends]:
     return ends
 
 
+_DIGITS_WITHOUT_AN_EXPONENT = 6
+
+
 def shown(value: float, digits: int = 6) -> str:
     """A run's value, for a table."""
-    return f"{value:.{digits}g}" if np.isfinite(value) else "infeasible"
+    if not np.isfinite(value):
+        return "infeasible"
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.{max(digits, _DIGITS_WITHOUT_AN_EXPONENT)}g}"
 
 
 def chosen(names: Sequence[str], only: Sequence[str] | None) -> list[str]:
