@@ -64,10 +64,11 @@ def reproduce(
             ours, their_count = f"{len(values)}/{runs}", f"{theirs.feasible}/{theirs.runs}"
         figures = np.median, np.mean, functools.partial(np.std, ddof=1)
         median, mean, deviation = (float(f(values)) if len(values) > 1 else np.nan for f in figures)
+        printed_deviation = "n/a" if np.isnan(deviation) else f"{deviation:.2e}"
         rows.append(
             [
                 *(variant, problem, ours, their_count, median),
-                *(mean, theirs.mean, f"{deviation:.2e}", theirs.deviation),
+                *(mean, theirs.mean, printed_deviation, theirs.deviation),
                 verdict(values, runs, theirs),
             ]
         )
