@@ -3,6 +3,7 @@
 import argparse
 import functools
 import math
+import multiprocessing
 import os
 import statistics
 import subprocess
@@ -125,21 +126,23 @@ def start_up(rounds: int = 3) -> jaxpso.Table:
     return jaxpso.Table(["command", "s", "x JAX alone"], rows, describe())
 
 
+def _seconds_to_compile(name: str) -> float:
+    """A first call less a second, for one run of g07."""
+    jax.config.update("jax_enable_x64", True)
+    problem, algorithm = jaxpso.suites.get("g07"), getattr(jaxpso, name)()
+    run = functools.partial(jaxpso.minimize, problem, algorithm, max_evals=100)
+    return seconds(run) - seconds(run)
+
+
 def compilation(rounds: int = 3) -> jaxpso.Table:
-    """Seconds to trace and compile one run of g07: a first call less a second."""
-    times = {"psoepc": [], "hybrid": []}
-    for _ in range(rounds):
-        for name, found in times.items():
-            jax.clear_caches()
-            algorithm = getattr(jaxpso, name)()
-            run = functools.partial(
-                jaxpso.minimize, jaxpso.suites.get("g07"), algorithm, max_evals=100
-            )
-            found.append(seconds(run) - seconds(run))
-    base = statistics.median(times["psoepc"])
+    """Seconds to trace and compile. Each has a new process, since we keep compiled programs."""
+    names = "psoepc", "hybrid"
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        turns = [[pool.apply(_seconds_to_compile, [name]) for name in names] for _ in range(rounds)]
+    times = np.median(turns, axis=0)
     rows = [
-        [name, digits(t := statistics.median(each)), digits(t / base)]
-        for name, each in times.items()
+        [name, digits(time), digits(time / times[0])]
+        for name, time in zip(names, times, strict=True)
     ]
     return jaxpso.Table(["algorithm", "compile, s", "x psoepc"], rows, describe())
 
@@ -151,7 +154,7 @@ def size(evals: int = 50_000) -> jaxpso.Table:
         run = functools.partial(
             jaxpso.minimize, landscape("plain rastrigin", variables), max_evals=evals
         )
-        run(time_limit=0)
+        run()
         rows.append([variables, digits(seconds(run), 2)])
     return jaxpso.Table(["variables", f"s for {evals:,} evaluations"], rows, describe())
 
