@@ -49,7 +49,7 @@ PARTS: dict[str, tuple[dict[str, Any], list[str]]] = {
     "the discount for gains": ({"_scheduler": Scheduler(discount=1)}, ["g02", "c10", "plateau"]),
     "abandoning slow descents": ({"_local": LocalSolver(gives_up=False)}, ["g02", "rc48", "rc49"]),
     "extra trials in a line search": (_NO_EXTRA_TRIALS, ["rosenbrock", "c02", "rc48"]),
-    "the same, in a single basin": (_NO_EXTRA_TRIALS, ["c01", "c05", "g19"]),
+    "extra trials, in a single basin": (_NO_EXTRA_TRIALS, ["c01", "c05", "g19"]),
     "the small first Hessian": (
         {"_local": LocalSolver(variables_at_full_curvature=np.inf)},
         ["rosenbrock", "rc48"],
