@@ -9,7 +9,6 @@ import signal
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ import numpy as np
 
 import jaxpso
 from experiments.machine import describe, digits, seconds
+from experiments.processes import in_a_new_process
 
 
 def fit(megabytes: int, name: str, runs: int) -> str:
@@ -96,7 +96,6 @@ def slow(kind: str, name: str) -> str:
 
 
 def _measured(job: Callable[..., str], *arguments: Any) -> list[Any]:
-    jax.config.update("jax_enable_x64", True)
     outcome, peak = job(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return [f"{job.__name__}{arguments or ''}", digits(peak * 1024 / 1e9, 2), outcome]
 
@@ -107,8 +106,5 @@ if __name__ == "__main__":
     jobs += [
         (slow, kind, name) for kind in ("arithmetic", "callback") for name in ("pso", "hybrid")
     ]
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        rows = [pool.submit(_measured, *job).result() for job in jobs]
+    rows = [in_a_new_process(_measured, *job) for job in jobs]
     print(jaxpso.Table(["job", "peak GB", "outcome"], rows, describe()).to_markdown())

@@ -3,7 +3,6 @@
 import argparse
 import functools
 import math
-import multiprocessing
 import os
 import statistics
 import subprocess
@@ -21,6 +20,7 @@ import jaxpso
 from experiments import rivals
 from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
+from experiments.processes import in_a_new_process
 from jaxpso._batch import hardware
 
 RUNS, THEIR_BUDGET, MOST_STARTS = 1024, 100_000, 1000
@@ -128,7 +128,6 @@ def start_up(rounds: int = 3) -> jaxpso.Table:
 
 def _seconds_to_compile(name: str) -> float:
     """A first call less a second, for one run of g07."""
-    jax.config.update("jax_enable_x64", True)
     problem, algorithm = jaxpso.suites.get("g07"), getattr(jaxpso, name)()
     run = functools.partial(jaxpso.minimize, problem, algorithm, max_evals=100)
     return seconds(run) - seconds(run)
@@ -137,8 +136,7 @@ def _seconds_to_compile(name: str) -> float:
 def compilation(rounds: int = 3) -> jaxpso.Table:
     """Seconds to trace and compile. Each has a new process, since we keep compiled programs."""
     names = "psoepc", "hybrid"
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        turns = [[pool.apply(_seconds_to_compile, [name]) for name in names] for _ in range(rounds)]
+    turns = [[in_a_new_process(_seconds_to_compile, name) for name in names] for _ in range(rounds)]
     times = np.median(turns, axis=0)
     rows = [
         [name, digits(time), digits(time / times[0])]
