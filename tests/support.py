@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxpso
+from jaxpso._problem.prepare import prepare
+from jaxpso._run.draft import make_draft
 
 ROOT = Path(__file__).parent.parent
 SWARMS = ["pso", "psoepc", "micro_pso", "multistage_pso", "ipso", "deps"]
@@ -37,6 +39,12 @@ def python(*arguments, wait=True, **environment):
         if wait
         else subprocess.Popen(command, **options)
     )
+
+
+def ready(problem, algorithm, max_evals=None):
+    """The task and the functions of a job, as `minimize` makes them."""
+    flat, functions = prepare(problem)
+    return make_draft(problem, algorithm, max_evals).task(flat.constraints), functions
 
 
 def made_result(fun, violation=0.0, **fields):

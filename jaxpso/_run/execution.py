@@ -55,6 +55,9 @@ _LONGEST_SHORT_SUM = 256
 # From this many variables on, merged swarms put the variables on the last axis: that axis is long
 # enough to vectorise, and a leader is then one row to copy.
 _LEAST_VARIABLES_LAST = 48
+# Under `vmap` a mutation's donors are slices, which merged swarms must gather number by number.
+# With more particles than this, that costs more than merging saves.
+_MOST_PARTICLES_TO_GATHER_DONORS = 32
 _CACHE_BYTES = 2**20  # A typical core's second-level cache.
 _OTHER_NUMBERS_PER_POINT = 4  # Those beside the values of its constraints.
 _COPIES = 3  # Of the state: before a request, after it, and in the particles' records.
@@ -111,6 +114,8 @@ class Execution:
         execution = cls._on(platform, task, functions, chunk, Limits.of(task))
         if platform != "cpu":
             return execution
+        if execution.batching == Batching.MERGED and _has_dear_donors(task, execution):
+            execution = dataclasses.replace(execution, batching=Batching.TOGETHER)
         # A swarm is never compiled quickly. Quick code rounds differently, a constraint handler
         # may break a tie by that, and a run would then depend on the size of its job.
         if task.is_generational:
@@ -258,6 +263,15 @@ def _batching_on_a_cpu(task: Task, chunk: int) -> Batching:
         return Batching.IN_TURN
     is_a_swarm = isinstance(task.search, SwarmSearch) and not task.search.front_size
     return Batching.MERGED if is_a_swarm and chunk > 1 and not task.logs else Batching.TOGETHER
+
+
+def _has_dear_donors(task: Task, merged: Execution) -> bool:
+    """Whether a mutation's donors would make merged swarms slower than `vmap`."""
+    assert isinstance(task.search, SwarmSearch)
+    if merged.variables_last:
+        return False  # A donor is then one row to copy.
+    swarm = task.search.swarm
+    return swarm._takes_donors and swarm.size > _MOST_PARTICLES_TO_GATHER_DONORS
 
 
 def _longest_sum(functions: Traced) -> float:

@@ -19,6 +19,7 @@ from jaxpso._search.interface import GenerationalSearch, Reported, Search, check
 from jaxpso._search.requests import SearchState
 from jaxpso.constraints import FeasibilityRule, Handler, Score
 from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Report, Start, check_part
+from jaxpso.swarm._mutations import Differential, MixedDifferential
 from jaxpso.swarm._topologies import Topology, winner
 
 # Until some point is valid, the window on an unbounded variable grows by its starting width in
@@ -106,6 +107,11 @@ class Swarm(Part):
         if isinstance(self.mutation, tuple | list):
             return tuple(self.mutation)
         return () if self.mutation is None else (self.mutation,)
+
+    @property
+    def _takes_donors(self) -> bool:
+        """Whether a mutation reads other particles at random offsets in index."""
+        return any(isinstance(each, Differential | MixedDifferential) for each in self._mutations)
 
 
 class SwarmSearch(GenerationalSearch):

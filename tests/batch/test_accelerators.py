@@ -8,25 +8,18 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, python
+from support import DISC, python, ready
 
 import jaxpso
 from jaxpso._base.compat import enable_x64
 from jaxpso._batch import compiled, hardware
 from jaxpso._local.pseudo_inverse import by_orthogonal_decomposition
-from jaxpso._problem.prepare import prepare
 from jaxpso._results import archive
 from jaxpso._run import traced_driver
-from jaxpso._run.draft import make_draft
 from jaxpso._run.execution import Batching, Execution, compiles_apart
 
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
 KEYS = jax.random.split(jax.random.key(0), 3)
-
-
-def ready(problem, algorithm, max_evals=None):
-    flat, functions = prepare(problem)
-    return make_draft(problem, algorithm, max_evals).task(flat.constraints), functions
 
 
 def lowered(function, platform, *arguments):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, python
+from support import DISC, python, ready
 
 import jaxpso
 from jaxpso import swarm
@@ -14,18 +14,11 @@ from jaxpso._base import machine
 from jaxpso._batch import compiled, hardware
 from jaxpso._batch.batch import Plan
 from jaxpso._calls.journal import Journal
-from jaxpso._problem.prepare import prepare
-from jaxpso._run.draft import make_draft
 from jaxpso._run.execution import Execution, devices_for
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 8, "max_evals": 600}
 FULL = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
-
-
-def ready(problem, algorithm):
-    flat, functions = prepare(problem)
-    return make_draft(problem, algorithm, None).task(flat.constraints), functions
 
 
 @pytest.mark.parametrize("name", ["pso", "hybrid"])
