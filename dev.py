@@ -35,9 +35,11 @@ CUDA_COMPILER = "jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12"
 
 PYTEST = ["pytest", "-n", "auto", "--dist", "worksteal"]
 # Something of every layer, and most of what leans on JAX's inner workings.
-BROAD_PART = """tests/base tests/results tests/batch/test_formats.py tests/batch/test_instances.py
-    tests/problem/test_tracing.py tests/problem/test_any_function.py
-    tests/run/test_lowering.py tests/run/test_stepping.py
+BROAD_PART = """tests/base tests/results tests/problem/test_tracing.py
+    tests/problem/test_any_function.py tests/run/test_lowering.py tests/run/test_stepping.py
+    tests/batch/test_formats.py::test_a_swarm_of_format_2_goes_on_as_if_never_stopped
+    tests/batch/test_instances.py::test_each_instance_keeps_to_its_own_bounds
+    tests/batch/test_instances.py::test_shared_data_is_not_copied_for_each
     tests/run/test_derivatives.py::test_projection_onto_a_ball_in_both_modes
     tests/run/test_random.py::test_ask_and_tell_takes_samples_from_anywhere
     tests/pareto/test_hybrid.py"""

@@ -16,6 +16,8 @@ import jaxpso
 from jaxpso._cli.arguments import parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# Between them, these pages take every way in which a job is compiled.
+OPTIMISED_PAGES = "README", "default-solver", "jax-pipelines", "pareto", "problems", "simulators"
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(jaxpso.__path__, "jaxpso.")
@@ -29,9 +31,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+def pages_with_examples():
+    for page in PAGES:
+        if blocks(page, "python"):
+            marks = [pytest.mark.as_users_compile] if page.stem in OPTIMISED_PAGES else []
+            yield pytest.param(page, marks=marks, id=page.name)
+
+
 @pytest.mark.slow
-@pytest.mark.as_users_compile
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", list(pages_with_examples()))
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     program = "\n".join(blocks(page, "python"))
@@ -40,7 +48,6 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.as_users_compile
 @pytest.mark.parametrize("test", DOCSTRINGS, ids=lambda test: test.name)
 def test_a_docstrings_example_gives_what_it_shows(test):
     test.globs = {"jax": jax, "jnp": jnp, "np": np, "jaxpso": jaxpso}

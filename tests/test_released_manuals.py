@@ -19,7 +19,6 @@ G06 = -6961.81387558015
 
 
 @pytest.mark.slow
-@pytest.mark.as_users_compile
 @pytest.mark.parametrize("path", PROGRAMS.values(), ids=lambda p: f"{p.parent.name}/{p.stem}")
 def test_a_pages_program_runs_as_it_is(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
