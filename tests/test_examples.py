@@ -16,7 +16,7 @@ import jaxpso
 from jaxpso._cli.arguments import parse
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# Between them, these pages take every way in which a job is compiled.
+# These have single runs, batches, derivatives, fronts and black boxes. Optimising is slow.
 OPTIMISED_PAGES = "README", "default-solver", "jax-pipelines", "pareto", "problems", "simulators"
 MODULES = [
     importlib.import_module(found.name)
