@@ -4,13 +4,11 @@ import types
 import chex
 import numpy as np
 import pytest
-from support import DISC, python
+from support import DISC, python, ready
 
 import jaxpso
 from jaxpso._batch import hardware
-from jaxpso._problem.prepare import prepare
 from jaxpso._results import archive
-from jaxpso._run.draft import make_draft
 
 PROGRAM = """
 import sys, jax, jaxpso, support
@@ -64,8 +62,7 @@ def test_an_accelerator_takes_what_fits_its_memory_not_a_cpus_cache():
     problem = jaxpso.suites.get("g07")
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
     for algorithm in jaxpso.pso(), jaxpso.hybrid():
-        flat, functions = prepare(problem)
-        task = make_draft(problem, algorithm, None).task(flat.constraints)
+        task, functions = ready(problem, algorithm)
         assert hardware.chunk_size(task, functions, 4096, [gpu], processes=1) == 4096
         assert hardware.chunk_size(task, functions, 4095, [gpu] * 4, processes=1) == 4096
         assert (

@@ -12,12 +12,11 @@ from pymoo.optimize import minimize as pymoo_minimize
 from pymoo.problems import get_problem
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import mannwhitneyu
+from support import ready
 
 import jaxpso
 from jaxpso import pareto
-from jaxpso._problem.prepare import prepare
 from jaxpso._run import traced_driver
-from jaxpso._run.draft import make_draft
 from jaxpso._run.execution import Execution
 from jaxpso._run.fronts import front_of
 from jaxpso._run.run import begin
@@ -47,8 +46,7 @@ def test_its_points_are_on_the_front_evenly_spread_and_include_the_ends(precisio
 @slow
 def test_the_same_in_lock_step_as_on_an_accelerator():
     problem = HYPERBOLA._with(_front_size=POINTS)
-    flat, functions = prepare(problem)
-    task = make_draft(problem, None, 3000).task(flat.constraints)
+    task, functions = ready(problem, None, 3000)
     execution = Execution.of(task, functions, "gpu", 3, 3)
 
     def run(key):

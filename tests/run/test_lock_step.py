@@ -5,14 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC
+from support import DISC, ready
 
 import jaxpso
 from jaxpso._base.batching import batch_count
 from jaxpso._batch.batch import take
-from jaxpso._problem.prepare import prepare
 from jaxpso._run import traced_driver
-from jaxpso._run.draft import make_draft
 from jaxpso._run.execution import Batching, Execution
 from jaxpso._run.run import begin
 from jaxpso._tracing.in_turn import one_by_one
@@ -20,8 +18,7 @@ from jaxpso._tracing.in_turn import one_by_one
 
 @pytest.mark.slow
 def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however_it_is_cut():
-    flat, functions = prepare(DISC)
-    task = make_draft(DISC, jaxpso.hybrid(size=10), 3500).task(flat.constraints)
+    task, functions = ready(DISC, jaxpso.hybrid(size=10), 3500)
     execution = Execution.of(task, functions, "gpu", 3, 3)
     assert execution.batching == Batching.LOCK_STEP
     start = jax.jit(jax.vmap(lambda seed: begin(task, jax.random.key(seed))))
