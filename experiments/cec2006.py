@@ -17,7 +17,6 @@ from experiments.machine import describe, digits
 from experiments.processes import side_by_side
 from experiments.verdict import read_rows
 from jaxpso._algorithms.catalogue import PARTICLE_SWARMS
-from jaxpso._base.compat import enable_x64
 
 PROBLEMS = [name for name in jaxpso.suites.names("cec2006") if name != "g20"]
 RUNS, BUDGET = 25, 500_000
@@ -57,8 +56,8 @@ def protocol(names: Sequence[str]) -> jaxpso.Table:
 def _in_float32(name: str) -> list[Any]:
     problem = jaxpso.suites.get(name)
     unit = max(1, abs(problem.optimum))
-    with enable_x64(False):
-        result = jaxpso.minimize(problem, runs=RUNS, target=problem.optimum + 1e-6 * unit)
+    target = problem.optimum + 1e-6 * unit
+    result = jaxpso.minimize(problem, runs=RUNS, target=target, dtype="float32")
     feasible = np.asarray(result.feasible)
     error = np.where(feasible, (np.asarray(result.fun, float) - problem.optimum) / unit, np.inf)
     return [name, *(int(each.sum()) for each in (feasible, error <= 1e-4, error <= 1e-6))]

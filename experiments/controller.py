@@ -88,7 +88,12 @@ def contest(width: int, depth: int, has_rival: bool) -> list[list[Any]]:
         figures = round(float(cost), 3), round(float(np.median(risks)), 3)
         return [len(ravel_pytree(start)[0]), solver, int((risks <= MOST_RISK).sum()), *figures]
 
-    rows = [row("hybrid", jaxpso.minimize(problem, x0=start, runs=RUNS, max_evals=BUDGET).x)]
+    rows = [
+        row(
+            "hybrid",
+            jaxpso.minimize(problem, x0=start, runs=RUNS, max_evals=BUDGET, dtype="float32").x,
+        )
+    ]
     if has_rival:
         run = jax.jit(jax.vmap(functools.partial(_sep_cma, problem, start), (None, None, 0)))
         keys = jax.random.split(jax.random.key(0), RUNS)

@@ -6,8 +6,7 @@ import sys
 import jax
 import pytest
 from hypothesis import settings
-
-from jaxpso._base.compat import enable_x64
+from support import computing_in
 
 
 def _if_known(flags):
@@ -34,7 +33,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(params=["float64", "float32"])
 def precision(request):
-    with enable_x64(request.param == "float64"):
+    with computing_in(request.param):
         yield request.param
 
 

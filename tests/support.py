@@ -1,13 +1,18 @@
 """Problems and helpers that several test files share. Sharing a problem shares its compilation."""
 
+import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 
 import jaxpso
+from jaxpso._base import dtypes
+from jaxpso._base.compat import enable_x64
 from jaxpso._problem.prepare import prepare
 from jaxpso._run.draft import make_draft
 
@@ -22,6 +27,21 @@ DISC = jaxpso.Problem(
     inequality=lambda x, args: {"rim": x @ x - args["radius"] ** 2},
     args={"point": np.array([3.0, 4.0]), "radius": 1.0},
 )
+
+
+@contextlib.contextmanager
+def computing_in(precision):
+    """JAX's setting is this precision, and so is the default of `minimize` and `compare`."""
+    default = mock.patch.object(dtypes, "default_precisions", lambda: [np.dtype(precision)])
+    with enable_x64(precision == "float64"), default:
+        yield
+
+
+def so_far(call, *arguments, error=KeyboardInterrupt, match=None, **options):
+    """The result that the exception of a call carries."""
+    with pytest.raises(error, match=match) as caught:
+        call(*arguments, **options)
+    return caught.value.result
 
 
 def python(*arguments, wait=True, **environment):

@@ -6,9 +6,21 @@ from typing import Any
 
 import jax
 import jax.experimental
+import jax.extend
 import numpy as np
 
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+
+_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or (
+    jax.core.get_opaque_trace_state
+)
+
+
+def is_under_a_transformation() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    with jax.core.eval_context():
+        outermost = _trace_state(convention="flax")
+    return _trace_state(convention="flax") != outermost
 
 
 @contextlib.contextmanager

@@ -1,12 +1,15 @@
 """Writing files so that a crash or a full disk leaves the last good one."""
 
 import contextlib
+import functools
 import glob
 import os
+import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 from jaxpso._base import checks
 
@@ -37,13 +40,47 @@ def _draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
+def open_like(path: Path, mode: str, model: Path) -> IO[bytes]:
+    """Open a file for writing, with the group and the permissions of a `model`, if that exists."""
+    if not model.exists():
+        return path.open(mode)
+    # Nobody else can open it before it has its permissions.
+    file = open(path, mode, opener=functools.partial(os.open, mode=0o600))  # noqa: SIM115
+    copy_permissions(model, path)
+    return file
+
+
+def copy_permissions(model: Path, path: Path) -> None:
+    """Give a file the group and the mode of a `model`, as far as its file system allows."""
+    with contextlib.suppress(OSError, AttributeError):  # Windows has no groups.
+        os.chown(path, -1, model.stat().st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copymode(model, path)
+
+
+def is_private(folder: Path) -> bool:
+    """Whether a folder is the user's own, and nobody else may write into it."""
+    if not hasattr(os, "getuid"):  # Windows keeps a user's folders private by other means.
+        return True
+    status = folder.stat()
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def is_csv(path: Any) -> bool:
+    """Whether a file's name says that it holds CSV."""
+    return Path(path).suffix.lower() == ".csv"
+
+
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file to write, which takes the place of `path` only once it is whole and on the disk."""
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file to write, which takes the place of `path` only once it is whole and on the disk.
+
+    It keeps the mode of the file that it replaces.
+    """
     path = path.resolve()
     draft = _draft_of(path)
     try:
-        with draft.open("wb") as file:
+        with open_like(draft, "wb", path) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -57,5 +94,5 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 def remove_drafts(path: Path) -> None:
     """Remove what killed processes left while they were replacing `path`."""
-    for draft in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
         draft.unlink(missing_ok=True)

@@ -94,7 +94,7 @@ def on_host_if(condition: bool) -> contextlib.AbstractContextManager[Any]:
     return on_host() if condition else contextlib.nullcontext()
 
 
-def as_the_user_has_it() -> contextlib.AbstractContextManager[Any]:
+def on_the_users_device() -> contextlib.AbstractContextManager[Any]:
     """A context for the user's own code, which undoes `on_host`."""
     is_changed = jax.default_device.value is not _chosen_device()
     return jax.default_device(_chosen_device()) if is_changed else contextlib.nullcontext()

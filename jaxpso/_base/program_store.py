@@ -29,9 +29,18 @@ _SETTINGS = "jax_enable_x64", "jax_disable_most_optimizations", "jax_threefry_pa
 
 
 def _folder() -> Path | None:
+    """The store's folder, if it may be used. Its files are code, so nobody else may write them."""
     settings = jax.config.values
-    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    return Path(folder) / "jaxpso-programs" if folder and "://" not in str(folder) else None
+    cache = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    if not cache or "://" in str(cache):
+        return None
+    folder = Path(cache) / "jaxpso-programs"
+    with contextlib.suppress(OSError):
+        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if files.is_private(folder.parent):
+            folder.mkdir(mode=0o700, exist_ok=True)
+            return folder if files.is_private(folder) else None
+    return None
 
 
 @functools.cache
@@ -80,7 +89,6 @@ def _write(path: Path | None, content: Callable[[], Any]) -> None:
         return
     with contextlib.suppress(Exception):
         data = pickle.dumps(content())
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with files.replacing(path) as file:
             file.write(hashlib.sha256(data).digest() + data)
 

@@ -5,10 +5,10 @@ import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-FLOAT64_REMEDY = 'set jax.config.update("jax_enable_x64", True)'
+FLOAT64_REMEDY = 'compute in float64 (by dtype, or by jax.config.update("jax_enable_x64", True))'
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SAID: contextvars.ContextVar[set[Any]] = contextvars.ContextVar("said")
@@ -51,13 +51,21 @@ def warn(message: str, subject: Any = None, *, result_at_stake: bool = False) ->
 
 
 @contextlib.contextmanager
-def after_the_search(work: str) -> Iterator[None]:
-    """Do some `work`, such as a check, whose failure must not lose the search's result."""
-    token = _RESULT_AT_STAKE.set(True)
+def carrying(result: Callable[[], Any]) -> Iterator[None]:
+    """Within this, any exception gets the `result` so far as its attribute of that name."""
     try:
         yield
-    except (Exception, KeyboardInterrupt) as error:
-        cause = str(error).partition("\n")[0]
-        warn(f"the result is whole, but {work} did not finish: {type(error).__name__} {cause}")
+    except BaseException as error:
+        error.result = result()  # type: ignore[attr-defined]
+        raise
+
+
+@contextlib.contextmanager
+def after_the_search(result: Callable[[], Any]) -> Iterator[None]:
+    """`carrying`, for work whose warnings are only shown, even if the filters make them errors."""
+    token = _RESULT_AT_STAKE.set(True)
+    try:
+        with carrying(result):
+            yield
     finally:
         _RESULT_AT_STAKE.reset(token)

@@ -175,5 +175,9 @@ class Plan(NamedTuple):
         records = jax.tree.map(
             lambda a: a.reshape((*self.shape, *a.shape[1:])), records._replace(status=status)
         )
+        if self.boxes:  # With axes that broadcast against those of the runs and their points.
+            axes = (-1, *[1] * (len(self.shape) - 1 + bool(records.front)), task.problem.box.size)
+            own = {name: array.reshape(axes) for name, array in self.boxes.arrays.items()}
+            task = task.replace(problem=task.problem.replace(box=task.problem.box.replace(**own)))
         found = front_of(task, records) if records.front else result_of(task, records)
         return dataclasses.replace(found, _by_instance=bool(self.instances))

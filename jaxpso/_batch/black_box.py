@@ -14,6 +14,7 @@ from jaxpso._calls.simulator import Request, SuccessfulCall
 from jaxpso._problem.values import Values
 from jaxpso._run.black_box_driver import BlackBoxDriver
 from jaxpso._run.draft import Draft
+from jaxpso._run.equality_check import needs_a_check
 from jaxpso._run.linear_fit import Evaluations
 from jaxpso._run.record import Record
 from jaxpso._run.run import Run
@@ -60,7 +61,8 @@ class BlackBoxRunner(Runner):
         self._provisional = draft.provisional_task()
         self._waiting: dict[int, _Waiting] = {}
         self._first_request: Request | None = None
-        self._seen = Evaluations()
+        self._has_taken_first = False
+        self._seen: dict[int, Evaluations] = {}
         if self._simulator.first_success is None:
             self._call_until_constraints_show()
         self.task = draft.task(self._simulator.layouts)
@@ -82,7 +84,12 @@ class BlackBoxRunner(Runner):
             driver = self._started(index)
             while driver.running:
                 request = self._first_request = simulator.submit(driver.request(index))
-                simulator.wait([request], self._deadline, until_success=True)
+                try:
+                    simulator.wait([request], self._deadline, until_success=True)
+                except BaseException as error:
+                    if simulator.constraints is None:
+                        raise
+                    self.failure = error  # It is raised once the record has the successful call.
                 is_late = simulator.constraints is None and time.monotonic() > self._deadline
                 if is_late:
                     simulator.close()
@@ -100,10 +107,10 @@ class BlackBoxRunner(Runner):
         values = np.full((self._simulator.layouts.width, 1), np.nan)
         return SuccessfulCall(run, number, request.points[0], values, request.keys[0])
 
-    def _take_up(self, index: int, run: Run) -> BlackBoxDriver:
+    def _take_up(self, index: int, run: Run | None) -> BlackBoxDriver:
         """A driver for this run."""
         task = self.task.of_instance(self._plan.own_boxes(index))
-        if run.record.evals:
+        if run and run.record.evals:
             driver = BlackBoxDriver(task, self.calls.functions_of(index))
             driver.resume(run)
         else:
@@ -115,8 +122,10 @@ class BlackBoxRunner(Runner):
                 driver.tell_failures()
             driver.learn(task)
         driver.aux = self.calls.aux.get(index)
-        if self._plan.seeds(index) == index:  # Only the first instance's tolerances are checked.
-            driver.seen = self._seen
+        instance = index // (self._plan.runs or 1)
+        # Tolerances that the user has given are checked for the first instance alone.
+        if instance == 0 or needs_a_check(self.task):
+            driver.seen = self._seen.setdefault(instance, Evaluations())
         return driver
 
     def _submitted(self, index: int, driver: BlackBoxDriver) -> Request:
@@ -125,8 +134,10 @@ class BlackBoxRunner(Runner):
             return first
         return self._simulator.submit(request)
 
-    def model(self, point: np.ndarray, values: Values) -> Model | None:
-        return self._seen.fit(self.task.problem.box, point, values)
+    def model(self, point: np.ndarray, values: Values, run: int = 0) -> Model | None:
+        seen = self._seen.get(run // (self._plan.runs or 1))
+        box = self.task.of_instance(self._plan.own_boxes(run)).problem.box
+        return seen.fit(box, point, values) if seen else None
 
     def next_chunk(self, chunks: list[int]) -> int:
         if not self._simulator.is_parallel:
@@ -147,6 +158,7 @@ class BlackBoxRunner(Runner):
                 return take(driver.run, None)
             self._waiting[index] = _Waiting(driver, self._submitted(index, driver))
         waiting = self._waiting[index]
+        self._has_taken_first |= waiting.request is self._first_request
         try:
             self._serve(index, waiting)
         except BaseException as error:
@@ -183,7 +195,15 @@ class BlackBoxRunner(Runner):
 
     def unfinished(self) -> dict[int, Record]:
         self._simulator.close()
-        records = {}
+        first, records = self._first_request, {}
+        if (
+            first
+            and first.finished
+            and not self._has_taken_first
+            and first.run not in self._waiting
+        ):
+            # The job has ended while the search was being compiled.
+            self._waiting[first.run] = _Waiting(self._take_up(first.run, None), first)
         for index, waiting in self._waiting.items():
             if waiting.request.finished:
                 records[index] = waiting.driver.record_with(self._simulator, waiting.request)

@@ -6,12 +6,15 @@ import numpy as np
 
 from jaxpso._batch import cluster
 from jaxpso._batch.batch import Plan
+from jaxpso._batch.repeat import Repeat
 from jaxpso._calls.journal import Journal
 from jaxpso._calls.simulator import Simulator, SuccessfulCall
 from jaxpso._problem import auxiliary
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.narrowing import narrowed
 from jaxpso._problem.values import Values
+
+_TRIES = 3
 
 
 class EarlierCalls(NamedTuple):
@@ -20,10 +23,12 @@ class EarlierCalls(NamedTuple):
     Attributes:
         sample: the call by whose values it recognises the functions.
         aux: that of each run's best point, by the run's index.
+        repeats: the fresh calls at the best point of each run that has ended.
     """
 
     sample: SuccessfulCall
     aux: dict[int, auxiliary.FlatAux]
+    repeats: dict[int, Repeat]
 
     @classmethod
     def in_file(cls, stored: dict[str, Any]) -> "EarlierCalls":
@@ -35,7 +40,8 @@ class EarlierCalls(NamedTuple):
             int(index): {name: array[row : row + 1] for name, array in calls["aux"].items()}
             for row, index in enumerate(calls["runs"])
         }
-        return cls(SuccessfulCall(run, number, point.astype(float), values, calls.get("key")), aux)
+        sample = SuccessfulCall(run, number, point.astype(float), values, calls.get("key"))
+        return cls(sample, aux, Repeat.from_saved(calls.get("repeats")))
 
 
 class Calls:
@@ -43,7 +49,7 @@ class Calls:
 
     Attributes:
         simulator: makes the calls.
-        aux: that of each run's best point, by the run's index.
+        aux, repeats: as in `EarlierCalls`.
     """
 
     def __init__(
@@ -52,6 +58,7 @@ class Calls:
         self._functions, self._plan = functions, plan
         self.simulator = Simulator(functions, journal)
         self.aux = earlier.aux if earlier else {}
+        self.repeats = earlier.repeats if earlier else {}
         self._earlier = earlier
         self._instances: dict[int, BlackBox] = {}
         self._is_sample_unused = True
@@ -84,6 +91,14 @@ class Calls:
         functions = self.functions_of(self.sample.run)
         return narrowed(self.simulator.values_at(functions, points, [self.sample.key]))
 
+    def call_again(self, index: int, point: np.ndarray) -> np.ndarray:
+        """The values at a point of a run, as a row. A call that fails is tried a few times."""
+        for _ in range(_TRIES):
+            values = np.vstack(self.simulator.values_at(self.functions_of(index), point[:, None]))
+            if np.isfinite(values).all():
+                break
+        return values[:, 0]
+
     def as_saved(self) -> dict[str, Any]:
         """The arrays for a checkpoint. All processes must call this together."""
         runs, aux = self._gathered_aux()
@@ -92,6 +107,7 @@ class Calls:
             "key": self.sample.key,
             "runs": runs,
             "aux": aux,
+            "repeats": Repeat.as_saved(self.repeats),
         }
 
     def aux_of_runs(self) -> Any:

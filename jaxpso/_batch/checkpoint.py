@@ -1,5 +1,6 @@
 """Saving a batch as it goes, and resuming it. `docs/files.md` has the format."""
 
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,7 @@ from jaxpso._batch.identity import (
     identity_of_functions,
     identity_of_outline,
 )
+from jaxpso._batch.result_log import best_calls
 from jaxpso._batch.runner import Runner
 from jaxpso._calls import agreement
 from jaxpso._calls.journal import Journal
@@ -168,6 +170,8 @@ class Checkpoint:
             self._refuse(["the functions' values at a saved point"])
         if not self._has_same_precondition(stored, first_instance):
             self._refuse(["the precondition"])
+        if self._runner.calls and not self._gives_its_best_values(values, snapshot.records):
+            self._refuse(["the functions' values at the best point"])
         if has_other_bits and settings["program"] == self._signature.program:
             warn(
                 f"{self._name} goes on, but an array in the functions has changed in its last bits"
@@ -191,6 +195,8 @@ class Checkpoint:
             stored.update(sums=None)
             settings.update(constants=None, variables=None, precondition=False, random=False)
             settings.update(points=None, objectives=None, tables=self._settings["tables"])
+        if version < 4:
+            settings.update(objects=self._settings["objects"])
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
@@ -232,6 +238,19 @@ class Checkpoint:
         saved = np.column_stack(best.values).T
         size = np.maximum(size, _finite_magnitudes(saved))
         return self._gives(saved, best.point.T, self._evaluate(best.point.T), size)
+
+    def _gives_its_best_values(self, sample: np.ndarray, records: Record) -> bool:
+        """Whether a black box gives the saved values at the best point of each instance."""
+        calls, task = self._runner.calls, self._runner.task
+        assert calls is not None
+        if task.search.is_random:
+            return True
+        for run, point, saved in best_calls(task.problem, records, self._journal, self._plan):
+            again = functools.partial(calls.call_again, run, point)
+            size = np.maximum(_finite_magnitudes(sample[:, 0]), _finite_magnitudes(saved))
+            if not agreement.agree(saved, again(), self._rounding * size, again):
+                return False
+        return True
 
     def _has_same_precondition(self, stored: dict[str, Any], records: Record) -> bool:
         """Whether any precondition has its saved values, and is met at the runs' saved points."""
@@ -319,7 +338,6 @@ def open_checkpoint(
     checkpoint = Checkpoint(path, settings | functions | identity_of_outline(outline))
     # An external solver's state cannot be saved, so it is given all its calls again.
     is_replayed = isinstance(outline.search, ExternalSearch) and not problem._is_traced
-    process = jax.process_index() or ""
-    study = digest(repr((functions, settings["seed"], settings["algorithm"], plan.runs)))
-    beside = path.with_name(f"{path.name}.calls{process}")
-    return checkpoint, Journal(beside, study, checkpoint.exists, log or is_replayed, keeps_aux)
+    known_to_all_formats = {name: each for name, each in functions.items() if name != "objects"}
+    study = digest(repr((known_to_all_formats, settings["seed"], settings["algorithm"], plan.runs)))
+    return checkpoint, Journal(path, study, checkpoint.exists, log or is_replayed, keeps_aux)

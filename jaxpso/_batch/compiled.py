@@ -87,7 +87,7 @@ class TracedRunner(Runner):
     def values(self, points: np.ndarray) -> Values:
         return self._functions.call(points)
 
-    def model(self, point: np.ndarray, values: Values) -> Model | None:
+    def model(self, point: np.ndarray, values: Values, run: int = 0) -> Model | None:
         return None if self._functions.costs.has_effects else Model(self.values, 0)
 
 

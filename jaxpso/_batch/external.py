@@ -140,8 +140,14 @@ class ExternalRunner(Runner):
         count = len(entries.points)
         self._pending += [entries] if count else []
         self._evals += count
+        if (gauge := self._run.record.gauge) and gauge.is_measuring(self._run.record.evals):
+            self._enter()
+        gauge = self._run.record.gauge
+        problem = (
+            self._problem.with_equality_tol(np.asarray(gauge.tolerance)) if gauge else self._problem
+        )
         with np.errstate(invalid="ignore"):
-            answer = point_values(self._problem, self._values_of(entries))
+            answer = point_values(problem, self._values_of(entries))
 
         may_be_at_target = ((answer.violation == 0) & (answer.objective <= self.task.target)).any()
         patience = self.task.patience or np.inf

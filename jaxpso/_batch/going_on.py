@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base import machine
 from jaxpso._base.batching import select
 from jaxpso._base.compilations import Cache
-from jaxpso._base.warn import warn
 from jaxpso._batch.batch import Plan, Snapshot, bytes_of, put, take
 from jaxpso._results.result import History
 from jaxpso._results.runs import Status
@@ -17,6 +17,8 @@ from jaxpso._run.task import Task
 from jaxpso._search.requests import Mode
 
 _MOST_BYTES_OF_SEARCHES = 2**28
+# The searches are held as they were saved, fresh, converted, and in the batch.
+_COPIES_OF_THE_SEARCHES = 4
 
 
 def has_room_for_searches(like: Run, runs: int) -> bool:
@@ -33,10 +35,12 @@ def adapted(
         records = records._replace(history=_resampled(records.history, task.sample_evals))
     goes_on = np.isin(records.status, [Status.RUNNING, Status.MAX_EVALS]) & (records.evals > 0)
     has_search = np.isin(np.arange(len(goes_on)), saved.indices)
-    if (goes_on & ~has_search).any() and not has_room_for_searches(like, len(goes_on)):
-        warn("checkpoint had no room for the searches of so many runs, so they start again")
-        put(records, goes_on & ~has_search, take(Snapshot.blank(like, 1).records, 0))
-        goes_on &= has_search
+    needed = _COPIES_OF_THE_SEARCHES * int(goes_on.sum()) * bytes_of(like.search)
+    if needed > machine.host_memory():
+        raise ValueError(
+            f"checkpoint: going on with all its runs at once would take {needed / 1e9:,.1f} GB,"
+            " which is beyond memory. It is left as it is: give the larger budget a new file"
+        )
     indices = np.flatnonzero(goes_on)
     if not len(indices):
         return Snapshot.blank(like, 0)._replace(records=records)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpso._base import checks
 from jaxpso._base.layout import label
 from jaxpso._batch.batch import Plan
+from jaxpso._batch.deep_digest import deep_digest
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
@@ -23,6 +24,7 @@ _BYTES_AT_ONCE = 2**22
 # How each setting that is a digest is named when it differs.
 _DIGESTS = {name: name for name in ("lower", "upper", "args", "constraints", "x0")}
 _DIGESTS |= {"variables": "variables (their kinds, or a choice's options)"}
+_DIGESTS |= {"objects": "an object in args, or among a choice's options"}
 _DIGESTS |= {"data": "instances", "tables": "a table in args", "parts": "the code of the algorithm"}
 # The units in the last place by which another machine's constants may differ.
 _ROUNDINGS = 64
@@ -60,6 +62,7 @@ def identity_of_functions(problem: Problem, plan: Plan) -> dict[str, Any]:
         "args": digest(problem.args),
         "tables": digest([*map(_as_table, jax.tree.leaves(problem.args))]),
         "data": digest((data, plan.boxes) if plan.boxes else data),
+        "objects": deep_digest((_objects_in((problem.args, data)), _options(problem.variables))),
         "random": problem.random,
         "points": problem._front_size,
         "black_box": problem._calling is not None,
@@ -78,10 +81,11 @@ def identity_of_outline(outline: Task) -> dict[str, Any]:
 def identity_of_task(task: Task) -> dict[str, Any]:
     """The other figures that, with the settings, tell one study from another."""
     constraints = task.problem.constraints
+    equality_tol = np.asarray(task.problem.tolerances.equality).tolist()
     layouts = constraints.inequality, constraints.equality
     return {
         "inequality_tol": np.asarray(task.problem.tolerances.inequality).tolist(),
-        "equality_tol": np.asarray(task.problem.tolerances.equality).tolist(),
+        "equality_tol": None if task.problem.measures_equalities else equality_tol,
         "constraints": digest([layout.names("") for layout in layouts]),
         "objectives": constraints.objective and constraints.objective.names("fun"),
         "parts": task.users_code and task.users_code.outline,
@@ -97,6 +101,20 @@ def _kinds(variables: Any) -> str | None:
         for _, kind in named_kinds(variables)
     ]
     return digest(described) if described else None
+
+
+def _objects_in(tree: Any) -> list[Any]:
+    """The leaves that `digest` does not tell apart exactly: all but floats and plain text."""
+
+    def is_exact(leaf: Any) -> bool:
+        return isinstance(leaf, _DATA) and _as_array(leaf).dtype.kind in "bfcUS"
+
+    return [leaf for leaf in jax.tree.leaves(tree) if not is_exact(leaf)]
+
+
+def _options(variables: Any) -> list[Any]:
+    choices = (kind for _, kind in named_kinds(variables) if isinstance(kind, Choice))
+    return [(choice._as_typed or choice._listed).objects for choice in choices]
 
 
 def _as_table(leaf: Any) -> Any:

@@ -1,54 +1,24 @@
 """`minimize`, for one run or many."""
 
-import contextlib
-import dataclasses
-import functools
 import math
 import os
 import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpso._algorithms.catalogue import AnyAlgorithm
-from jaxpso._base import checks, compat, files, machine
-from jaxpso._base.warn import after_the_search
-from jaxpso._batch import cluster, going_on, identity
-from jaxpso._batch.batch import Batch, Plan, Snapshot, bytes_of, take
-from jaxpso._batch.calls import Calls
-from jaxpso._batch.checkpoint import Checkpoint, open_checkpoint
-from jaxpso._batch.choice_of_runner import make_runner
-from jaxpso._batch.progress import Progress, progress_bar
-from jaxpso._batch.result_aux import aux_of
-from jaxpso._batch.result_log import check_room_for_a_log, log_of
-from jaxpso._batch.runner import Runner
-from jaxpso._batch.schedule import work_through
-from jaxpso._batch.settings import settings_of_devices, settings_of_job
-from jaxpso._problem.black_box import BlackBox
-from jaxpso._problem.calling import with_workers
-from jaxpso._problem.instance_boxes import Boxes
-from jaxpso._problem.instances import read_instances
+from jaxpso._base import checks, compat, dtypes, files, machine
+from jaxpso._batch import cluster
+from jaxpso._batch.checkpoint_lock import locked
+from jaxpso._batch.job import Job, Options
+from jaxpso._batch.progress import Progress
+from jaxpso._batch.saved_defaults import with_saved_defaults
 from jaxpso._problem.mistakes import explains_misplaced_arguments
-from jaxpso._problem.prepare import prepare, shaped_like
 from jaxpso._problem.problem import Problem
-from jaxpso._problem.traced import Traced
-from jaxpso._results import archive
 from jaxpso._results.result import Result
-from jaxpso._results.runs import Status
 from jaxpso._run.arguments import read_key
-from jaxpso._run.draft import Draft, make_draft
-from jaxpso._run.record import Record
-from jaxpso._run.result_check import check_result
-from jaxpso._run.run import Run, shapes_of
-from jaxpso._run.scale_checks import warn_of_scales
-from jaxpso._run.task import Task
-
-# The records, the result made from them, and its copy on the device.
-_COPIES_OF_THE_RECORDS = 3
-_BYTES_WORTH_CHECKING = 1e7
-_MOST_RUNS = 2**32 - 1  # Runs are numbered in 32 bits.
 
 
 @explains_misplaced_arguments
@@ -72,11 +42,12 @@ def minimize(
     time_limit: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
     log: bool = False,
+    dtype: Any = None,
 ) -> Result:
     """Solve a problem, once or many times, on every core and device. Call it from plain Python.
 
-    Ctrl-C, `time_limit` and `callback` each end it with the best found so far, and the result's
-    `reason` says which did.
+    `time_limit` and `callback` each end it with the best found so far. An exception, or Ctrl-C,
+    reaches the caller with that as its attribute `result`.
 
     >>> result = jaxpso.minimize(jaxpso.suites.get("g06"), jaxpso.psoepc(), runs=8)
     >>> round(result.summary().median, 3)
@@ -102,6 +73,8 @@ def minimize(
         time_limit: seconds after which to stop, compilation included.
         callback: called with a `Progress` several times a second. If it returns true, all stops.
         log: keep every evaluation, as the table `result.log`.
+        dtype: the precision, `"float32"` or `"float64"`. By default it is float64, whatever JAX's
+            own setting, or that of the `checkpoint`.
     """
     started = time.monotonic()
     key = read_key("seed", seed)
@@ -115,117 +88,14 @@ def minimize(
     path = None
     if checkpoint is not None:
         path = cluster.on_first(lambda: files.check_writable("checkpoint", checkpoint))
-    problem, cases = read_instances(problem, instances)
-    problem = problem._with(args=jax.tree.map(machine.off_any_mesh, problem.args))
-    x0 = cases.first_start(x0) if cases else x0
-    problem = shaped_like(problem, x0)
-    flat, functions = prepare(problem, cases)
-    plan = Plan(runs, cases, Boxes.of(problem, cases, x0))
-
-    def draft_for(max_evals: int | None, workers: int | None) -> Draft:
-        own = with_workers(problem, workers)
-        return make_draft(
-            own, algorithm, max_evals, target, x0, history, patience, milestone, plan.boxes
-        )
-
-    draft = draft_for(max_evals, problem._calling and problem._calling.workers)
-    if checks.traced((functions.of_instance(plan.data(0)), draft, key)):
-        raise TypeError("minimize cannot run under jit, vmap or grad: use jaxpso.solve there")
-    if log:
-        check_room_for_a_log(flat, functions, plan.size * draft.outline.max_evals)
-
-    deadline = started + seconds
-    settings = settings_of_job(problem, draft.outline, key, plan)
-    store, journal = open_checkpoint(path, settings, problem, draft.outline, plan, log)
-    with contextlib.closing(journal), contextlib.ExitStack() as resources:
-        called: Traced | Calls
-        if isinstance(functions, BlackBox):
-            called = Calls(functions, plan, journal, store.earlier_calls if store else None)
-            resources.callback(called.simulator.close)
-            called.repeat_the_sample()
-        else:
-            called = functions
-        runner = make_runner(draft, called, key, plan, journal, deadline, callback is not None)
-        resources.callback(runner.close)
-        task, like = runner.task, shapes_of(runner.task)
-        settings |= settings_of_devices(runner.devices)
-        _check_memory(plan, like.record)
-
-        def task_for(max_evals: int, workers: int | None) -> Task:
-            return draft_for(max_evals, workers).task(task.problem.constraints)
-
-        more = settings | (identity.identity_of_task(task) if store else {})
-        snapshot = store and store.resume(more, functions, runner, journal, key, plan, task_for)
-        snapshot, stop = snapshot or Snapshot.blank(like, plan.size), Status.RUNNING
-        if not snapshot.records.status.all():
-            label = f"{problem.name or 'minimize'}, {plan.size:,} run{'s' * (plan.size > 1)}"
-            with progress_bar(progress if cluster.is_first() else False, label) as show:
-
-                def watch(batch: Batch) -> bool:
-                    report = Progress(time.monotonic() - started, batch, task, plan)
-                    show(report)
-                    with machine.as_the_user_has_it():
-                        return callback is not None and bool(callback(report))
-
-                stop = _work_until_stopped(runner, snapshot, like, watch, deadline, store)
-
-    records = snapshot.records
-    result = plan.result(task, records, stop)
-    if isinstance(functions, Traced):
-        check_result(problem, flat, functions, result, cases)
-    with after_the_search("the check of its tolerances"):
-        _check_tolerances(problem, runner, plan, records)
-    with after_the_search("its aux"):
-        aux = aux_of(functions, runner, plan, journal, records)
-        result = dataclasses.replace(result, aux=aux)
-    with after_the_search("its copy to the device"), jax.default_device(runner.devices[0]):
-        result = jax.tree.map(archive.to_device, result)
-    with after_the_search("its log"):
-        table = log_of(task.problem, functions, plan, journal, records) if log else None
-        result = dataclasses.replace(result, log=table)
-    if isinstance(result, Result):
-        result = dataclasses.replace(result, _instances=(instances,) * bool(cases))
-    return dataclasses.replace(result, settings=settings)
-
-
-def _work_until_stopped(
-    runner: Runner,
-    snapshot: Snapshot,
-    like: Run,
-    watch: Callable[[Batch], bool],
-    deadline: float,
-    store: Checkpoint | None,
-) -> Status:
-    """Work on the snapshot's records in place, in smaller chunks each time that memory runs out."""
-    smaller, processes = False, (jax.process_index(), jax.process_count())
-    keeps_spent = bool(store) and going_on.has_room_for_searches(like, len(snapshot.records.evals))
-    while True:
-        size = runner.compile(smaller)
-        batch = Batch(snapshot, like, size, *processes, keeps_spent)
-        if store:
-            store.start(snapshot, size)
-        stop = work_through(runner, batch, functools.partial(watch, batch), deadline, store)
-        if stop is not None:
-            return stop
-        snapshot, smaller = cluster.snapshot(batch), True
-
-
-def _check_tolerances(problem: Problem, runner: Runner, plan: Plan, records: Record) -> None:
-    """Warn of tolerances and bounds that do not suit the best run of the first instance."""
-    first_instance = take(records, slice(plan.runs or 1))
-    best = np.lexsort((first_instance.objective, first_instance.violation))[0]
-    model = (lambda point, values: None) if problem.random else runner.model
-    warn_of_scales(runner.task.problem, take(first_instance, best), model, problem.name)
-
-
-def _check_memory(plan: Plan, like: Record) -> None:
-    """Refuse a batch whose results would not fit in memory."""
-    needed = _COPIES_OF_THE_RECORDS * plan.size * bytes_of(like)
-    if needed <= _BYTES_WORTH_CHECKING:
-        return
-    if needed > machine.host_memory() or plan.size > _MOST_RUNS:
-        each = f" for each of {plan.shape[0]} instances" if plan.instances else ""
-        raise ValueError(
-            f"runs={plan.runs or 1}{each} is beyond memory: the results would take"
-            f" {needed / 1e9:,.1f} GB, and the limit is {machine.host_memory() / 1e9:,.1f} GB"
-        )
+    if path is not None and files.is_csv(path) and not path.exists():
+        raise ValueError("checkpoint cannot be CSV: end its name in .npz, and use log for a table")
+    options = Options(
+        key, runs, instances, max_evals, patience, target, milestone, x0, history, bool(log)
+    )
+    with locked(path):
+        if path is not None:
+            problem, dtype = with_saved_defaults(path, problem, dtype)
+        dtype, job = dtypes.in_a_suitable_precision(dtype, lambda: Job(problem, algorithm, options))
+        with dtypes.computing_in(dtype):
+            return job.run(path, started, started + seconds, progress, callback)

@@ -52,6 +52,7 @@ def minimize(
     time_limit: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
     log: bool = False,
+    dtype: Any = None,
     patience: None = None,
     target: None = None,
     milestone: None = None,
@@ -72,8 +73,8 @@ def minimize(
         points: the most points that a front holds.
         max_evals: the budget of each run. By default it is 300 for each point, times the square
             root of the number of variables.
-        seed, runs, instances, x0, history, progress, checkpoint, time_limit, callback, log: as for
-            `jaxpso.minimize`.
+        seed, runs, instances, x0, history, progress, checkpoint, time_limit, callback, log, dtype:
+            as for `jaxpso.minimize`.
         patience, target, milestone: are refused, since a front has no one best value.
     """
     found: Any = single.minimize(
@@ -90,6 +91,7 @@ def minimize(
         time_limit=time_limit,
         callback=callback,
         log=log,
+        dtype=dtype,
         patience=patience,
         target=target,
         milestone=milestone,
@@ -117,8 +119,7 @@ def solve(
     flat, functions = prepare_traced(problem, "which solve cannot trace: use pareto.minimize")
     task = make_draft(problem, algorithm, max_evals, x0=x0, history=history).task(flat.constraints)
     front = Cache(task, functions).call(_run_once, read_key("key", key), limits=Limits.of(task))
-    check_result(problem, flat, functions, front)
-    return front
+    return check_result(problem, flat, functions, front)
 
 
 def _run_once(task: Task, functions: Traced, key: Any, limits: Limits) -> Front:

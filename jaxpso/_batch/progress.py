@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base.dtypes import computing_in
+from jaxpso._base.text import printable
 from jaxpso._batch.batch import Batch, Plan
-from jaxpso._results.runs import Status
-from jaxpso._results.table import printable
+from jaxpso._results.runs import Status, in_numpy
 from jaxpso._run.task import Task
 
 _LEAST_SECONDS_BETWEEN_DRAWS = 0.2
@@ -53,8 +54,9 @@ class Progress:
         Under `jaxpso.pareto` it is the `Front` of every run.
         """
         records = self._batch.current()
-        found = self._plan.result(self._task, records)
-        return jax.tree.map(lambda a: a.copy(), found if records.front else found.best)
+        with computing_in(records.point.dtype):
+            found = self._plan.result(self._task, records)
+        return in_numpy(jax.tree.map(np.array, found if records.front else found.best))
 
 
 def _in_notebook() -> bool:

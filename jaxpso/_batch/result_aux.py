@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxpso._base.compilations import Cache
+from jaxpso._base.key_order import map_in_order
 from jaxpso._batch import cluster
 from jaxpso._batch.batch import Plan
 from jaxpso._batch.runner import Runner
@@ -34,7 +35,7 @@ def aux_of(functions: Any, runner: Runner, plan: Plan, journal: Journal, records
             aux = traced_aux(functions, plan, *rows)
     else:
         aux = calls.aux_of_runs() if calls else _traced_aux_of_runs(functions, plan, records)
-    return jax.tree.map(lambda array: array.reshape((*shape, *array.shape[1:])), aux)
+    return map_in_order(lambda array: array.reshape((*shape, *array.shape[1:]))[()], aux)
 
 
 def _aux_of_calls(entries: Entries, runs: np.ndarray, points: np.ndarray) -> auxiliary.FlatAux:
@@ -74,7 +75,8 @@ def traced_aux(functions: Traced, plan: Plan, runs: np.ndarray, points: np.ndarr
         pieces.append(jax.device_get(cache.call(_aux_at_rows, points[rows], data)))
     if not pieces:
         return None
-    return jax.tree.map(lambda *each: np.concatenate(each)[: len(runs)], *pieces)
+    aux = jax.tree.map(lambda *each: np.concatenate(each)[: len(runs)], *pieces)
+    return functions.code.aux_order.restore(aux)
 
 
 def _aux_at_rows(functions: Traced, points: jax.Array, data: dict[int, Any]) -> Any:

@@ -60,8 +60,8 @@ class Runner:
         assert self.calls is not None
         return self.calls.values(points)
 
-    def model(self, point: np.ndarray, values: Values) -> Model | None:
-        """The constraints near a point, to check the tolerances. `None` if it would cost calls."""
+    def model(self, point: np.ndarray, values: Values, run: int = 0) -> Model | None:
+        """The constraints near a run's point, for checks. `None` if it would cost calls."""
         return None
 
     def unfinished(self) -> dict[int, Record]:

@@ -5,17 +5,15 @@ import itertools
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._base.warn import warn
 from jaxpso._batch import cluster
-from jaxpso._batch.batch import Batch, put
+from jaxpso._batch.batch import Batch
 from jaxpso._batch.checkpoint import Checkpoint
 from jaxpso._batch.compiled import is_out_of_memory
 from jaxpso._batch.runner import Runner
-from jaxpso._calls.journal import Unsaved
 from jaxpso._results.runs import Status
 from jaxpso._run.run import Run, is_running
 
@@ -71,59 +69,57 @@ class _Scheduler:
                 self._batch.update(chunk, future.result())
 
 
+class Stop(NamedTuple):
+    """Why work on a batch has ended.
+
+    Attributes:
+        status: for the runs that did not end by themselves.
+        error: the exception that ended it, which is to reach the caller with the result so far.
+    """
+
+    status: Status
+    error: BaseException | None = None
+
+
 def work_through(
     runner: Runner,
     batch: Batch,
     watch: Callable[[], bool],
     deadline: float,
     checkpoint: Checkpoint | None,
-) -> Status | None:
-    """Advance the batch until it ends, or until `watch`, the deadline or Ctrl-C stops it.
+) -> Stop | None:
+    """Advance the batch until it ends, or until `watch`, the deadline or an exception stops it.
 
-    Returns the status for the runs that did not end by themselves, or `None` if XLA ran out of
-    memory: nothing is lost then, and smaller chunks may go on.
+    Returns `None` if XLA ran out of memory: nothing is lost then, and smaller chunks may go on.
     """
-    scheduler, stop = _Scheduler(runner, batch), Status.RUNNING
+    scheduler, status = _Scheduler(runner, batch), Status.RUNNING
+    error: BaseException | None = None
     out_of_memory: Any = ()
     alone, next_sync = jax.process_count() == 1, time.monotonic()
-    try:
-        while True:
-            try:
-                if scheduler.busy and not stop:
-                    scheduler.work()
-                    if not scheduler.is_out_of_memory and watch():
-                        stop = Status.CALLBACK
-                    elif time.monotonic() > deadline:
-                        stop = Status.TIME_LIMIT
-                can_go_on = scheduler.busy and not stop and not scheduler.is_out_of_memory
-                if can_go_on and not alone and time.monotonic() <= next_sync:
-                    continue
-                due = checkpoint is not None and checkpoint.is_due()
-                own = stop, scheduler.busy, due, scheduler.is_out_of_memory
-                stops, busy, dues, out_of_memory = zip(*cluster.exchange(own), strict=True)
-                stop, next_sync = max(stops), time.monotonic() + _SYNC_SECONDS
-                if stop or not any(busy) or any(out_of_memory):
-                    break
-                if checkpoint is not None and dues[0]:
-                    checkpoint.save(cluster.snapshot(batch))
-            except KeyboardInterrupt:
-                stop = Status.INTERRUPTED
-            except Unsaved as error:
-                message = f"stopped, since an evaluation could not be saved: {error}"
-                warn(f"{message}. The same call goes on once there is room", result_at_stake=True)
-                stop = Status.INTERRUPTED
-    except Exception:
-        # The user's function or callback failed: what was done before it is worth keeping. The
-        # other processes' searches are out of reach, so with several the last file stays.
-        scheduler.close()
-        if checkpoint is not None and alone:
-            checkpoint.save(cluster.snapshot(batch))
-        raise
+    while True:
+        try:
+            if scheduler.busy and not status:
+                scheduler.work()
+                if not scheduler.is_out_of_memory and watch():
+                    status = Status.CALLBACK
+                elif time.monotonic() > deadline:
+                    status = Status.TIME_LIMIT
+            can_go_on = scheduler.busy and not status and not scheduler.is_out_of_memory
+            if can_go_on and not alone and time.monotonic() <= next_sync:
+                continue
+            due = checkpoint is not None and checkpoint.is_due()
+            own = status, scheduler.busy, due, scheduler.is_out_of_memory
+            statuses, busy, dues, out_of_memory = zip(*cluster.exchange(own), strict=True)
+            status, next_sync = max(statuses), time.monotonic() + _SYNC_SECONDS
+            if status or not any(busy) or any(out_of_memory):
+                break
+            if checkpoint is not None and dues[0]:
+                checkpoint.save(cluster.snapshot(batch))
+        except BaseException as caught:
+            if error is not None and not isinstance(caught, KeyboardInterrupt):
+                raise  # The processes can no longer agree to stop.
+            status, error = Status.INTERRUPTED, error or caught
     scheduler.close()
-    if checkpoint is not None:
-        checkpoint.save(cluster.snapshot(batch))
-    batch.current()
-    for index, record in runner.unfinished().items():
-        put(batch.records, index, record)
-    cluster.share_records(batch)
-    return None if any(out_of_memory) and not stop else stop
+    if status == Status.INTERRUPTED and error is None:
+        error = KeyboardInterrupt("another process was interrupted, or has failed")
+    return None if any(out_of_memory) and not status else Stop(status, error)

@@ -3,7 +3,6 @@
 Only one of the two threads works at a time. The user's functions stay in the caller's.
 """
 
-import contextlib
 import queue
 import threading
 from collections.abc import Callable
@@ -77,5 +76,4 @@ class SolverThread:
         """End the solver. Whatever it then raises is its reaction to that, and is ignored."""
         self._is_stopped = True
         self._answers.put(None)
-        with contextlib.suppress(KeyboardInterrupt):
-            self._thread.join(_SECONDS_TO_STOP)
+        self._thread.join(_SECONDS_TO_STOP)

@@ -4,40 +4,54 @@ import contextlib
 import os
 import pickle
 import queue
-import signal
 import subprocess
 import sys
 import threading
 import time
+import uuid
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO, cast
 
 import cloudpickle
 import numpy as np
 
-from jaxpso._base.layout import precision
+from jaxpso._base import dtypes
 from jaxpso._calls import worker
+from jaxpso._calls.modules import pickle_with_modules
 from jaxpso._problem.black_box import BlackBox
 
 Returned = tuple[list[Any] | None, float]
 """What a call's functions returned, or `None` if it timed out or crashed; and its seconds."""
 
+# The seconds by which the system's record of when a process began may be early.
+_SLACK_OF_CLOCKS = 600
+
 
 class _Worker:
-    """A process in its own process group, so that `kill` also ends any programs that it starts."""
+    """A process, which ends together with any programs that it starts.
+
+    It has a session of its own, so that Ctrl-C at a terminal reaches only the caller.
+    """
 
     def __init__(self, environment: dict[str, str]) -> None:
+        self._mark = f"{int(time.time()) - _SLACK_OF_CLOCKS} {uuid.uuid4().hex}"
         process = subprocess.Popen(
             [sys.executable, "-P", worker.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=environment,
+            env=environment | {worker.MARK: self._mark},
             start_new_session=True,
         )
         self._process: Any = process
         self._loaded: bytes | None = None
-        self._is_killed = False
+        self._is_killed, self._killing = False, threading.Lock()
         worker.send(cast(BinaryIO, process.stdin), pickle.dumps(sys.path))
+        threading.Thread(target=self._kill_once_it_ends, daemon=True).start()
+
+    def _kill_once_it_ends(self) -> None:
+        # After a crash its children would hold the pipes open, and its call would never end.
+        self._process.wait()
+        self.kill()
 
     @property
     def is_alive(self) -> bool:
@@ -84,15 +98,11 @@ class _Worker:
 
     def kill(self) -> None:
         """End it, and all that it has begun."""
-        was_killed, self._is_killed = self._is_killed, True
-        if was_killed:
-            return
-        if sys.platform == "win32":
-            command = ["taskkill", "/F", "/T", "/PID", str(self._process.pid)]
-            subprocess.run(command, capture_output=True, check=False)
-        else:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
+        with self._killing:
+            was_killed, self._is_killed = self._is_killed, True
+            if not was_killed:
+                worker.kill_family(self._mark, self._process.pid)
+                self._process.kill()
 
     def close(self) -> None:
         """End it, and release its pipes."""
@@ -104,21 +114,19 @@ class _Worker:
 
 
 class Pool:
-    """Worker processes, each served by a thread. They start at once, while the solver compiles."""
+    """Worker processes, each served by a thread. One starts only when a call finds none idle."""
 
     def __init__(self, workers: int, timeout: float | None) -> None:
         self._timeout = timeout
         # By default the first worker to use JAX would take most of a GPU's memory.
         self._environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | dict(os.environ)
-        self._environment["JAX_ENABLE_X64"] = str(precision() == np.float64)
+        self._environment["JAX_ENABLE_X64"] = str(dtypes.users_precision() == np.float64)
         self._threads = ThreadPoolExecutor(workers)
         self._lock, self._is_closed = threading.Lock(), False
         self._every: set[_Worker] = set()
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         self._pickled: dict[int, tuple[BlackBox, bytes]] = {}
         self._most_pickled = 2 * workers
-        for _ in range(workers):
-            self._idle.put(self._started())
 
     def submit(self, functions: BlackBox, inputs: list[Any]) -> Future[Returned]:
         """Begin a call, or queue it."""
@@ -128,7 +136,9 @@ class Pool:
         """The functions and their `args`, which are pickled once for each instance."""
         if id(functions) not in self._pickled:
             try:
-                message = cloudpickle.dumps((False, (functions.each, functions.arguments)))
+                message = pickle.dumps(
+                    (False, pickle_with_modules(functions.each, functions.arguments))
+                )
             except Exception as error:
                 raise TypeError(
                     "workers: the problem's functions or args cannot be sent to a process"
@@ -141,7 +151,10 @@ class Pool:
         return self._pickled[id(functions)][1]
 
     def _call(self, functions: bytes, inputs: list[Any]) -> Returned:
-        taken = self._idle.get()
+        try:
+            taken = self._idle.get_nowait()
+        except queue.Empty:
+            taken = self._started()
         try:
             if not taken.is_alive:
                 taken = self._in_place_of(taken)

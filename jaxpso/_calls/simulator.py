@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base import machine
+from jaxpso._base import dtypes
 from jaxpso._base.warn import warn
-from jaxpso._calls import agreement, worker
+from jaxpso._calls import agreement, executors, worker
 from jaxpso._calls.dispatcher import Dispatcher, Job
 from jaxpso._calls.entries import Entries, joined
 from jaxpso._calls.journal import Journal
@@ -104,6 +104,8 @@ class Simulator:
         self.example_of_aux: Any = None
         self._earlier: dict[int, dict[int, Entries]] = {}
         self._ended_early: collections.Counter[str] = collections.Counter()
+        self._parcel: tuple[Any, Any] = None, None  # The latest functions, and their parcel.
+        self._users_precision = dtypes.users_precision()
         self._pool: Pool | None = None
         self._dispatcher: Dispatcher | None = None
         self.is_parallel, self.is_closed = self._calling.is_parallel, False
@@ -243,7 +245,7 @@ class Simulator:
         points = request.points if self._calling.vectorized else request.points[place]
         inputs = functions.inputs(points, request.keys[place])
         try:
-            with machine.as_the_user_has_it():
+            with dtypes.as_the_user_has_it():
                 returned = worker.call(functions.each, functions.arguments, inputs)
         except (IndexError, TypeError) as error:
             functions.explain(error)
@@ -256,12 +258,15 @@ class Simulator:
         if self._pool:
             return self._pool.submit(functions, inputs)
         assert executor is not None
-        details = self._calling.timeout, functions.each, functions.arguments, inputs
-        return executor.submit(functools.partial(worker.call_in_an_executor, *details))
+        if self._parcel[0] is not functions:
+            self._parcel = functions, executors.Parcel(functions.each, functions.arguments)
+        details = self._parcel[1], inputs, self._calling.timeout, self._users_precision
+        return executor.submit(functools.partial(executors.call, *details))
 
     def _finish(self, request: Request, place: int, future: Future[Returned]) -> None:
         try:
-            returned = future.result()
+            is_killed = executors.has_killed_its_worker(future.exception())
+            returned = (None, 0.0) if is_killed else future.result()
         except (IndexError, TypeError) as error:
             request.functions.explain(error)
             raise

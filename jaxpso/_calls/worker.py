@@ -4,11 +4,9 @@ It imports nothing of the package, so that a worker starts without waiting for J
 """
 
 import contextlib
-import copy
 import os
 import pickle
 import queue
-import signal
 import sys
 import threading
 import time
@@ -19,6 +17,8 @@ from typing import Any, BinaryIO
 import cloudpickle
 
 _LENGTH_BYTES = 8
+MARK = "JAXPSO_WORKER"
+"""An environment variable: a time in seconds before the worker began, and then its unique name."""
 
 
 def call(
@@ -33,34 +33,37 @@ def call(
     return returned, time.monotonic() - start
 
 
-def call_in_an_executor(timeout: float | None, *details: Any) -> tuple[list[Any] | None, float]:
-    """The same in a user's executor, with `None` for the values of a call that takes too long.
+def adopt(pickled: bytes) -> tuple[list[Any], tuple[Any, ...]]:
+    """The functions and their arguments, once this process's modules have the caller's settings."""
+    functions, arguments, settings = pickle.loads(pickled)
+    for owner, name, value in settings:
+        # An enumeration's members, for one, cannot be set.
+        with contextlib.suppress(AttributeError, TypeError, ValueError):
+            setattr(owner, name, value)
+    return functions, arguments
 
-    An executor cannot end a call. So one with a `timeout` gets a thread, which may be left behind.
+
+def kill_family(mark: str, leader: int) -> None:
+    """End the process `leader`, and every other that it has begun.
+
+    Even an orphan is found: it is still in the leader's session, or has inherited its `mark`.
     """
+    import psutil
 
-    def copied() -> tuple[list[Any], float]:
-        # A simulator may return the same buffer every time.
-        return copy.deepcopy(call(*details))
+    family = []
+    started = int(mark.partition(" ")[0])
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            if process.create_time() >= started and _is_of_the_family(process, mark, leader):
+                family += [process, *process.children(recursive=True)]
+    for process in sorted(family, key=lambda each: each.pid == os.getpid()):
+        with contextlib.suppress(psutil.Error):
+            process.kill()
 
-    if timeout is None:
-        return copied()
-    outcomes: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def in_a_thread() -> None:
-        try:
-            outcomes.put(copied())
-        except BaseException as error:
-            outcomes.put(error)
-
-    threading.Thread(target=in_a_thread, daemon=True).start()
-    try:
-        outcome = outcomes.get(timeout=timeout)
-    except queue.Empty:
-        return None, timeout
-    if isinstance(outcome, BaseException):
-        raise outcome
-    return outcome
+def _is_of_the_family(process: Any, mark: str, leader: int) -> bool:
+    is_in_its_session = hasattr(os, "getsid") and os.getsid(process.pid) == leader
+    return is_in_its_session or process.environ().get(MARK) == mark
 
 
 def send(pipe: BinaryIO, message: bytes) -> None:
@@ -84,8 +87,7 @@ def _listen(pipe: BinaryIO, messages: "queue.SimpleQueue[bytes]") -> None:
     with contextlib.suppress(EOFError, OSError):
         while True:
             messages.put(receive(pipe))
-    if hasattr(os, "killpg"):
-        os.killpg(0, signal.SIGKILL)
+    kill_family(os.environ[MARK], os.getpid())
     os._exit(1)
 
 
@@ -116,9 +118,12 @@ def _serve() -> None:
         try:
             is_a_point, content = pickle.loads(messages.get())
             if not is_a_point:
-                functions, arguments = content
+                functions, arguments = adopt(content)
             value = call(functions, arguments, content) if is_a_point else None
             answer = cloudpickle.dumps((value, None, ""))
+        except SystemExit:
+            sys.stdout.flush()
+            os._exit(1)  # The call has failed, as if it had crashed.
         except BaseException as error:
             answer = _as_message(error)
         sys.stdout.flush()

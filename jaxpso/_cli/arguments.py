@@ -31,6 +31,14 @@ def integer(text: str) -> int:
         return int(float(text))
 
 
+def budgets(text: str) -> int | dict[str, int]:
+    """One budget, or one for each algorithm: `pso=1e4,ipso=5e4`."""
+    if "=" not in text:
+        return integer(text)
+    pairs = (each.split("=") for each in text.split(","))
+    return {name.strip(): integer(budget) for name, budget in pairs}
+
+
 def parse(words: list[str]) -> argparse.Namespace:
     """The options, or a ValueError."""
     parser = _Parser(prog="jaxpso", description="Constrained optimisation by particle swarms.")
@@ -39,11 +47,6 @@ def parse(words: list[str]) -> argparse.Namespace:
 
     shared = _Parser(add_help=False)
     add = shared.add_argument
-    add(
-        "--max-evals",
-        type=integer,
-        help="the budget of each run (default: the suite's or algorithm's)",
-    )
     add(
         "--patience",
         type=integer,
@@ -72,6 +75,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     add = commands.add_parser("run", parents=[shared], help="solve one problem").add_argument
     add("problem", help="a benchmark's name, or a Python file that defines `problem`")
     add("-a", "--algorithm", default="hybrid", help="default: hybrid; see `jaxpso list`")
+    add("--max-evals", type=integer, help="a run's budget (default: the suite's or algorithm's)")
     add("--runs", type=integer, help="how many independent runs (default: one)")
     add("--size", type=integer, help="the number of particles")
     add("--target", type=float, help="stop a run at a feasible point this good")
@@ -82,9 +86,9 @@ def parse(words: list[str]) -> argparse.Namespace:
         help="stop after this long, with the best point so far",
     )
     add("--checkpoint", metavar="FILE", help="save as it goes; the same command resumes")
-    add("--out", metavar="FILE", help="save the result, for jaxpso.load")
+    add("--out", metavar="FILE", help="save the result, for jaxpso.load; or as CSV")
     add("--log", metavar="FILE", help="write every evaluation, as CSV")
-    add("--plot", metavar="FILE", nargs="?", const="plot.png", help="default FILE: plot.png")
+    add("--plot", metavar="FILE", nargs="?", const=True, help="default FILE: plot.png")
 
     compare = commands.add_parser(
         "compare", parents=[shared], help="run several algorithms on several problems"
@@ -96,6 +100,12 @@ def parse(words: list[str]) -> argparse.Namespace:
         "--algorithm",
         action="append",
         help="give it once for each (default: hybrid and the swarms, or for fronts all three)",
+    )
+    add(
+        "--max-evals",
+        type=budgets,
+        help="a run's budget, or one for each algorithm, as in pso=1e4,ipso=5e4 (default: the"
+        " suite's, or the largest of the algorithms')",
     )
     add("--runs", type=integer, default=25, help="default: 25")
     add("--reference", help="the algorithm that the others are tested against (default: the first)")

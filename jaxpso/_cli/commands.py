@@ -1,9 +1,9 @@
-"""The commands. Each returns the text to print, and whether Ctrl-C cut it short."""
+"""The commands. Each returns an `Outcome`."""
 
 import argparse
-import dataclasses
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxpso._cli import pictures, reports
 from jaxpso._cli.problem_files import find_problem, is_file
 from jaxpso._problem.calling import black_box
 from jaxpso._problem.problem import Problem
+from jaxpso._results.runs import Runs, Status
 from jaxpso._results.table import Table
 from jaxpso._studies import compare as studies
 from jaxpso._studies.folder import write_tables
@@ -62,14 +63,48 @@ def _check_paths_differ(options: argparse.Namespace) -> None:
         )
 
 
-class Unsaved(Exception):
-    """The work was done, but a file could not be written. The report must still be printed."""
+class Outcome(NamedTuple):
+    """How a command has ended.
 
-    def __init__(self, error: Exception, report: str) -> None:
-        self.error, self.report = error, report
+    Attributes:
+        report: the text to print.
+        error: Ctrl-C, or an exception that came when there was already something to report.
+        no_answer: why what it has found is no answer; empty if it is one.
+    """
+
+    report: str
+    error: BaseException | None = None
+    no_answer: str = ""
 
 
-def run(options: argparse.Namespace) -> tuple[str, bool]:
+def _why_no_answer(result: Any) -> str:
+    """Why a result is no answer, if it is none."""
+    if np.any(result.status == Status.UNBOUNDED):
+        return "the problem is unbounded: a variable with no bound ran off towards infinity"
+    if np.all(result.status == Status.FAILED):
+        return "the search has failed: every point gave NaN or an infinite objective"
+    return ""
+
+
+def _or_what_there_is(
+    job: Callable[[], Any], is_worth_reporting: Callable[[Any], Any]
+) -> tuple[Any, BaseException | None]:
+    """A job's result. If an exception cuts it short, the result so far and that exception."""
+    try:
+        return job(), None
+    except (Exception, KeyboardInterrupt) as error:
+        so_far = getattr(error, "result", None)
+        if not (isinstance(so_far, Runs | Study) and is_worth_reporting(so_far)):
+            raise
+        return so_far, error
+
+
+def _is_cut_short(result: Any) -> bool:
+    """Whether a search has made evaluations, and has not ended. One that has ended may be wrong."""
+    return bool(np.any(result.evals) and np.any(result.status == Status.INTERRUPTED))
+
+
+def run(options: argparse.Namespace) -> Outcome:
     """Solve one problem."""
     size = {} if options.size is None else {"size": options.size}
     _check_algorithms([options.algorithm])
@@ -89,15 +124,19 @@ def run(options: argparse.Namespace) -> tuple[str, bool]:
             max_evals=studies.budget_for(own, options.max_evals),
             patience=options.patience,
             target=options.target,
-            milestone=studies.milestone_for(own),
+            milestone=studies.milestone_for(own, options.checkpoint and Path(options.checkpoint)),
             history=bool(plot),
             progress=options.progress,
             checkpoint=options.checkpoint,
             time_limit=options.time_limit,
             log=bool(log),
+            dtype=options.dtype,
         )
 
-    result = studies.for_either_kind(solve, options.points, [options.algorithm], [problem])
+    result, error = _or_what_there_is(
+        lambda: studies.for_either_kind(solve, options.points, [options.algorithm], [problem]),
+        _is_cut_short,
+    )
     if cluster.is_first():
         try:
             if out:
@@ -107,12 +146,12 @@ def run(options: argparse.Namespace) -> tuple[str, bool]:
                     file.write(result.log.to_csv().encode())
             if plot:
                 pictures.save(pictures.of_problem(problem, {options.algorithm: result}), plot)
-        except Exception as error:
-            raise Unsaved(error, reports.of_run(options, problem, result)) from error
-    return reports.of_run(options, problem, result), "interrupted" in np.ravel(result.reason)
+        except Exception as unsaved:
+            error = unsaved
+    return Outcome(reports.of_run(options, problem, result), error, _why_no_answer(result))
 
 
-def compare(options: argparse.Namespace) -> tuple[str, bool]:
+def compare(options: argparse.Namespace) -> Outcome:
     """Run algorithms by problems by seeds."""
     _check_algorithms(options.algorithm or [])
     if options.vector and options.out is None:
@@ -127,6 +166,7 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
         "seed": options.seed,
         "patience": options.patience,
         "progress": options.progress,
+        "dtype": options.dtype,
         "history": options.out is not None,  # For the pictures.
     }
 
@@ -141,14 +181,17 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
             points,
             runs=options.runs,
             max_evals=options.max_evals,
-            success_tol=studies.SUCCESS_TOL,
+            success_tol=None,
             out=options.out,
+            indicator=options.indicator,
             options=for_minimize,
         )
 
     named = [*(options.algorithm or []), options.reference]
-    study = studies.for_either_kind(run_study, options.points, named, problems.values())
-    study = dataclasses.replace(study, indicator=options.indicator)
+    study, error = _or_what_there_is(
+        lambda: studies.for_either_kind(run_study, options.points, named, problems.values()),
+        lambda so_far: so_far.algorithms,
+    )
     tables = study._tables(options.reference, options.test)
     report = reports.of_study(options, tables, study.complete)
     if options.out is not None and cluster.is_first():
@@ -157,14 +200,20 @@ def compare(options: argparse.Namespace) -> tuple[str, bool]:
             write_tables(tables, folder)
             if study.complete:
                 pictures.write_study(folder, ["png", *options.vector], problems, study.results)
-        except ImportError as error:
-            warn(f"no pictures were written: {error}", result_at_stake=True)
-        except Exception as error:
-            raise Unsaved(error, report) from error
-    return report, not study.complete
+        except ImportError as missing:
+            warn(f"no pictures were written: {missing}", result_at_stake=True)
+        except Exception as unsaved:
+            error = unsaved
+    causes = (
+        f"{problem} by {algorithm}: {cause}"
+        for problem, row in study.results.items()
+        for algorithm, result in row.items()
+        if (cause := _why_no_answer(result))
+    )
+    return Outcome(report, error, next(causes, ""))
 
 
-def list_all(options: argparse.Namespace) -> tuple[str, bool]:
+def list_all(options: argparse.Namespace) -> Outcome:
     """Show the algorithms and the benchmarks."""
     algorithms: list[Any] = [
         [name, getattr(make(), "size", None), (make.__doc__ or "").partition("\n")[0]]
@@ -189,4 +238,4 @@ def list_all(options: argparse.Namespace) -> tuple[str, bool]:
         Table(["algorithm", "size", "what it is"], algorithms),
         Table(["problem", "suite", "variables", "best known", "budget", "what it is"], problems),
     ]
-    return "\n\n".join(map(str, tables)), False
+    return Outcome("\n\n".join(map(str, tables)))

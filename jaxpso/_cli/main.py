@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import os
-import re
 import signal
 import sys
 import threading
@@ -16,19 +15,18 @@ from typing import Any
 import jax
 
 from jaxpso._base import files
+from jaxpso._base.text import printable
 from jaxpso._base.warn import FLOAT64_REMEDY
 from jaxpso._batch import cluster
-from jaxpso._cli import commands
+from jaxpso._cli import commands, pictures
 from jaxpso._cli.arguments import parse
 from jaxpso._cli.benchmark.command import benchmark
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
-from jaxpso._results.table import printable
 
 _COMMANDS = {"run": commands.run, "compare": commands.compare, "list": commands.list_all}
-_DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _SECONDS_OF_COMPILING_WORTH_CACHING = 0.2
 # Exit statuses. The first is for a wrong answer in `jaxpso benchmark`.
-_WRONG, _FAILED, _INTERRUPTED = 1, 2, 130
+_WRONG, _FAILED, _NO_ANSWER, _INTERRUPTED = 1, 2, 3, 130
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -42,19 +40,22 @@ def main(words: Sequence[str] | None = None) -> int:
             return 0 if is_right else _WRONG
         with warnings.catch_warnings(), _output_to_stderr(), _shielded(options):
             warnings.showwarning = _show_warning
-            warnings.filterwarnings("always", _DAMAGED_ENTRY)
             if options.command != "list":
                 _set_up_jax(options)
-            report, interrupted = _COMMANDS[options.command](options)
+            outcome = _COMMANDS[options.command](options)
         if options.command == "list" or cluster.is_first():
-            _print(report)
-        return _INTERRUPTED if interrupted else 0
+            _print(outcome.report)
+        if isinstance(outcome.error, KeyboardInterrupt):
+            return _INTERRUPTED
+        if outcome.error:
+            raise outcome.error
+        if outcome.no_answer:
+            print(f"jaxpso: no answer: {printable(outcome.no_answer)}", file=sys.stderr)
+            return _NO_ANSWER
+        return 0
     except KeyboardInterrupt:
         print("jaxpso: interrupted", file=sys.stderr)
         return _INTERRUPTED
-    except commands.Unsaved as failure:
-        _print(failure.report)
-        return _fail(failure.error, words)
     except Exception as error:
         if os.environ.get("JAXPSO_TRACEBACK"):
             raise
@@ -71,6 +72,7 @@ def _set_up_jax(options: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", not (options.float32 or defaults_to_float32))
     if defaults_to_float32:
         print("jaxpso: computing in float32, since a TPU only emulates --float64", file=sys.stderr)
+    options.dtype = ("float32" if options.float32 else "float64") if precision_is_given else None
     _set_up_compilation_cache()
 
 
@@ -81,7 +83,7 @@ def _set_up_compilation_cache() -> None:
         with contextlib.suppress(OSError, RuntimeError):
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpso"
             cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(cache, os.W_OK):
+            if os.access(cache, os.W_OK) and files.is_private(cache):
                 jax.config.update("jax_compilation_cache_dir", str(cache))
                 jax.config.update(
                     "jax_persistent_cache_min_compile_time_secs",
@@ -96,6 +98,8 @@ def _shielded(options: argparse.Namespace) -> Iterator[None]:
     The paths in `options` are made absolute. Afterwards the directory and `sys.argv` are restored.
     """
     options.directory, arguments = Path.cwd(), sys.argv
+    if getattr(options, "plot", None) is True:
+        options.plot = pictures.default_path()
     for name in "out", "plot", "log", "checkpoint", "data":
         if path := getattr(options, name, None):
             setattr(options, name, str(files.as_path(f"--{name}", path)))
@@ -144,24 +148,7 @@ def _in_flags(message: str) -> str:
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    damaged = re.match(_DAMAGED_ENTRY, str(message))
-    if not (damaged and _forget_program(damaged[1])):
-        print(f"jaxpso: warning: {_in_flags(str(message))}", file=sys.stderr)
-
-
-def _forget_program(name: str) -> bool:
-    """Remove the cache's entries of this name, and say whether there were any.
-
-    JAX does not write them atomically, nor ever replace one, so a killed process could
-    leave one damaged for good.
-    """
-    entries = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{name}*-cache"))
-    try:
-        for entry in entries:
-            entry.unlink(missing_ok=True)
-    except OSError:
-        return False
-    return bool(entries)
+    print(f"jaxpso: warning: {_in_flags(str(message))}", file=sys.stderr)
 
 
 def _fail(error: BaseException, words: list[str]) -> int:

@@ -15,10 +15,12 @@ from jaxpso._results.front import Front
 from jaxpso._results.result import Result
 from jaxpso._studies.folder import file_stem
 from jaxpso._studies.fronts import best_known, reference_point
+from jaxpso._studies.own_files import OwnFiles, names_for
 from jaxpso.plots._axes import literal, pyplot
 from jaxpso.plots._runs import has_feasible_median
 
 _OF_ALL_PROBLEMS = "all-problems"
+_SOFTWARE = "jaxpso"
 
 
 def _figure(**options: Any) -> Any:
@@ -34,6 +36,16 @@ def check_picture(argument: str, path: str) -> Path:
     kinds = _figure().canvas.get_supported_filetypes()
     checks.known(f"{argument} file type", Path(path).suffix[1:].lower(), kinds)
     return files.check_writable(argument, path)
+
+
+def default_path() -> Path:
+    """`plot.png`, unless a file of the user's has that name; then `plot.2.png`, and so on."""
+    paths = map(Path, names_for("plot.png"))
+    return next(path for path in paths if not path.exists() or _is_ours(path))
+
+
+def _is_ours(path: Path) -> bool:
+    return path.is_file() and f"Software\0{_SOFTWARE}".encode() in path.read_bytes()
 
 
 def of_problem(problem: Problem, results: Mapping[str, Any]) -> Any:
@@ -107,8 +119,10 @@ def _of_fronts(problem: Problem, fronts: Mapping[str, Front]) -> Any:
 
 def save(figure: Any, path: Path) -> None:
     """Write a figure in the form that the path's suffix names."""
+    kind = path.suffix[1:].lower()
+    signature = {"metadata": {"Software": _SOFTWARE}} if kind == "png" else {}
     with files.replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+        figure.savefig(file, format=kind, dpi=110, **signature)
 
 
 def write_study(
@@ -121,7 +135,8 @@ def write_study(
 
     def write(figure: Any, name: str) -> None:
         for suffix in suffixes:
-            save(figure, folder / f"{name}.{suffix}")
+            with OwnFiles(folder).writing(f"{name}.{suffix}") as path:
+                save(figure, path)
 
     for name, row in results.items():
         # A problem may have the name of the picture of them all.

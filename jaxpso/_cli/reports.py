@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jaxpso._base.layout import label
+from jaxpso._base.text import printable
 from jaxpso._results.front import Front
-from jaxpso._results.table import Table, printable
+from jaxpso._results.table import Table
 
 
 def _plain(value: Any) -> Any:
@@ -62,7 +63,11 @@ def of_run(options: argparse.Namespace, problem: Any, result: Any) -> str:
         ]
         if problem.optimum is not None:
             successes = int(np.count_nonzero(result.milestone_evals))
-            rows.insert(2, ["within 1e-4 of best known", successes])  # Below the feasible runs.
+            gap = result.settings["milestone"] - problem.optimum
+            within = "1e-4" if math.isclose(gap, 1e-4, rel_tol=0.01) else "0.01%"
+            rows.insert(
+                2, [f"within {within} of best known", successes]
+            )  # Below the feasible runs.
         parts += [str(Table(table.columns, rows)), "The best run"]
     parts.append(str(dataclasses.replace(best._table(), title="")))
     return "\n\n".join("\n".join(map(printable, part.splitlines())) for part in parts if part)

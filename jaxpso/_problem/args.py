@@ -100,7 +100,7 @@ class Args:
                 f" overflow {_default_integer()}, and the functions cannot take floats there. Give"
                 " indices and quantities as separate leaves, so that the quantities can be floats"
             )
-        self._warn_of_lost_floats(forms, attempts.traces[forms])
+        self._refuse_lost_floats(forms, attempts.traces[forms])
         return forms, attempts.traces[forms]
 
     def _candidates(self, attempts: "_Attempts") -> Iterator[Forms]:
@@ -144,11 +144,11 @@ class Args:
             f" place the functions fail ({str(error).partition(chr(10))[0]}){remedy}"
         ) from error
 
-    def _warn_of_lost_floats(self, forms: Forms, trace: Trace) -> None:
-        """Warn of floats beyond the precision's range, unless the functions rescale them first."""
+    def _refuse_lost_floats(self, forms: Forms, trace: Trace) -> None:
+        """Refuse floats beyond the precision's range, unless the functions rescale them first."""
         lost = {place for place, data in self._numbers.items() if _is_out_of_range(data)}
         if lost and (lost - forms.constants or trace.holds_infinity()):
-            warn(
+            raise ValueError(
                 f"{self._named(lost)} is beyond the range of {precision()}, where it becomes"
                 f" infinite or zero. Rescale it, or {FLOAT64_REMEDY}"
             )

@@ -6,18 +6,24 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxpso._base.key_order import KeyOrder, as_ordered
 from jaxpso._base.layout import is_array, label
 from jaxpso._problem.failures import unmasked
 
 FlatAux: TypeAlias = dict[str, np.ndarray]
-"""Each leaf by its path, with a leading axis over some evaluations."""
+"""Each leaf by its path, with a leading axis over some evaluations.
+
+Text is held as objects, since NumPy would make every entry as wide as the longest.
+"""
 
 
 def flattened(aux: Any, count: int | None) -> FlatAux:
     """The `aux` of `count` points, or with `None`, that of a single point. Arrays are copied."""
     flat = {}
-    for path, leaf in jax.tree.leaves_with_path(unmasked(aux), is_leaf=is_array):
+    for path, leaf in jax.tree.leaves_with_path(as_ordered(unmasked(aux)), is_leaf=is_array):
         name, array = label(path), np.array(leaf)
+        if array.dtype == object and all(isinstance(each, str) for each in array.flat):
+            array = array.astype(str)
         place = f"aux at {name}" if name else "aux"
         if array.dtype.kind not in "biufcU":
             raise TypeError(f"{place} must be numbers or text, got {type(leaf).__name__}")
@@ -26,6 +32,7 @@ def flattened(aux: Any, count: int | None) -> FlatAux:
                 f"{place} must have a leading axis of {count}, one entry for each point;"
                 f" got the shape {array.shape}"
             )
+        array = array.astype(object) if array.dtype.kind == "U" else array
         flat[name] = array[None] if count is None else array
     return flat
 
@@ -35,7 +42,8 @@ def rebuilt(flat: FlatAux, example: Any) -> Any:
     named, structure = jax.tree.flatten_with_path(example, is_leaf=is_array)
     names = [label(path) for path, _ in named]
     if flat and sorted(names) == sorted(flat):
-        return jax.tree.unflatten(structure, [flat[name] for name in names])
+        tree = jax.tree.unflatten(structure, [flat[name] for name in names])
+        return KeyOrder.of(example).restore(tree)
     return flat or None
 
 
@@ -64,19 +72,23 @@ def _padded(arrays: list[np.ndarray | None], lengths: Sequence[int]) -> np.ndarr
     kept = [place for place, length in enumerate(lengths) if length or arrays[place] is not None]
     arrays, lengths = [arrays[place] for place in kept], [lengths[place] for place in kept]
     present = [array for array in arrays if array is not None]
-    shapes, is_text = {a.shape[1:] for a in present}, any(a.dtype.kind == "U" for a in present)
+    shapes, is_text = {a.shape[1:] for a in present}, any(a.dtype.kind in "UO" for a in present)
     if is_text:
-        arrays = [None if array is None else array.astype(str) for array in arrays]
+        arrays = [None if array is None else _as_text(array) for array in arrays]
         present = [array for array in arrays if array is not None]
     if len(shapes) == 1 and len(present) == len(arrays):
         return np.concatenate(present)
 
     axes = max(map(len, shapes))
     largest = np.max([(*shape, *[1] * (axes - len(shape))) for shape in shapes], axis=0)
-    dtype = np.result_type(*{array.dtype for array in present}, str if is_text else np.float32)
+    dtype = np.result_type(*{array.dtype for array in present}, object if is_text else np.float32)
     whole = np.full((sum(lengths), *largest.astype(int)), "" if is_text else np.nan, dtype)
     for array, start in zip(arrays, np.cumsum([0, *lengths]), strict=False):
         if array is not None:
             array = array.reshape(*array.shape, *[1] * (1 + axes - array.ndim))
             whole[start : start + len(array), *map(slice, array.shape[1:])] = array
     return whole
+
+
+def _as_text(array: np.ndarray) -> np.ndarray:
+    return array if array.dtype == object else array.astype(str).astype(object)

@@ -7,28 +7,31 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base.key_order import map_in_order
 from jaxpso._base.layout import Layout, array_module, is_array
 from jaxpso._base.part import Part, static
 from jaxpso._problem import mistakes
 from jaxpso._problem.failures import unmasked
 from jaxpso._problem.instances import with_data
-from jaxpso._problem.problem import Calling, Problem, copies
+from jaxpso._problem.problem import Calling, Problem
 from jaxpso._problem.values import Evaluation, ValueLayouts, flatten_evaluation
-from jaxpso._problem.variables.tree import as_in_python, values_of
+from jaxpso._problem.variables.tree import as_in_python, values_of, with_whole_integers
 
 
 class BlackBox(Part):
-    """A problem's functions, to be called from Python."""
+    """A problem's functions, to be called from Python. `kinds` give their `x`."""
 
     problem: Problem
     calling: Calling = static()
     layout: Layout = static()
+    kinds: Any = None
 
     @classmethod
     def of(cls, problem: Problem) -> "BlackBox":
         """The functions of a problem."""
         plain = problem._with(name=None, optimum=None, _calling=None)
-        return cls(plain, problem._calling or Calling(), Layout.of(problem.lower))
+        kinds = with_whole_integers(problem.variables)
+        return cls(plain, problem._calling or Calling(), Layout.of(problem.lower), kinds)
 
     def of_instance(self, data: dict[int, Any]) -> "BlackBox":
         """The functions with some leaves of `args` replaced."""
@@ -39,22 +42,23 @@ class BlackBox(Part):
         """The objective, and any functions for the constraints."""
         return list(self.problem._functions.values())
 
-    @property
+    @functools.cached_property
     def arguments(self) -> tuple[Any, ...]:
         """The arguments that the functions take after `x`, other than a key."""
-        return () if self.problem.args is None else (self.problem.args,)
+        return self.problem._arguments
 
     def x_of(self, points: np.ndarray) -> Any:
         """The user's `x` for one flat point, or for several in rows."""
-        variables, coordinates = self.problem.variables, self.layout.unflatten(points)
+        coordinates = self.layout.unflatten(points)
         if points.ndim > 1:
-            return values_of(variables, coordinates)
-        # Arrays that have no axis become numbers.
-        return as_in_python(variables, jax.tree.map(lambda a: a[()], coordinates))
+            x = values_of(self.kinds, coordinates)
+        else:  # Arrays that have no axis become numbers.
+            x = as_in_python(self.kinds, jax.tree.map(lambda a: a[()], coordinates))
+        return self.problem._x_order.restore(x)
 
     def inputs(self, points: np.ndarray, key: np.ndarray | None) -> list[tuple[Any, ...]]:
         """For each function its own copy of `x`, and if it is random, a generator with this key."""
-        xs = copies(self.x_of(points), self.problem.variables, len(self.problem._functions))
+        xs = [self.x_of(points.copy()) for _ in self.problem._functions]
         if not self.problem.random:
             return [(x,) for x in xs]
         return [(x, np.random.default_rng([0, 0] if key is None else key)) for x in xs]
@@ -109,7 +113,7 @@ def as_batches(evaluation: Evaluation) -> Evaluation:
 
     def convert(kind: str, tree: Any) -> Any:
         try:
-            return jax.tree.map(_as_array, tree, is_leaf=is_array)
+            return map_in_order(_as_array, tree, is_leaf=is_array)
         except ValueError:
             raise ValueError(f"{kind} is ragged: its rows differ in length") from None
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.kernels import ranks
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module, precision
 from jaxpso._base.part import Part, static
+from jaxpso._base.warn import FLOAT64_REMEDY
 from jaxpso._problem import scales
 from jaxpso._problem.bounds import refuse
 from jaxpso._problem.problem import Problem
-from jaxpso._problem.variables.tree import Places, values_of, without_bounds
+from jaxpso._problem.variables.tree import Places, values_of, with_whole_integers, without_bounds
 
 # People write a bound of this size to mean no bound. Near it, float64 stops resolving integers.
 _HUGE = 1e15
@@ -55,6 +57,7 @@ class Box(Part):
         matrices: for each array of real variables with several rows, its first index, and the
             number and the length of its rows.
         wide: the indices of the wide variables.
+        order: that of the dicts in the user's `x`.
     """
 
     lower: Any
@@ -68,6 +71,7 @@ class Box(Part):
     places: Places = static(Places())
     matrices: tuple[tuple[int, int, int], ...] = static(())
     wide: tuple[int, ...] = static(())
+    order: KeyOrder = static(KeyOrder())
 
     @classmethod
     def of(cls, problem: Problem) -> "Box":
@@ -82,14 +86,21 @@ class Box(Part):
             integer = layout.flatten(problem.integer) > 0
             lower = xp.where(integer, xp.ceil(lower), lower)
             upper = xp.where(integer, xp.floor(upper), upper)
-        places = Places.of(problem.variables, layout)
+        kinds = problem.variables
+        places = Places.of(kinds, layout)
         is_log = np.isin(np.arange(layout.size), places.logs)
         if xp is np:
             message = f"Log: lower is too small for {precision()}"
             refuse(is_log & (lower < np.finfo(precision()).tiny), layout, message)
             message = f"lower and upper would overflow {precision()}"
             refuse((lower > largest) | (upper < -largest), layout, message)
-            lower, upper = _round_inward(lower, upper)
+            rounded = _round_inward(lower, upper)
+            is_outside = (lower < upper) & ((rounded[0] < lower) | (rounded[1] > upper))
+            message = (
+                f"{precision()} has no number between {{}} and {{}}: {FLOAT64_REMEDY}, or rescale"
+            )
+            refuse(is_outside, layout, message, lower, upper)
+            lower, upper = rounded
         centre = xp.clip(0 * lower, lower, upper)
         return cls(
             lower=lower,
@@ -99,7 +110,8 @@ class Box(Part):
             integers=tuple(np.flatnonzero(integer).tolist()),
             layout=layout,
             closed=xp is np and not (_is_open(lower, upper) & ~is_log).any(),
-            variables=without_bounds(problem.variables),
+            variables=without_bounds(with_whole_integers(kinds) if problem._calling else kinds),
+            order=problem._x_order,
             places=places,
             matrices=_matrices(layout, integer),
         )
@@ -127,7 +139,7 @@ class Box(Part):
 
     def x_of(self, points: Any) -> Any:
         """The user's `x` for flat points along a last axis."""
-        return values_of(self.variables, self.layout.unflatten(points))
+        return self.order.restore(values_of(self.variables, self.layout.unflatten(points)))
 
     def around(self, point: Any) -> "Box":
         """The box centred on a starting point, with spreads that follow the point's magnitudes."""

@@ -6,10 +6,10 @@ shapes. So it does not show what those shapes are.
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.key_order import map_in_order
 from jaxpso._base.layout import Layout
 from jaxpso._problem import objectives
 from jaxpso._problem.values import ValueLayouts, Values
@@ -25,7 +25,7 @@ def unmasked(tree: Any) -> Any:
         has_masked_numbers = np.ma.is_masked(leaf) and leaf.dtype.kind in "iuf"
         return leaf.astype(float).filled(np.nan) if has_masked_numbers else leaf
 
-    return jax.tree.map(filled, tree)
+    return map_in_order(filled, tree)
 
 
 def _is_bare(layout: Layout, rows: Any, objective: Any) -> bool:

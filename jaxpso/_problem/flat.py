@@ -1,9 +1,11 @@
 """A problem as flat arrays: all that a search may know of it."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module
 from jaxpso._base.part import Part, static
 from jaxpso._problem.box import Box
@@ -19,17 +21,23 @@ class FlatProblem(Part):
         tolerances: for each kind of constraint a number, or a flat array.
         constraints: the layouts of its constraints, and of its objectives if it has several.
         edges: the number of a precondition's values that the search sees as extra inequalities.
+        measures_equalities: whether it has equalities for which the user gave no tolerance. A run
+            then puts its own in `tolerances`.
+        least_equality_tol: for such equalities, the least tolerances that a search may give them.
     """
 
     box: Box
     tolerances: Tolerances
     constraints: ValueLayouts = static()
     edges: int = static(0)
+    measures_equalities: bool = static(False)
+    least_equality_tol: Any = None
 
     @classmethod
     def of(cls, box: Box, tolerances: Tolerances, constraints: ValueLayouts) -> "FlatProblem":
         """The problem with these constraints. The tolerances are as the user gave them."""
-        return cls(box, tolerances.flattened(constraints), constraints)
+        measures = tolerances.equality is None and constraints.equality.size > 0
+        return cls(box, tolerances.flattened(constraints), constraints, 0, measures)
 
     @classmethod
     def unconstrained(
@@ -45,12 +53,14 @@ class FlatProblem(Part):
             Layout.of(np.zeros(n)) for n in (self.box.size, *self.counts)
         )
         objective = self.constraints.objective and Layout.of(np.zeros(self.objectives))
-        return FlatProblem(
-            self.box.replace(layout=variables, variables=None),
-            self.tolerances,
-            ValueLayouts(inequality, equality, objective),
-            self.edges,
+        return self.replace(
+            box=self.box.replace(layout=variables, variables=None, order=KeyOrder()),
+            constraints=ValueLayouts(inequality, equality, objective),
         )
+
+    def with_equality_tol(self, tolerance: Any) -> "FlatProblem":
+        """The problem with these tolerances for its equalities."""
+        return self.replace(tolerances=self.tolerances._replace(equality=tolerance))
 
     def with_edges(self) -> "FlatProblem":
         """The problem as its search sees it, with the `edges` among the inequalities."""
@@ -63,7 +73,8 @@ class FlatProblem(Part):
         constraints = dataclasses.replace(
             self.constraints, inequality=Layout.of(np.zeros(count + more))
         )
-        return FlatProblem(self.box, self.tolerances._replace(inequality=tolerance), constraints)
+        tolerances = self.tolerances._replace(inequality=tolerance)
+        return self.replace(tolerances=tolerances, constraints=constraints, edges=0)
 
     @property
     def objectives(self) -> int:

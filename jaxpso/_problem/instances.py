@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module, is_array
 from jaxpso._base.part import Part
 from jaxpso._problem.args import as_python
@@ -94,7 +95,8 @@ def read_instances(problem: Problem, tree: Any) -> tuple[Problem, InstanceData |
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"instances must have leaves of one length, but {found or 'it has none'}")
     if bounds := {name: own[name] for name in ("lower", "upper") if name in own}:
-        problem = problem.replace(**jax.tree.map(lambda leaf: leaf[0], bounds))
+        first = jax.tree.map(lambda leaf: leaf[0], bounds)
+        problem = problem.replace(**{k: problem._x_order.restore(first[k]) for k in first})
     return problem, InstanceData(max(lengths.values()), varied, **own)
 
 
@@ -161,7 +163,8 @@ def _read_args(problem: Problem, tree: Any) -> tuple[Problem, dict[int, Any], di
         # A first stride of zero, from `numpy.broadcast_to`, means that all instances share the row.
         if getattr(array, "strides", (1,))[0]:
             varied[place] = array
-    return problem._with(args=structure.unflatten(leaves)), varied, lengths
+    order = KeyOrder.of(tree) if problem.args is None else problem._args_order
+    return problem._with(args=structure.unflatten(leaves), _args_order=order), varied, lengths
 
 
 def with_data(problem: Problem, data: dict[int, Any]) -> Problem:

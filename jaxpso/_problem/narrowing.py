@@ -1,7 +1,5 @@
 """A black box's float64 values in the working precision, and what that loses."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from jaxpso._base.layout import precision
@@ -20,8 +18,8 @@ def narrowed(values: Values) -> Values:
         return Values(*(rows.astype(precision(), copy=False) for rows in values))
 
 
-def losses(values: Values, spread_out: bool) -> Iterator[str]:
-    """A warning for each kind of information that `narrowed` would lose.
+def refuse_losses(values: Values, spread_out: bool) -> None:
+    """Refuse values from which `narrowed` would lose what a search needs.
 
     Args:
         values: the values at several points, in NumPy.
@@ -32,11 +30,17 @@ def losses(values: Values, spread_out: bool) -> Iterator[str]:
     limits, remedy = np.finfo(precision()), f"Rescale it, or {FLOAT64_REMEDY}"
     for kind, rows in values._asdict().items():
         sizes = np.where(np.isfinite(rows), abs(rows), 0)
-        if (sizes > limits.max).any():
-            yield f"{kind} has values so large that {precision()} makes them infinite. {remedy}"
+        # A huge positive value among others only loses, as it should.
+        is_lost = (sizes > limits.max) & ((rows < 0) & (kind == "objective"))
+        if is_lost.any() or (spread_out and (sizes > limits.max).all(axis=-1).any()):
+            raise ValueError(
+                f"{kind} has values so large that {precision()} makes them infinite. {remedy}"
+            )
         largest = sizes.max(axis=-1)
         if spread_out and ((largest > 0) & (largest < limits.tiny)).any():
-            yield f"{kind} has values so small that {precision()} makes them zero. {remedy}"
+            raise ValueError(
+                f"{kind} has values so small that {precision()} makes them zero. {remedy}"
+            )
     for row in np.atleast_2d(values.objective) if spread_out else ():
         objective = row[abs(row) <= limits.max]
         if len(objective) < _FEWEST_POINTS_TO_JUDGE:
@@ -45,7 +49,7 @@ def losses(values: Values, spread_out: bool) -> Iterator[str]:
         spread = typical - objective.min() or objective.max() - typical
         is_rounded = (objective.astype(precision()) != objective).any()
         if is_rounded and 0 < spread < _FEWEST_LEVELS * limits.eps * abs(typical):
-            yield (
+            raise ValueError(
                 f"objective varies too little beside its size for {precision()} to tell good"
                 f" points apart. Subtract its constant part, or {FLOAT64_REMEDY}"
             )

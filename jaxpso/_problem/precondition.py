@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base import dtypes
 from jaxpso._base.accuracy import Accuracy
 from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import precision
@@ -72,7 +73,8 @@ class Precondition:
         """The precondition's values at one point. NaN becomes infinity, which is not met."""
         point = np.array(point, np.float64)
         x = self._functions.x_of(point[None] if self._functions.calling.vectorized else point)
-        returned = self._function(x, *self._arguments)
+        with dtypes.as_the_user_has_it():
+            returned = self._function(x, *self._arguments)
         if returned is None:
             raise TypeError("precondition returned None; it must return numbers")
         leaves = (checked_numbers("precondition", a) for a in jax.tree.leaves(unmasked(returned)))

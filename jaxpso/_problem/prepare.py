@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module
-from jaxpso._base.warn import warn
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.bounds import as_arrays
 from jaxpso._problem.box import Box
@@ -50,33 +50,26 @@ def prepare_traced(
 def shaped_like(problem: Problem, x0: Any) -> Problem:
     """The problem, with bounds that are single numbers spread over the structure of `x0`.
 
-    A plain list of numbers is several points of one variable, unless the functions need an array.
+    If traced functions cannot take a list of numbers as one point, it is several of one variable.
     """
     checks.instance("problem", problem, Problem, "a jaxpso.Problem")
     if x0 is None or problem.variables is not None or Layout.of(problem.lower) != Layout.of(0.0):
         return problem
-    x0 = as_arrays("x0", x0)
-    is_a_list = jax.tree_util.all_leaves([x0]) and np.ndim(x0) <= 1
-    if is_a_list and (np.size(x0) <= 1 or problem._calling or problem.objective is None):
+    order, x0 = KeyOrder.of(x0), as_arrays("x0", x0)
+    if Layout.of(x0) == Layout.of(0.0):
         return problem
 
     def spread(value: Any) -> Any:
-        return jax.tree.map(lambda leaf: array_module(value).full(np.shape(leaf), value), x0)
+        tree = jax.tree.map(lambda leaf: array_module(value).full(np.shape(leaf), value), x0)
+        return order.restore(tree)
 
     integer = None if problem.integer is None else spread(problem.integer)
     lower, upper = spread(problem.lower), spread(problem.upper)
     shaped = problem.replace(lower=lower, upper=upper, integer=integer)
-    if not is_a_list:
-        return shaped
-    if not _traces(shaped):
+    is_a_list = jax.tree_util.all_leaves([x0]) and np.ndim(x0) == 1
+    if is_a_list and problem._is_traced and _traces(problem) and not _traces(shaped):
         return problem
-    if not _traces(problem):
-        return shaped
-    warn(
-        f"lower and upper are single numbers, so x0 is read as {len(x0)} points of one variable."
-        f" For {len(x0)} variables, give lower as a list of as many"
-    )
-    return problem
+    return shaped
 
 
 def _traces(problem: Problem) -> bool:

@@ -7,17 +7,17 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Never, Self
 
-import jax
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout
 from jaxpso._base.part import Part, static
 from jaxpso._problem import mistakes, objectives
 from jaxpso._problem.bounds import read_bounds, read_integer, refuse_empty_ranges
 from jaxpso._problem.tolerances import read_tolerance
 from jaxpso._problem.values import Evaluation
-from jaxpso._problem.variables.tree import bounds_of, objects_of, with_named_options
+from jaxpso._problem.variables.tree import bounds_of, copy_of, with_named_options
 
 
 class Calling(NamedTuple):
@@ -75,6 +75,8 @@ class Problem(Part):
             list, or a dict whose keys name the constraints.
         equality: `h(x)`, likewise, met where `abs(h) <= equality_tol`.
         inequality_tol, equality_tol: the tolerances: a number, or numbers shaped like the values.
+            With no `equality_tol`, each run measures its own from the equalities' sizes, and the
+            default solver ends on `h = 0`.
         integer: booleans shaped like `x`: which variables take whole values.
         args: a pytree. When given, each function is called as `f(x, args)`.
         random: each function is called as `f(x, key)`, or `f(x, args, key)`, and gives one sample.
@@ -92,14 +94,17 @@ class Problem(Part):
     inequality: Callable[..., Any] | None = None
     equality: Callable[..., Any] | None = None
     inequality_tol: Any = 0.0
-    equality_tol: Any = 1e-4
+    equality_tol: Any = None
     args: Any = None
     random: bool = static(False)
     name: str | None = None
     optimum: Any = None
     _mask: _Mask | None = static(None)
+    _x_order: KeyOrder = static(KeyOrder())
+    _args_order: KeyOrder = static(KeyOrder())
     _calling: Calling | None = static(None)
     _budget: int | None = static(None)  # A benchmark's budget, for `compare` and the command line.
+    _success_tol: float | None = static(None)  # How near its protocol's successes are.
     _front_size: int | None = static(None)  # The size of a front, while it is solved for one.
 
     def __init__(
@@ -112,7 +117,7 @@ class Problem(Part):
         inequality: Callable[..., Any] | None = None,
         equality: Callable[..., Any] | None = None,
         inequality_tol: Any = 0.0,
-        equality_tol: Any = 1e-4,
+        equality_tol: Any = None,
         integer: Any = None,
         args: Any = None,
         random: bool = False,
@@ -145,6 +150,8 @@ class Problem(Part):
                 )
         checks.instance("name", name, str | None, "text")
         checks.instance("random", random, bool | np.bool_, "True or False")
+        written = (lower, upper) if variables is None else (variables,)
+        x_order = next((KeyOrder.of(a) for a in written if KeyOrder.of(a).dicts), KeyOrder())
         if variables is None:
             lower, upper = read_bounds(lower, upper)
             mask = None if integer is None else read_integer(integer, lower, upper)
@@ -152,18 +159,23 @@ class Problem(Part):
             refuse_empty_ranges(mask, lower, upper)
         vars(self).update(
             functions,
-            lower=lower,
-            upper=upper,
+            lower=x_order.restore(lower),
+            upper=x_order.restore(upper),
             variables=variables,
             inequality_tol=read_tolerance("inequality_tol", inequality_tol),
-            equality_tol=read_tolerance("equality_tol", equality_tol),
+            equality_tol=None
+            if equality_tol is None
+            else read_tolerance("equality_tol", equality_tol),
             args=args,
             random=bool(random),
             name=name,
             optimum=objectives.read_optimum(optimum),
             _mask=None if mask is None else _Mask(mask),
+            _x_order=x_order,
+            _args_order=KeyOrder.of(args),
             _calling=None,
             _budget=None,
+            _success_tol=None,
             _front_size=None,
         )
 
@@ -187,12 +199,15 @@ class Problem(Part):
         """The same problem with some of its arguments changed."""
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         public["integer"] = self.integer
+        # A JAX transformation may have sorted their dicts.
+        public["args"] = self._args_order.restore(self.args)
+        for name in "lower", "upper", "variables":
+            public[name] = self._x_order.restore(public[name])
         if changes.get("variables", self.variables) is not None:
             public = {name: public[name] for name in public.keys() - {"lower", "upper", "integer"}}
         problem = type(self)(**public | changes)
-        return problem._with(
-            _calling=self._calling, _budget=self._budget, _front_size=self._front_size
-        )
+        kept = "_calling", "_budget", "_success_tol", "_front_size"
+        return problem._with(**{name: getattr(self, name) for name in kept})
 
     @property
     def _functions(self) -> dict[str, Callable[..., Any]]:
@@ -201,6 +216,11 @@ class Problem(Part):
             raise ValueError("objective is None: such a problem runs only through ask and tell")
         names = Evaluation._fields
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def _arguments(self) -> tuple[Any, ...]:
+        """The arguments that the functions take after `x`, other than a key."""
+        return () if self.args is None else (self._args_order.restore(self.args),)
 
     def evaluate(self, x: Any, key: Any = None) -> Evaluation:
         """Call each function once at `x`. If they are `random`, each gets the same `key`.
@@ -211,10 +231,9 @@ class Problem(Part):
             raise TypeError(
                 f"key must be {'given' if self.random else 'None'}: random is {self.random}"
             )
-        functions, outputs = self._functions, []
-        arguments = [] if self.args is None else [self.args]
-        own_copies = copies(with_named_options(self.variables, x), self.variables, len(functions))
-        for (name, function), own in zip(functions.items(), own_copies, strict=True):
+        x, arguments, outputs = with_named_options(self.variables, x), self._arguments, []
+        for name, function in self._functions.items():
+            own = self._x_order.restore(copy_of(self.variables, x))
             try:
                 # A generator changes as it is used, and a JAX key does not.
                 own_key = copy.deepcopy(key) if isinstance(key, np.random.Generator) else key
@@ -259,19 +278,3 @@ def _refuse_beside_variables(**others: Any) -> None:
                 f"give variables or {name}, not both: each kind of variable has its own bounds, as"
                 " in Real(lower, upper) and Integer(lower, upper)"
             )
-
-
-def copies(x: Any, variables: Any, count: int) -> list[Any]:
-    """`count` copies of a point, since NumPy code may write into its argument.
-
-    A `Choice`'s option that is an object is not copied.
-    """
-    if type(x) is np.ndarray and variables is None:
-        return [x.copy() for _ in range(count)]
-    objects = {id(option) for option in objects_of(variables)}
-    leaves, structure = jax.tree.flatten(x, (lambda node: id(node) in objects) if objects else None)
-
-    def copied(leaf: Any) -> Any:
-        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-    return [jax.tree.unflatten(structure, map(copied, leaves)) for _ in range(count)]

@@ -11,6 +11,9 @@ from jaxpso._base.kernels import total
 from jaxpso._base.layout import Layout, array_module, label
 from jaxpso._problem.values import ValueLayouts, Values
 
+WIDEST_EQUALITY_TOL = 1e-4
+"""The tolerance of the CEC suites. A run that measures its own starts from no more."""
+
 
 class Tolerances(NamedTuple):
     """How far a constraint may miss and still be met: for each kind a number, or a flat array."""
@@ -37,6 +40,8 @@ class Tolerances(NamedTuple):
 
         def flat(kind: str, given: Any) -> Any:
             layout = getattr(constraints, kind)
+            if given is None:
+                return WIDEST_EQUALITY_TOL
             if is_number(given):
                 return given
             pieces = _spread(f"{kind}_tol", given, layout.unflatten(np.zeros(layout.size)))

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ import numpy as np
 from jaxpso._base import checks, draws
 from jaxpso._base.batching import in_pieces, leading_pieces
 from jaxpso._base.compilations import Cache
+from jaxpso._base.dtypes import precision_of_other_threads
 from jaxpso._base.kernels import stored
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, is_array, label, precision
 from jaxpso._base.part import Part, static
 from jaxpso._base.warn import warn
@@ -32,6 +35,7 @@ from jaxpso._tracing.costs import Costs
 from jaxpso._tracing.indices import Access, index_past_the_end
 from jaxpso._tracing.interpreter import Numbers
 from jaxpso._tracing.program import Program, Trace
+from jaxpso._tracing.silent_faults import find_suspects
 
 # The place of a random function's key, after every leaf of `args`.
 _KEY = 2**30
@@ -52,15 +56,21 @@ class _Code:
     Attributes:
         floats: the places among the leaves of `args` at which it takes floats for whole numbers.
         source: the problem, unless that holds traced values.
-        constants: every constant in the functions.
+        constants: every constant in the functions that is not traced.
+        forms: in which it takes the leaves of `args`.
+        has_suspects: whether it holds an index or an integer that may go wrong in silence.
         aux: a second program, which gives the leaves of their `aux`, and the structure of those.
+        aux_order: that of the dicts in their `aux`.
     """
 
     program: Program
     floats: frozenset[int]
     source: Problem | None = dataclasses.field(compare=False)
     constants: list[Any] = dataclasses.field(compare=False)
-    aux: tuple[Program, Any] | None = None
+    forms: Forms = dataclasses.field(compare=False)
+    has_suspects: bool = dataclasses.field(compare=False)
+    aux: tuple[Program, Any] | None
+    aux_order: KeyOrder
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _traced_again, (self.source, self.program.outline())
@@ -109,22 +119,37 @@ class Traced(Part):
             warn(
                 "random=True, but the problem's functions do not use their key: draw from that one"
             )
-        _, constraints, aux_marker = trace.shapes
-        has_aux = aux_marker is not None
+        _, constraints, order = trace.shapes
+        has_aux, order = order is not None, order or KeyOrder()
         if problem.random and has_aux:
             raise ValueError("aux cannot be used with random=True, since it would be of one sample")
         _check_indices(problem, trace, list(inputs.values()), args.has_whole_numbers)
         program, numbers = trace.program()
+        _refuse_callbacks_in_another_precision(program.costs)
         _warn_if_long(program.costs.length)
         is_concrete = not checks.traced((problem, numbers))
-        source, constants = (problem, trace.constants()) if is_concrete else (None, [])
+        source = problem if is_concrete else None
         aux, aux_numbers = None, None
         if has_aux:
             aux_trace = _trace_with_float_options(problem, args, forms, for_aux=True)
             aux_program, aux_numbers = aux_trace.program()
             aux = aux_program, jax.tree.structure(aux_trace.shapes)
-        code = _Code(program, forms.floats, source, constants, aux)
+        constants, has_suspects = _concrete_constants(trace), bool(find_suspects(trace.jaxpr))
+        code = _Code(program, forms.floats, source, constants, forms, has_suspects, aux, order)
         return cls(numbers, inputs, code, constraints, aux_numbers=aux_numbers)
+
+    def trace_again(self, problem: Problem) -> Trace:
+        """A new trace of the problem from which it was made, with the user's own lines in it."""
+        with warnings.catch_warnings(action="ignore"):
+            return _trace_with_float_options(problem, Args(problem.args, {}), self.code.forms)
+
+    def has_constants_of(self, trace: Trace) -> bool:
+        """Whether another trace of its functions holds the same numbers."""
+        ours, theirs = self.code.constants, _concrete_constants(trace)
+        return len(ours) == len(theirs) and all(
+            checks.is_key(a) or np.array_equal(a, b, equal_nan=True)
+            for a, b in zip(ours, theirs, strict=True)
+        )
 
     @property
     def costs(self) -> Costs:
@@ -202,7 +227,8 @@ class Traced(Part):
         inputs = self.aux_numbers, point, *jax.tree.leaves(self.args)
         if program.costs.is_opaque:  # A callback or a loop may have no derivative.
             inputs = jax.lax.stop_gradient(inputs)
-        return structure.unflatten(program.run(*inputs, for_batch=program.costs.calls_lapack))
+        leaves = program.run(*inputs, for_batch=program.costs.calls_lapack)
+        return self.code.aux_order.restore(structure.unflatten(leaves))
 
     def at_columns(self, points: jax.Array, count: jax.Array | None = None) -> Values:
         """The values at several points, inside a compiled program.
@@ -230,6 +256,10 @@ class Traced(Part):
         return cache.call(Traced.at_columns)
 
 
+def _concrete_constants(trace: Trace) -> list[Any]:
+    return [each for each in trace.constants() if not checks.traced(each)]
+
+
 def _trace_with_float_options(
     problem: Problem, args: Args, forms: Forms, for_aux: bool = False
 ) -> Trace:
@@ -244,8 +274,8 @@ def _trace_with_float_options(
 def _trace(problem: Problem, args: Args, forms: Forms, for_aux: bool) -> Trace:
     """The trace of the functions, or with `for_aux`, of their `aux` alone.
 
-    The former returns the flat values, their layouts, and a marker: `()` if there is an `aux`, or
-    else `None`.
+    The former returns the flat values, their layouts, and the `KeyOrder` of the `aux`, or `None`
+    if there is none.
     """
     layout = Layout.of(problem.lower)
 
@@ -264,7 +294,7 @@ def _trace(problem: Problem, args: Args, forms: Forms, for_aux: bool) -> Trace:
         values, layouts = flatten_evaluation(evaluation, for_a_front=bool(problem._front_size))
         if layouts.objective and layouts.objectives == 1:
             objectives.refuse_count(layouts.objective)
-        return values, layouts, None if evaluation.aux is None else ()
+        return values, layouts, None if evaluation.aux is None else KeyOrder.of(evaluation.aux)
 
     return Trace(evaluate, np.zeros(layout.size, precision()), _inputs(problem, args, forms))
 
@@ -284,7 +314,7 @@ def _as_traced_array(path: Any, leaf: Any) -> jax.Array:
 
 
 def _check_indices(problem: Problem, trace: Trace, inputs: list[Any], in_args_too: bool) -> None:
-    """Refuse a constant index past the end. One from `args` only warns: it may be intended."""
+    """Refuse an index past the end that is a constant, or comes from `args`."""
 
     def points() -> np.ndarray:
         box, random = Box.of(problem), np.random.default_rng(0)
@@ -299,7 +329,16 @@ def _check_indices(problem: Problem, trace: Trace, inputs: list[Any], in_args_to
     if access := index_past_the_end(trace.jaxpr, inputs, False, points):
         raise IndexError(f"the problem's functions use {_described(access)}")
     if in_args_too and (access := index_past_the_end(trace.jaxpr, inputs, True, points)):
-        warn(f"args make the problem's functions use {_described(access)}")
+        raise IndexError(f"args make the problem's functions use {_described(access)}")
+
+
+def _refuse_callbacks_in_another_precision(costs: Costs) -> None:
+    """XLA runs a callback in a thread of its own, where JAX would round float64 to float32."""
+    if costs.needs_a_callback and precision().itemsize > precision_of_other_threads().itemsize:
+        raise ValueError(
+            "the problem's functions hold a callback, which JAX can give float64 only after"
+            ' jax.config.update("jax_enable_x64", True). Set that, or use jaxpso.black_box(problem)'
+        )
 
 
 def _warn_if_long(length: int) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.extended_tuple import ExtendedTuple
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module
 from jaxpso._problem import objectives
 
@@ -67,17 +68,21 @@ class Values(NamedTuple):
 Evaluate = Callable[[jax.Array], Values]
 
 
-_NONE = Layout.of(None)
+_NONE, _NO_ORDER = Layout.of(None), KeyOrder()
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ValueLayouts:
-    """The layouts of a problem's constraints, and of its objectives if it has several."""
+    """The layouts of a problem's constraints, and of its objectives if it has several.
+
+    `order` is that of the pair of the inequalities and the equalities.
+    """
 
     inequality: Layout = _NONE
     equality: Layout = _NONE
     objective: Layout | None = None
+    order: KeyOrder = _NO_ORDER
 
     @classmethod
     def unknown(cls, for_a_front: bool) -> "ValueLayouts":
@@ -97,6 +102,11 @@ class ValueLayouts:
     def split(self, rows: Any) -> Values:
         """The `Values` in one array that has a row for each objective and constraint."""
         return Values.of_rows(rows, self.inequality.size, self.objectives)
+
+    def unflatten(self, inequality: Any, equality: Any) -> tuple[Any, Any]:
+        """Both kinds of constraint as the user gave them, from numbers along a last axis."""
+        trees = self.inequality.unflatten(inequality), self.equality.unflatten(equality)
+        return self.order.restore(trees)
 
     def names(self) -> list[str]:
         """A name for each inequality, and then for each equality."""
@@ -143,4 +153,5 @@ def flatten_evaluation(
     xp, objective = array_module(flat), flat[0] if for_a_front else flat[0][0]
     values = Values(xp.asarray(objective), xp.asarray(flat[1]), xp.asarray(flat[2]))
     several = layouts["objective"] if for_a_front else None
-    return values, ValueLayouts(layouts["inequality"], layouts["equality"], several)
+    order = KeyOrder.of((evaluation.inequality, evaluation.equality))
+    return values, ValueLayouts(layouts["inequality"], layouts["equality"], several, order)

@@ -19,7 +19,7 @@ from jaxpso._base import files
 from jaxpso._base.layout import label
 from jaxpso._base.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 _HEADER = "header"
 
 
@@ -31,13 +31,6 @@ def versions() -> dict[str, str]:
         "jaxlib": jaxlib.__version__,
         "numpy": np.__version__,
     }
-
-
-def to_device(array: Any) -> Any:
-    """The array on a JAX device. Text stays in NumPy, as does float64 while x64 is off."""
-    array = np.asarray(array)
-    exact = array.dtype.kind != "U" and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-    return jax.device_put(array) if exact else array
 
 
 def _children(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
@@ -57,10 +50,12 @@ def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         name = "".join(c if c.isalnum() or c in "._[]" else "_" for c in name)
         while name in arrays or name == _HEADER:
             name += "_"
-        arrays[name] = np.asarray(node)
-        if arrays[name].dtype == object:
-            raise TypeError(f"{name} holds Python objects, which a saved file could not give back")
-        return {"array": name, "shape": arrays[name].shape, "dtype": arrays[name].dtype.name}
+        array = np.asarray(node)
+        texts: dict[str, list[str]] = {}
+        if array.dtype == object:
+            array, texts = _numbered_texts(name, array)
+        arrays[name] = array
+        return {"array": name, "shape": array.shape, "dtype": array.dtype.name} | texts
 
     def child(step: Any, value: Any) -> Any:
         suffix = f"[{step}]" if type(node) in (list, tuple) else f".{step}"
@@ -72,6 +67,15 @@ def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {type(node).__name__: [child(index, value) for index, value in enumerate(node)]}
     children = [[label(path), child(label(path), value)] for path, value in _children(node)[0]]
     return {"other": children, "type": type(node).__qualname__}
+
+
+def _numbered_texts(name: str, array: np.ndarray) -> tuple[np.ndarray, dict[str, list[str]]]:
+    """An array of texts as their numbers, and the list of the different texts."""
+    if not all(isinstance(each, str) for each in array.flat):
+        raise TypeError(f"{name} holds Python objects, which a saved file could not give back")
+    numbers: dict[str, int] = {}
+    places = [numbers.setdefault(text, len(numbers)) for text in array.flat]
+    return np.array(places, np.uint32).reshape(array.shape), {"texts": list(numbers)}
 
 
 def _is_plain_key(key: Any) -> bool:
@@ -99,7 +103,7 @@ def _decode(spec: Any, arrays: Any, like: Any) -> Any:
             found = {"shape": list(array.shape), "dtype": array.dtype.name}
             if any(spec.get(key, value) != value for key, value in found.items()):
                 raise ValueError(f"{name} is not the array that was saved")
-            return array
+            return np.array(spec["texts"], object)[array, ...] if "texts" in spec else array
         case {"dict": items}:
             return {_key(key): _decode(value, arrays, like) for key, value in items}
         case {"list": items}:

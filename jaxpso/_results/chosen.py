@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.part import Part, static
 from jaxpso._problem.variables.choice import Choice, Listed
 from jaxpso._problem.variables.tree import named_kinds, structure_of
@@ -80,7 +81,7 @@ class Chosen(Part):
         if not by_place:
             return x
         values = dict(enumerate(self.structure.flatten_up_to(x))) | by_place
-        return self.structure.unflatten(values.values())
+        return KeyOrder.of(x).restore(self.structure.unflatten(values.values()))
 
     def as_saved(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Its arrays, and the rest as JSON."""

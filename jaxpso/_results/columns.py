@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxpso._base.key_order import as_ordered
 from jaxpso._base.layout import Layout
 from jaxpso._problem.auxiliary import FlatAux
 
@@ -13,13 +14,10 @@ Columns: TypeAlias = list[tuple[str, np.ndarray]]
 
 
 def of_tree(tree: Any, root: str) -> Columns:
-    """A column for each number in a tree. Options' names become strings, which can be saved."""
+    """A column for each number or text in a tree, in the order of its dicts."""
+    tree = as_ordered(tree)
     layout, leaves = Layout.of(tree, skip=1), map(np.asarray, jax.tree.leaves(tree))
-    arrays = (
-        leaf[(slice(None), *index)]
-        for leaf in (a.astype(str) if a.dtype == object else a for a in leaves)
-        for index in np.ndindex(leaf.shape[1:])
-    )
+    arrays = (leaf[:, *index] for leaf in leaves for index in np.ndindex(leaf.shape[1:]))
     return list(zip(layout.names(root), arrays, strict=True))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base.key_order import KeyOrder, map_in_order
 from jaxpso._base.layout import array_module
 from jaxpso._problem import auxiliary
 from jaxpso._problem.objectives import labels_of
@@ -14,7 +15,15 @@ from jaxpso._results import columns
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import Log
 from jaxpso._results.result import History
-from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE, Runs
+from jaxpso._results.runs import (
+    NOTHING_EVALUATED,
+    NOTHING_FINITE,
+    UNBOUNDED,
+    WRITTEN_BY_THE_USER,
+    Runs,
+    Status,
+    in_the_users_order,
+)
 from jaxpso._results.table import Cell, Table
 
 _ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 11, 12
@@ -82,7 +91,7 @@ class Front(Runs):
         is_listed[..., 0] |= np.asarray(self.evals) > 0
         x = self._x_with_names
         trees = x, self._objectives, self.inequality, self.equality, self.violation, self.aux
-        x, fun, *constraints, violation, aux = jax.tree.map(
+        x, fun, *constraints, violation, aux = map_in_order(
             lambda a: np.asarray(a)[is_listed], trees
         )
 
@@ -102,11 +111,19 @@ class Front(Runs):
         return self.table().to_pandas()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the front atomically, as an `.npz` archive that `jaxpso.load` reads."""
+        """Write the front atomically, as an `.npz` archive that `jaxpso.load` reads.
+
+        A name that ends in `.csv` gets its `table` instead.
+        """
         self._save(path, _LEAVES)
+
+    def _rows(self) -> Table:
+        return self.table()
 
     def _warning(self) -> str:
         is_feasible = np.asarray(self.feasible)
+        if np.any(self.status == Status.UNBOUNDED):
+            return UNBOUNDED
         if is_feasible.all():
             return ""
         if is_feasible.any():
@@ -186,15 +203,17 @@ def _flatten(front: Front) -> tuple[list[Any], Any]:
     if front._names:  # JAX would sort a dict.
         fields["fun"] = tuple(front.fun.values())
     fields["x"] = front._x_without_objects
+    order = KeyOrder.of([fields[name] for name in WRITTEN_BY_THE_USER])
     keys = map(jax.tree_util.GetAttrKey, fields)
-    return list(zip(keys, fields.values(), strict=True)), (front._by_instance, front._names)
+    return list(zip(keys, fields.values(), strict=True)), (front._by_instance, front._names, order)
 
 
 def _unflatten(constants: Any, leaves: Any) -> Front:
-    by_instance, names = constants
+    by_instance, names, order = constants
     fields = dict(zip((*_LEAVES, "_chosen"), leaves, strict=True))
     if names and isinstance(fields["fun"], tuple):
         fields["fun"] = dict(zip(names, fields["fun"], strict=True))
+    fields |= in_the_users_order(order, fields)
     if isinstance(chosen := fields["_chosen"], Chosen):
         fields["x"] = chosen.with_objects(fields["x"])
     return Front(**fields, _by_instance=by_instance)

@@ -2,14 +2,15 @@
 
 import dataclasses
 import os
+import zipfile
 from typing import Any
 
-import jax
-
+from jaxpso._base import files
 from jaxpso._results import archive
 from jaxpso._results.front import front_from_saved
 from jaxpso._results.log import Log
 from jaxpso._results.result import result_from_saved
+from jaxpso._results.runs import in_numpy
 
 
 def load(path: str | os.PathLike[str], like: Any = None) -> Any:
@@ -20,6 +21,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         like: needed only if `x`, the constraints or `aux` use pytrees other than dicts, lists and
             tuples: any pytree that holds an example of each, such as `problem.lower`.
     """
+    if files.is_csv(files.as_path("path", path)) and not zipfile.is_zipfile(path):
+        raise ValueError(f"{str(path)!r} is a table, which load cannot read: save as .npz too")
     fields, settings, version = archive.read(path, "result", repr(str(path)), like)
     with archive.refusing_damage(repr(str(path)), "result"):
         log = fields.pop("log", None)
@@ -28,5 +31,5 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
             found = front_from_saved(fields, settings)
         else:
             found = result_from_saved(fields, settings, version)
-        found = jax.tree.map(archive.to_device, found)
+        found = in_numpy(found)
         return dataclasses.replace(found, settings=settings, log=log and Log.from_saved(log))

@@ -10,6 +10,7 @@ from jaxpso._results.table import Cell, Table
 
 _ROWS_SHOWN_AT_EACH_END = 5
 _ROWS_AT_ONCE = 4096
+INCOMPLETE = "lacks some evaluations from before the checkpoint"
 
 
 class _Rows(Sequence[Any]):
@@ -22,7 +23,7 @@ class _Rows(Sequence[Any]):
         return len(self.arrays[0])
 
     def __getitem__(self, index: Any) -> Any:
-        cells = [array[index].tolist() for array in self.arrays]
+        cells = [array[index, ...].tolist() for array in self.arrays]
         return list(map(list, zip(*cells, strict=True))) if isinstance(index, slice) else cells
 
     def __iter__(self) -> Iterator[list[Cell]]:
@@ -44,15 +45,18 @@ class Log(Table):
 
     Attributes:
         counts: how many rows each run has, in the shape of the result's runs.
+        is_whole: false if some evaluations are missing.
     """
 
     rows: _Rows
     counts: Any = dataclasses.field(default=None, compare=False)
+    is_whole: bool = True
 
     @classmethod
-    def of(cls, columns: dict[str, np.ndarray], counts: np.ndarray) -> "Log":
+    def of(cls, columns: dict[str, np.ndarray], counts: np.ndarray, is_whole: bool) -> "Log":
         """The log with these columns."""
-        return cls(list(columns), _Rows(list(columns.values())), counts=counts)
+        title = "" if is_whole else f"This log {INCOMPLETE}."
+        return cls(list(columns), _Rows(list(columns.values())), title, counts, is_whole)
 
     def of_runs(self, index: Any) -> "Log":
         """The log of `result[index]`."""
@@ -60,18 +64,19 @@ class Log(Table):
         starts, counts = np.asarray(starts[index]), np.asarray(self.counts[index])
         new_starts = np.cumsum(counts) - counts.ravel()
         rows = np.arange(counts.sum()) + np.repeat(starts.ravel() - new_starts, counts.ravel())
-        return Log.of({name: array[rows] for name, array in self._by_column().items()}, counts)
+        columns = {name: array[rows] for name, array in self._by_column().items()}
+        return Log.of(columns, counts, self.is_whole)
 
     def as_saved(self) -> dict[str, Any]:
         """Its arrays. `from_saved` is the inverse."""
-        return {"columns": self._by_column(), "counts": self.counts}
+        return {"columns": self._by_column(), "counts": self.counts, "is_whole": self.is_whole}
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> "Log":
         """The log in a file."""
         if {array.shape for array in saved["columns"].values()} != {(saved["counts"].sum(),)}:
             raise ValueError("the columns of its log differ in length")
-        return cls.of(saved["columns"], saved["counts"])
+        return cls.of(saved["columns"], saved["counts"], bool(saved.get("is_whole", True)))
 
     def _by_column(self) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, self.rows.arrays, strict=True))
@@ -80,14 +85,15 @@ class Log(Table):
         return self._by_column()
 
     def _numeric(self) -> list[bool]:
-        return [array.dtype.kind != "U" for array in self.rows.arrays]
+        return [array.dtype.kind not in "UO" for array in self.rows.arrays]
 
     def _abridged(self) -> Table:
         count, shown = len(self.rows), _ROWS_SHOWN_AT_EACH_END
         rows = self.rows[: 2 * shown + 1]
         if count > len(rows):
             rows = [*self.rows[:shown], ["..."] * len(self.columns), *self.rows[-shown:]]
-        return Table(self.columns, rows, f"{count:,} evaluation{'s' * (count != 1)}")
+        title = f"{count:,} evaluation{'s' * (count != 1)}\n{self.title}"
+        return Table(self.columns, rows, title.strip())
 
     def __repr__(self) -> str:
         return repr(self._abridged())

@@ -9,11 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base.key_order import KeyOrder, as_ordered, map_in_order
 from jaxpso._base.layout import Layout
-from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE
+from jaxpso._problem import auxiliary
+from jaxpso._results import columns
+from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE, UNBOUNDED, Status
 from jaxpso._results.table import Cell, Table
 
 _MOST_LISTED = 30
+_FIGURES_OF_A_RUN = "fun", "feasible", "violation", "evals", "reason"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -47,9 +51,9 @@ class Summary:
         if np.ndim(self.best):
             names = ["feasible_runs", "best", "median", "mean", "worst", "deviation", "mean_evals"]
             names = names if self.runs > 1 else ["feasible_runs", "best", "mean_evals"]
-            columns = [range(len(self.best)), *(getattr(self, name).tolist() for name in names)]
+            figures = [range(len(self.best)), *(getattr(self, name).tolist() for name in names)]
             header = ["instance", *(name.replace("_", " ") for name in names)]
-            return Table(header, [list(row) for row in zip(*columns, strict=True)], self.warning)
+            return Table(header, [list(row) for row in zip(*figures, strict=True)], self.warning)
         share = f"{self.feasible_runs:,} ({100 * self.share_feasible:.4g}%)"
         rows: list[list[Cell]] = [["runs", self.runs], ["feasible", share]]
         rows += [[name, getattr(self, name)] for name in ("best", "median", "mean", "worst")]
@@ -105,13 +109,14 @@ def _infeasible_instances(indices: np.ndarray) -> str:
 
 def _named(root: str, tree: Any) -> list[tuple[str, float]]:
     """Each number in a tree, with its name. Adding zero turns a negative zero into zero."""
+    tree = as_ordered(tree)
     layout = Layout.of(tree)
     return list(zip(layout.names(root), (layout.flatten(tree) + 0.0).tolist(), strict=True))
 
 
 def _variables(run: Any) -> list[tuple[str, Cell]]:
     """Each variable's value, or for a choice, its option's name."""
-    x = run._x_with_names
+    x = as_ordered(run._x_with_names)
     leaves = (np.asarray(a, object if isinstance(a, str) else float) for a in jax.tree.leaves(x))
     values = [entry for leaf in leaves for entry in leaf.ravel().tolist()]
     return [
@@ -121,6 +126,7 @@ def _variables(run: Any) -> list[tuple[str, Cell]]:
 
 
 def _aux(aux: Any) -> list[list[Cell]]:
+    aux = as_ordered(aux)
     values = [entry for leaf in jax.tree.leaves(aux) for entry in np.ravel(leaf).tolist()]
     names = Layout.of({"aux": aux}).names("")
     return [
@@ -136,7 +142,9 @@ def _abridged(lines: list[Any], as_line: Callable[[str], Any]) -> list[Any]:
 
 
 def _infeasibility(run: Any) -> str:
-    """If a single run is not feasible: that fact, and which constraints miss by how much."""
+    """If a single run is no answer: why, and which constraints miss by how much."""
+    if run.status == Status.UNBOUNDED:
+        return UNBOUNDED
     if run.feasible:
         return ""
     if run.evals == 0:
@@ -148,6 +156,7 @@ def _infeasibility(run: Any) -> str:
     excess = []
     for kind, size in ("inequality", float), ("equality", abs):
         named, given = _named(kind, getattr(run, kind)), getattr(run, f"{kind}_tol")
+        given = as_ordered(KeyOrder.of(getattr(run, kind)).restore(given))
         limits = np.broadcast_to(Layout.of(given).flatten(given), len(named))
         excess += [
             (name, size(value) - limit) for (name, value), limit in zip(named, limits, strict=True)
@@ -187,3 +196,20 @@ def describe(run: Any) -> Table:
         errors.update(_constraints(run, kind, run.standard_error))
     rows = [[*row, errors.pop(str(row[0]), None)] for row in rows]
     return Table(["", "value", "standard error"], rows, title=_infeasibility(run))
+
+
+def table_of_runs(result: Any) -> Table:
+    """A result with a row for each run."""
+    shape = np.shape(result.fun)
+
+    def in_rows(tree: Any) -> Any:
+        return map_in_order(lambda a: np.reshape(a, (-1, *np.shape(a)[len(shape) :])), tree)
+
+    axes = ["instance"] * result._by_instance + ["run"] * len(shape)
+    before = list(zip(axes, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=False))
+    before += [(name, in_rows(getattr(result, name))) for name in _FIGURES_OF_A_RUN]
+    after = columns.of_constraints(in_rows(result.inequality), in_rows(result.equality))
+    after += columns.of_aux(auxiliary.flattened(in_rows(result.aux), math.prod(shape)))
+    named = columns.by_name(before, in_rows(result._x_with_names), after)
+    rows = zip(*(array.tolist() for array in named.values()), strict=True)
+    return Table(list(named), list(map(list, rows)))

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxpso._base.extended_tuple import ExtendedTuple
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module
 from jaxpso._problem.values import Evaluation
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import Log
-from jaxpso._results.report import Summary, describe, summarise
-from jaxpso._results.runs import Runs
+from jaxpso._results.report import Summary, describe, summarise, table_of_runs
+from jaxpso._results.runs import WRITTEN_BY_THE_USER, Runs, in_the_users_order
 from jaxpso._results.table import Table
 
 
@@ -122,8 +123,14 @@ class Result(Runs):
         return summarise(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result atomically, as an `.npz` archive that `jaxpso.load` reads."""
+        """Write the result atomically, as an `.npz` archive that `jaxpso.load` reads.
+
+        A name that ends in `.csv` gets a table instead, with a row for each run.
+        """
         self._save(path, _LEAVES)
+
+    def _rows(self) -> Table:
+        return table_of_runs(self)
 
     def _table(self) -> Table:
         return self.summary()._abridged() if np.ndim(self.fun) else describe(self)
@@ -138,15 +145,18 @@ _LEAVES = [
 ]
 
 
-def _flatten(result: Result) -> tuple[list[Any], bool]:
+def _flatten(result: Result) -> tuple[list[Any], tuple[bool, KeyOrder]]:
     fields = {name: getattr(result, name) for name in (*_LEAVES, "_chosen")}
     fields["x"] = result._x_without_objects
+    order = KeyOrder.of([fields[name] for name in WRITTEN_BY_THE_USER])
     keys = map(jax.tree_util.GetAttrKey, fields)
-    return list(zip(keys, fields.values(), strict=True)), result._by_instance
+    return list(zip(keys, fields.values(), strict=True)), (result._by_instance, order)
 
 
-def _unflatten(by_instance: Any, leaves: Any) -> Result:
+def _unflatten(constants: Any, leaves: Any) -> Result:
+    by_instance, order = constants
     fields = dict(zip((*_LEAVES, "_chosen"), leaves, strict=True))
+    fields |= in_the_users_order(order, fields)
     if isinstance(chosen := fields["_chosen"], Chosen):
         fields["x"] = chosen.with_objects(fields["x"])
     return Result(**fields, _by_instance=by_instance)
@@ -158,7 +168,7 @@ jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 def zero_point(result: Result) -> Any:
     """Zeros in the shape of one run's `x`."""
     layout = Layout.of(result._x_without_objects, skip=np.ndim(result.fun))
-    return layout.unflatten(np.zeros(layout.size))
+    return KeyOrder.of(result._x_without_objects).restore(layout.unflatten(np.zeros(layout.size)))
 
 
 def result_from_saved(fields: dict[str, Any], settings: dict[str, Any], version: int) -> Result:
@@ -177,7 +187,7 @@ def result_from_saved(fields: dict[str, Any], settings: dict[str, Any], version:
 def _check_shapes(result: Result) -> None:
     """Refuse a file in which some field does not fit the shape of the runs."""
     for name in _LEAVES:
-        has_text = any(a.dtype.kind == "U" for a in jax.tree.leaves(getattr(result, name)))
+        has_text = any(a.dtype.kind in "UO" for a in jax.tree.leaves(getattr(result, name)))
         if has_text and name != "aux":
             raise ValueError(f"{name} holds text")
         if not _fits_runs(result, name):

@@ -4,17 +4,24 @@ import dataclasses
 import enum
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._base import checks, files
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._results import archive
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import Log
 from jaxpso._results.table import Table
 
+T = TypeVar("T")
+
+# The fields whose dicts keep the order in which the user wrote them.
+WRITTEN_BY_THE_USER = "x", "inequality", "equality", "aux"
+
+UNBOUNDED = "The problem is unbounded: a variable with no bound ran off towards infinity."
 NOTHING_EVALUATED = "No feasible point was found: nothing has been evaluated yet."
 NOTHING_FINITE = "No feasible point was found: every point gave NaN or an infinite objective."
 
@@ -29,7 +36,10 @@ class Status(enum.IntEnum):
         CONVERGED: its `patience` ran out, or `refine` can gain no more.
         TIME_LIMIT: `time_limit` passed.
         CALLBACK: the `callback` returned true.
-        INTERRUPTED: Ctrl-C ended it.
+        INTERRUPTED: Ctrl-C or an exception ended it. The result is that exception's `result`.
+        FAILED: no point had usable values. Under a transformation, where nothing can be raised, it
+            also marks an answer at which an index is past the end, or an integer overflows.
+        UNBOUNDED: a variable with no bound ran off towards infinity.
     """
 
     RUNNING = 0
@@ -39,6 +49,8 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 4
     CALLBACK = 5
     INTERRUPTED = 6
+    FAILED = 7
+    UNBOUNDED = 8
 
 
 class Runs:
@@ -101,7 +113,7 @@ class Runs:
             picked = jax.tree.map(lambda a: jax.numpy.asarray(a)[index], self)
         else:
             # In NumPy, which compiles nothing and, unlike JAX, refuses an index out of range.
-            picked = jax.tree.map(lambda a: archive.to_device(np.asarray(a)[index]), self)
+            picked = in_numpy(jax.tree.map(lambda a: np.asarray(a)[index], self))
             log = self.log and self.log.of_runs(index)
         first = index[0] if isinstance(index, tuple) and index else index
         keeps_first_axis = isinstance(first, slice) or first is ... or np.ndim(first) == 1
@@ -113,6 +125,10 @@ class Runs:
 
     def _save(self, path: str | os.PathLike[str], names: Sequence[str]) -> None:
         """Write the fields with these names, and the rest that `jaxpso.load` needs."""
+        if files.is_csv(target := files.as_path("path", path)):
+            with files.replacing(target) as file:
+                file.write(self._rows().to_csv().encode())
+            return
         fields, settings = {name: getattr(self, name) for name in names}, dict(self.settings)
         fields["x"] = self._x_without_objects
         for name in "history", "standard_error":  # Named tuples, which a file holds as dicts.
@@ -123,6 +139,10 @@ class Runs:
         fields["by_instance"] = self._by_instance
         fields["log"] = self.log and self.log.as_saved()
         archive.write(path, "result", fields, settings)
+
+    def _rows(self) -> Table:
+        """A table with a row for each of its points."""
+        raise NotImplementedError
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -140,3 +160,23 @@ class Runs:
         fields = *jax.tree.leaves(self.fun), self.evals, self.status
         arrays = all(isinstance(a, np.ndarray | np.generic | jax.Array) for a in fields)
         return arrays and not checks.traced(self) and self.status.dtype.kind == "i"
+
+
+def in_the_users_order(order: KeyOrder, fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields that are `WRITTEN_BY_THE_USER`, in the `order` of a list of them."""
+    trees = order.restore([fields[name] for name in WRITTEN_BY_THE_USER])
+    return dict(zip(WRITTEN_BY_THE_USER, trees, strict=True))
+
+
+def in_numpy(tree: T) -> T:
+    """A concrete result in NumPy, where a single number is a scalar and not an array.
+
+    A variable that is one whole number becomes Python's `int`, as a black box got it.
+    """
+
+    def converted(path: Any, leaf: Any) -> Any:
+        value = np.asarray(leaf)[()]
+        is_a_variable = path[:1] == (jax.tree_util.GetAttrKey("x"),)
+        return value.item() if is_a_variable and isinstance(value, np.integer | np.bool_) else value
+
+    return jax.tree.map_with_path(converted, tree)

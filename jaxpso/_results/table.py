@@ -12,17 +12,13 @@ from typing import Any, TypeAlias
 
 from rich.cells import cell_len
 
+from jaxpso._base.text import printable
 from jaxpso._results.latex import latex
 
 Cell: TypeAlias = str | int | float | None
 
 _GAP = "  "  # Between columns of plain text.
 _SIZE_WITHOUT_A_TERMINAL = 120, 24
-
-
-def printable(text: str) -> str:
-    """Text on one line, with no control character for a terminal to obey."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
 
 
 def _text(cell: Cell) -> str:

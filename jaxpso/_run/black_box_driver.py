@@ -7,19 +7,18 @@ import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.layout import precision
-from jaxpso._base.warn import warn
 from jaxpso._calls.entries import Entries
 from jaxpso._calls.simulator import Request, Simulator
 from jaxpso._problem import auxiliary
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.failures import laid_out_as, shows_constraints
-from jaxpso._problem.narrowing import losses, narrowed
+from jaxpso._problem.narrowing import narrowed, refuse_losses
 from jaxpso._problem.precondition import Precondition
 from jaxpso._problem.values import ValueLayouts, Values
 from jaxpso._run.draft import Draft
 from jaxpso._run.linear_fit import Evaluations
 from jaxpso._run.python_driver import PythonDriver
-from jaxpso._run.record import Record, enter, is_best, sample
+from jaxpso._run.record import Record, enter, gauged, is_best, sample
 from jaxpso._run.run import Run, begin_after
 from jaxpso._run.task import Task
 from jaxpso._search.archive import Archive
@@ -52,7 +51,6 @@ class BlackBoxDriver(PythonDriver):
         self._precondition = precondition_of(self.task, functions)
         self.seen = Evaluations()
         self.aux: auxiliary.FlatAux | None = None
-        self._warned: set[str] = set()
 
     @property
     def constraints(self) -> ValueLayouts | None:
@@ -119,9 +117,7 @@ class BlackBoxDriver(PythonDriver):
     def _tell_wide(self, values: Values) -> None:
         """`tell`, for values that may be in float64."""
         if not checks.traced(values):
-            for loss in set(losses(values, self._evals == 0)) - self._warned:
-                self._warned.add(loss)
-                warn(loss, result_at_stake=True)
+            refuse_losses(values, spread_out=self._evals == 0)
             values = narrowed(values)
         count, is_moved, edges = self.points.shape[1], None, None
         if self._precondition:
@@ -200,6 +196,8 @@ def _with_calls(task: Task, run: Run, points: Any, values: Values, count: Any) -
     record = enter(task, run.record, points, values, count)
     if record.front:
         record = record._replace(
-            front=record.front.merged(Archive.of(task.problem, points, values))
+            front=record.front.merged(
+                Archive.of(gauged(task, record.gauge).problem, points, values)
+            )
         )
     return sample(task, record, run.record.evals, task.search.reported(run.search))

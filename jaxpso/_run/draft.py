@@ -92,11 +92,13 @@ def make_draft(
     milestone: Any = None,
     boxes: Boxes | None = None,
     adapts_to_budget: bool = True,
+    repeats_best: bool = False,
 ) -> Draft:
     """The draft for the arguments that `minimize`, `solve` and `init` share.
 
     Instances with `boxes` of their own share the first one's draft. If `adapts_to_budget` is
-    false, the default solver searches as it would with a large budget.
+    false, the default solver searches as it would with a large budget. If `repeats_best`, it keeps
+    one call of a black box's budget.
     """
     checks.instance("history", history, bool | np.bool_, "True or False")
     if problem._front_size:
@@ -124,11 +126,13 @@ def make_draft(
         max_evals = catalogue.default_budget(algorithm, box.size, problem._is_traced)
     max_evals = read_budget(max_evals)
     x0, box = _read_start(x0, box, problem)
+    repeats_best &= isinstance(algorithm, Hybrid) and not (problem._is_traced or problem.random)
+    kept = int(repeats_best and max_evals > (1 if x0 is None else x0.shape[1]))
     search = catalogue.search_of(algorithm, x0, max_evals, bool(history))
     if problem.random:
         search = choice.for_random_functions(search, box, max_evals)
     elif isinstance(search, HybridSearch) and adapts_to_budget:
-        search = adaptation.adapted(search, problem, box, max_evals)
+        search = adaptation.adapted(search, problem, box, max_evals, kept)
     return Draft.of(
         problem,
         box,
@@ -138,6 +142,7 @@ def make_draft(
         target=read_level("target", target),
         patience=None if patience is None else min(checks.count("patience", patience), max_evals),
         milestone=read_level("milestone", milestone),
+        kept_evals=kept,
     )
 
 

@@ -262,7 +262,8 @@ def _batching_on_a_cpu(task: Task, chunk: int) -> Batching:
     if not task.is_generational or factorises:
         return Batching.IN_TURN
     is_a_swarm = isinstance(task.search, SwarmSearch) and not task.search.front_size
-    return Batching.MERGED if is_a_swarm and chunk > 1 and not task.logs else Batching.TOGETHER
+    is_plain = not (task.logs or task.problem.measures_equalities)
+    return Batching.MERGED if is_a_swarm and is_plain and chunk > 1 else Batching.TOGETHER
 
 
 def _has_dear_donors(task: Task, merged: Execution) -> bool:

@@ -9,6 +9,7 @@ from jaxpso._base.layout import array_module
 from jaxpso._problem import objectives
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.front import Front
+from jaxpso._run.reasons import has_run_away, shown_status
 from jaxpso._run.record import Record, shown_violation
 from jaxpso._run.task import Task
 from jaxpso._search.archive import Archive
@@ -63,15 +64,18 @@ def front_of(task: Task, record: Record) -> Front:
     front, names = arranged(record), objectives.names_of(layouts.objective)
     points, values = jax.tree.map(lambda rows: rows.swapaxes(-1, -2), (front.points, front.values))
     by_name = {name: values.objective[..., place] for place, name in enumerate(names or ())}
+    is_far = has_run_away(box, points, values.objective.min(axis=-1))
+    is_unbounded = (is_far & front.kept).any(axis=-1)
+    inequality, equality = layouts.unflatten(values.inequality, values.equality)
     return Front(
         x=box.x_of(points),
         fun=by_name or values.objective,
-        inequality=layouts.inequality.unflatten(values.inequality),
-        equality=layouts.equality.unflatten(values.equality),
+        inequality=inequality,
+        equality=equality,
         violation=shown_violation(front.violation),
         kept=front.kept,
         evals=record.evals,
-        status=record.status,
+        status=shown_status(record.status, record.evals, record.violation, is_unbounded),
         history=record.history,
         _chosen=Chosen.of(box.variables, box.layout.unflatten(points)),
     )

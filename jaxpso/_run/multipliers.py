@@ -18,6 +18,8 @@ from jaxpso._problem.prepare import prepare_traced, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.result import Result, zero_point
+from jaxpso._results.runs import in_numpy
+from jaxpso._run.following import in_the_precision_of_its_result
 from jaxpso._run.sample_problem import conditions_near, without_margins
 
 _SAMPLES = 2**14
@@ -50,6 +52,7 @@ class Optimality(NamedTuple):
     converged: Any
 
 
+@in_the_precision_of_its_result
 def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Optimality:
     """The Lagrange multipliers at a result, and whether it has converged.
 
@@ -89,7 +92,10 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
     runs = np.shape(result.fun)
     quick = len(each[0]) * functions.work * flat.box.size < _MOST_WORK_TO_COMPILE_QUICKLY
     found = Cache(flat, functions, *each, options=("quick",) * quick).call(_of_each_run)
-    return jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
+    found = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
+    found = found if checks.traced(found) else in_numpy(found)
+    constraints = flat.constraints.order.restore(found[:2])
+    return Optimality(*constraints, *map(flat.box.order.restore, found[2:4]), *found[4:])
 
 
 @jax.custom_jvp

@@ -52,12 +52,8 @@ class _Comparison(NamedTuple):
 def disagreement(
     problem: Problem, flat: FlatProblem, functions: Traced, point: np.ndarray, values: Values
 ) -> str | None:
-    """How the functions differ from these `values` beyond rounding, and the likely cause.
-
-    Functions with side effects are not called.
-    """
-    has_begun = np.isfinite(point).all()
-    if functions.costs.has_effects or not has_begun:
+    """How the functions differ from these `values` beyond rounding, and the likely cause."""
+    if not np.isfinite(point).all():
         return None
     reported = np.hstack(values).astype(float)
 

@@ -16,6 +16,7 @@ from jaxpso._run.packing import Packed, packed, unpacked
 from jaxpso._run.run import (
     Evaluated,
     Run,
+    as_it_stands,
     begin,
     best_of,
     compute_all,
@@ -126,7 +127,9 @@ class PythonDriver:
             count, self.running = int(request[-2]), not request[-1]
         if self._on_host and self.running and not count:
             (on_host,), run = self._on_host, self.run
-            search = on_host.compute(run.search, best_of(run.record))
+            search = as_it_stands(self.task, on_host, run.record).compute(
+                run.search, best_of(run.record)
+            )
             PythonDriver._hold(self, self._computed(run._replace(search=search)))
             return
         self.points = request[:-2].reshape(self.task.problem.box.size, -1)[:, :count]

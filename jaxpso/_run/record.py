@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base.accuracy import Accuracy
-from jaxpso._base.batching import select
+from jaxpso._base.batching import batch_max, select
 from jaxpso._base.layout import array_module, label
 from jaxpso._problem.tolerances import is_number
 from jaxpso._problem.values import Evaluation, Values
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.result import History, Result
 from jaxpso._results.runs import Status
+from jaxpso._run.equality_gauge import Gauge
+from jaxpso._run.reasons import has_run_away, shown_status
 from jaxpso._run.task import Task
 from jaxpso._search.archive import Archive
 from jaxpso._search.interface import Estimate, Reported
@@ -47,6 +49,7 @@ class Record(NamedTuple):
         history, gain: kept only if the task has a use for them.
         errors: for random functions, the standard errors of the `values`, which are then means.
         front: for several objectives. The best point is then the best in the first of them.
+        gauge: the equalities' tolerances, if the problem `measures_equalities`.
     """
 
     point: Any
@@ -61,6 +64,7 @@ class Record(NamedTuple):
     gain: Gain | None
     errors: Values | None = None
     front: Archive | None = None
+    gauge: Gauge | None = None
 
     @property
     def objective(self) -> Any:
@@ -98,6 +102,9 @@ def empty_record(task: Task, reported: Reported) -> Record:
         gain=Gain(jnp.zeros((), int), *jnp.full(2, jnp.inf, float)) if has_patience else None,
         errors=layouts.split(unknown(layouts.width)) if task.search.is_random else None,
         front=Archive.empty(task.problem, size) if size else None,
+        gauge=Gauge.unmeasured(task.problem.counts[1])
+        if task.problem.measures_equalities
+        else None,
     )
 
 
@@ -108,12 +115,61 @@ def ranked_violation(task: Task, values: Values) -> jax.Array:
     return jnp.where(is_usable, jnp.minimum(violation, jnp.finfo(violation.dtype).max), jnp.inf)
 
 
-def enter(task: Task, record: Record, points: jax.Array, values: Values, count: Any) -> Record:
+def gauged(task: Task, gauge: Gauge | None) -> Task:
+    """The task with the tolerances of a run's gauge, if it has one."""
+    if gauge is None:
+        return task
+    problem = task.problem.with_equality_tol(gauge.tolerance)
+    return task.replace(problem=problem.replace(least_equality_tol=gauge.least_tolerance))
+
+
+def with_gauge(task: Task, record: Record, gauge: Gauge) -> Record:
+    """The record with another gauge, by which its best point is judged again."""
+    if record.errors:  # The next estimate of random functions will be.
+        return record._replace(gauge=gauge)
+    violation = ranked_violation(
+        gauged(task, gauge), record.values._replace(objective=record.objective)
+    )
+    violation = jnp.where(record.violation < jnp.inf, violation, jnp.inf)
+    judged = record._replace(gauge=gauge, violation=violation)
+    never_feasible = judged._replace(
+        first_feasible_evals=jnp.zeros_like(record.evals),
+        first_feasible_fun=jnp.full_like(violation, jnp.nan),
+        milestone_evals=jnp.zeros_like(record.evals),
+        gain=record.gain
+        and record.gain._replace(violation=violation, objective=violation + jnp.inf),
+    )
+    is_first_feasible = (violation == 0) & (record.violation > 0)
+    judged = with_events(judged, is_first_feasible, record.evals, record.objective, False)
+    return select((violation > 0) & (record.violation == 0), never_feasible, judged)
+
+
+def measure_equalities(task: Task, record: Record, values: Values) -> Record:
+    """The record once its gauge, if it has one, has seen these values."""
+    if (gauge := record.gauge) is None:
+        return record
+
+    def measured() -> Record:
+        is_strict = task.search.ends_on_equalities
+        return with_gauge(task, record, gauge.measure(values.equality, record.evals, is_strict))
+
+    return jax.lax.cond(batch_max(gauge.is_measuring(record.evals)), measured, lambda: record)
+
+
+def enter(
+    task: Task, record: Record, points: jax.Array, values: Values, count: Any, local: Any = None
+) -> Record:
     """Enter `count` evaluations, and keep the best point by the feasibility rule.
 
-    The points are columns. Any beyond the `count` have NaN for their values.
+    The points are columns. Any beyond the `count` have NaN for their values. They may come with
+    `local` tolerances for the equalities.
     """
-    ranked = values
+    record = measure_equalities(task, record, values)
+    gauge, ranked = record.gauge, values
+    if gauge and local is not None:
+        record = with_gauge(task, record, gauge.doubted(local))
+    gauge = record.gauge.offered(local) if record.gauge else None
+    task = gauged(task, gauge)
     if record.front:
         is_finite = jnp.isfinite(values.objective).all(axis=0)
         ranked = values._replace(objective=jnp.where(is_finite, values.objective[0], jnp.nan))
@@ -127,7 +183,11 @@ def enter(task: Task, record: Record, points: jax.Array, values: Values, count: 
         # may gain less than the objective's rounding.
         is_equal = (new[0] == old[0]) & (new[1] == old[1])
         is_better |= is_equal & (_bounds_met(task, best_point) > _bounds_met(task, record.point))
-    improved = record._replace(point=best_point, values=best_values, violation=least)
+    improved = record._replace(point=best_point, values=best_values, violation=least, gauge=gauge)
+    if gauge and record.gauge and local is not None:
+        # A trial that is not feasible may be far from the equality, so its tolerances show little.
+        unproven = record.gauge._replace(is_local=jnp.asarray(False)).doubted(local)
+        improved = select(least == 0, improved, with_gauge(task, improved, unproven))
 
     is_first_feasible = (least == 0) & (record.violation > 0)
     first_evals, first_fun = record.evals + first + 1, _column(ranked.objective, first)
@@ -276,26 +336,28 @@ def result_of(task: Task, record: Record) -> Result:
     fun = record.values.objective
 
     def for_each_run(kind: str) -> Any:
+        if kind == "equality" and record.gauge:
+            return constraints.equality.unflatten(record.gauge.tolerance)
         given = getattr(tolerances, kind)
         by_row = not is_number(given)
         spread = jax.tree.map(lambda a: xp.full(fun.shape + np.shape(a), a, fun.dtype), given)
         return getattr(constraints, kind).unflatten(spread) if by_row else spread
 
     box, errors = task.problem.box, record.errors
+    is_unbounded = has_run_away(box, record.point, fun)
     standard_error = errors and Evaluation(
-        errors.objective,
-        constraints.inequality.unflatten(errors.inequality),
-        constraints.equality.unflatten(errors.equality),
+        errors.objective, *constraints.unflatten(errors.inequality, errors.equality)
     )
+    inequality, equality = constraints.unflatten(*record.values[1:])
     return Result(
         x=box.x_of(record.point),
         fun=fun,
-        inequality=constraints.inequality.unflatten(record.values.inequality),
-        equality=constraints.equality.unflatten(record.values.equality),
+        inequality=inequality,
+        equality=equality,
         violation=shown_violation(record.violation),
         feasible=record.violation == 0,
         evals=record.evals,
-        status=record.status,
+        status=shown_status(record.status, record.evals, record.violation, is_unbounded),
         first_feasible_evals=record.first_feasible_evals,
         first_feasible_fun=record.first_feasible_fun,
         milestone_evals=record.milestone_evals,

@@ -30,14 +30,14 @@ from jaxpso._problem.points import read_result
 from jaxpso._problem.prepare import prepare, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
-from jaxpso._results import archive
 from jaxpso._results.front import Front
 from jaxpso._results.result import Result, zero_point
-from jaxpso._results.runs import Status
+from jaxpso._results.runs import Status, in_numpy
 from jaxpso._run.arguments import read_budget
 from jaxpso._run.black_box_driver import BlackBoxDriver
 from jaxpso._run.draft import Draft
 from jaxpso._run.execution import Limits
+from jaxpso._run.following import in_the_precision_of_its_result
 from jaxpso._run.record import Record, result_of
 from jaxpso._run.result_check import check_result
 from jaxpso._run.solve import run_once
@@ -53,6 +53,7 @@ _SEED = 0x5EED_5EED
 _MOST_RUNS_AT_ONCE = 64  # Each holds a dense Hessian.
 
 
+@in_the_precision_of_its_result
 @on_host_for_a_black_box
 def refine(
     problem: Problem, result: Result, *, max_evals: int = 100_000, instances: Any = None
@@ -63,7 +64,7 @@ def refine(
     Beyond 1,000 variables it descends without matrices, and leaves the integers.
     Choices and permutations stay as they are. The answer is never worse than `result`, whose
     evaluations it includes in `evals`; it has no history. Unless the problem is a black box, it is
-    pure, and differentiable like `solve`. Ctrl-C ends a black box's with the best found so far.
+    pure, and differentiable like `solve`. It computes in the precision of `result`.
 
     Random functions get a stochastic descent from each point instead. That spends all of
     `max_evals`, and its answer may be worse by chance.
@@ -100,7 +101,7 @@ def refine(
 
     starts = jax.vmap(inside)(read_result(before, box), boxes)
     draft = Draft.of(problem, box, DescentSearch(None), read_budget(max_evals))
-    keys = None
+    keys, failure = None, None
     if problem.random:
         max_evals = draft.outline.max_evals
         usual = catalogue.search_of(hybrid(), starts[0][:, None], max_evals, history=False)
@@ -115,19 +116,25 @@ def refine(
         )
         polished = cache.call(_polish, limits=Limits.of(task))
     else:
-        polished = _polish_black_box(draft, functions, (starts, data, boxes, keys))
+        polished, failure = _polish_black_box(draft, functions, (starts, data, boxes, keys))
     runs = np.shape(result.fun)
     polished = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), polished)
     without_aux = (dataclasses.replace(each, aux=None) for each in (before, polished))
     polished = dataclasses.replace(_continued(*without_aux), aux=polished.aux)
-    if isinstance(functions, Traced):
-        check_result(problem, flat, functions, polished, cases)
-    else:
+    if failure:
         polished = _with_runs_not_reached(before, polished)
-    data_at_hand = result._instances if instances is None else (instances,)
-    return dataclasses.replace(
-        polished, settings=result.settings, _by_instance=bool(cases), _instances=data_at_hand
+    polished = dataclasses.replace(
+        polished if checks.traced(polished) else in_numpy(polished),
+        settings=result.settings,
+        _by_instance=bool(cases),
+        _instances=result._instances if instances is None else (instances,),
     )
+    if failure:
+        failure.result = polished  # type: ignore[attr-defined]
+        raise failure
+    if isinstance(functions, Traced):
+        return check_result(problem, flat, functions, polished, cases)
+    return polished
 
 
 def _large_descent(problem: FlatProblem, functions: Traced) -> LargeDescentSearch:
@@ -152,9 +159,13 @@ def _polish(task: Task, functions: Traced, runs: tuple[Any, ...], limits: Limits
     return jax.tree.map(lambda a: a.reshape(groups.size, *a.shape[2:])[:count], in_groups)
 
 
-def _polish_black_box(draft: Draft, functions: BlackBox, runs: tuple[Any, ...]) -> Result:
+def _polish_black_box(
+    draft: Draft, functions: BlackBox, runs: tuple[Any, ...]
+) -> tuple[Result, BaseException | None]:
+    """The polished runs, and any exception that has cut them short."""
     starts, data, boxes, keys = runs
-    drivers, is_interrupted = [], False
+    drivers = []
+    failure: BaseException | None = None
     with contextlib.closing(Simulator(functions)) as simulator:
         for index, start in enumerate(starts):
             outline = draft.outline.of_instance(boxes and boxes.rows(index))
@@ -164,12 +175,10 @@ def _polish_black_box(draft: Draft, functions: BlackBox, runs: tuple[Any, ...]) 
             driver = BlackBoxDriver(own_draft, own)
             driver.start(None if keys is None else keys[index])
             try:
-                while driver.running and not is_interrupted:
+                while driver.running and not failure:
                     driver.step(simulator)
-            except KeyboardInterrupt:
-                if not simulator.constraints:  # No call has succeeded, so there is nothing to keep.
-                    raise
-                is_interrupted = True
+            except BaseException as error:
+                failure = error
             drivers.append(driver)
     for driver in drivers:
         # A run that has had no call succeed has not learnt the constraints' layouts.
@@ -178,8 +187,8 @@ def _polish_black_box(draft: Draft, functions: BlackBox, runs: tuple[Any, ...]) 
     results = [result_of(driver.task, _as_ended(driver.run.record)) for driver in drivers]
     aux = [driver.aux or {} for driver in drivers]
     stacked = auxiliary.rebuilt(auxiliary.stacked(aux, [1] * len(aux)), simulator.example_of_aux)
-    result = jax.tree.map(lambda *runs: jnp.stack(runs), *results)
-    return dataclasses.replace(result, aux=jax.tree.map(archive.to_device, stacked))
+    result = jax.tree.map(lambda *runs: np.stack(runs), *results)
+    return dataclasses.replace(result, aux=stacked), failure
 
 
 def _as_ended(record: Record) -> Record:
@@ -195,7 +204,7 @@ def _with_runs_not_reached(before: Result, after: Result) -> Result:
 
     def either(old: Any, new: Any) -> Any:
         keep = is_kept.reshape(is_kept.shape + (1,) * (np.ndim(new) - is_kept.ndim))
-        return archive.to_device(np.where(keep, old, new))
+        return np.where(keep, old, new)
 
     def has_same_layout(name: str) -> bool:
         return Layout.of(getattr(before, name)) == Layout.of(getattr(after, name))

@@ -6,7 +6,7 @@ run of the batch has asked for it.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,9 @@ from jaxpso._run.record import (
     Record,
     empty_record,
     enter,
+    gauged,
     has_reached,
+    measure_equalities,
     sample,
     with_estimate,
     with_front,
@@ -37,6 +39,8 @@ from jaxpso._search.requests import (
     ValuesRequest,
     cost,
 )
+
+R = TypeVar("R", bound=Request)
 
 
 class Run(NamedTuple):
@@ -124,16 +128,27 @@ def tell(
         values = jax.tree.map(lambda rows: jnp.where(is_active, rows, jnp.nan), values)
     points = evaluated.points if evaluated else request.points(run.search)
     if task.search.is_random:
-        record = run.record._replace(evals=run.record.evals + count)
+        record = measure_equalities(task, run.record, values)
+        record = record._replace(evals=record.evals + count)
     else:
-        record = enter(task, run.record, points, values, count)
-    search = request.tell(*_as_the_search_sees(request, run, values, evaluated), best_of(record))
+        own = as_it_stands(task, request, run.record)
+        # All of a front's points are judged alike, so one point's tolerances will not do for it.
+        takes_local = run.record.gauge and not run.record.front
+        local = own.equality_tol(run.search) if takes_local and own.equality_tol else None
+        record = enter(task, run.record, points, values, count, local)
+    seen = _as_the_search_sees(request, run, values, evaluated)
+    search = as_it_stands(task, request, record).tell(*seen, best_of(record))
     if task.search.is_random:
         record = with_estimate(task, record, task.search.estimate(search))
     recent = run.recent and run.recent.with_more(
         points, values, run.record.evals, count * run.wants(request)
     )
     return _commit(task, request, Run(record, search, recent), run)
+
+
+def as_it_stands(task: Task, request: R, record: Record) -> R:
+    """The request as the search makes it under the tolerances that the run has measured so far."""
+    return gauged(task, record.gauge).request_at(request.place) if record.gauge else request
 
 
 def _as_the_search_sees(
@@ -152,15 +167,15 @@ def _as_the_search_sees(
 def tell_jacobian(task: Task, request: JacobianRequest, run: Run, jacobian: Values) -> Run:
     """The run once it has an exact Jacobian."""
     record = run.record._replace(evals=run.record.evals + request.cost)
-    told = run._replace(record=record, search=request.tell(run.search, jacobian))
+    search = as_it_stands(task, request, record).tell(run.search, jacobian)
+    told = run._replace(record=record, search=search)
     return _commit(task, request, told, run)
 
 
 def compute(task: Task, request: Computation, run: Run) -> Run:
     """The run once it has made a computation."""
-    return _commit(
-        task, request, run._replace(search=request.compute(run.search, best_of(run.record))), run
-    )
+    search = as_it_stands(task, request, run.record).compute(run.search, best_of(run.record))
+    return _commit(task, request, run._replace(search=search), run)
 
 
 def compute_all(task: Task, requests: list[Computation], run: Run) -> Run:
@@ -206,7 +221,8 @@ def with_status(task: Task, run: Run) -> Run:
     costs = [cost(request, run.search) for request in requests]
     next_cost = sum(is_wanted * each for is_wanted, each in zip(wanted, costs, strict=True))
     status = jnp.where(sum(wanted) > 0, Status.RUNNING.value, Status.CONVERGED.value)
-    status = jnp.where(record.evals + next_cost > task.max_evals, Status.MAX_EVALS.value, status)
+    is_spent = record.evals + next_cost > task.max_evals - task.kept_evals
+    status = jnp.where(is_spent, Status.MAX_EVALS.value, status)
     if record.gain:
         is_out_of_patience = record.evals - record.gain.evals >= task.patience
         status = jnp.where(is_out_of_patience, Status.CONVERGED.value, status)

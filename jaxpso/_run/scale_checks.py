@@ -8,21 +8,20 @@ import numpy as np
 from jaxpso._base.warn import FLOAT64_REMEDY, warn
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.tolerances import WIDEST_EQUALITY_TOL
 from jaxpso._problem.values import Values
 from jaxpso._run.record import Record
 
 _MOST_NAMED = 5
-_DEFAULT_EQUALITY_TOL = 1e-4
-# The largest share of an equality's scale that its tolerance may be: the default, or a chosen one.
-_WIDEST_BY_DEFAULT, _WIDEST_IF_CHOSEN = 0.01, 0.2
+# The largest share of an equality's scale that its tolerance may be: the customary one, which a
+# user may have copied, or one that was chosen for it.
+_WIDEST_IF_CUSTOMARY, _WIDEST_IF_CHOSEN = 0.01, 0.2
 # A variable below this share of its size counts as zero. Differences take steps of this share too.
 _SMALL_SHARE = 0.01
 # More variables than this are moved in groups, of which this many are evaluated at a time.
 _MOST_GROUPS, _GROUPS_AT_ONCE = 1024, 64
 # Very many variables get fewer groups, so that the check stays quick.
 _MOST_COORDINATES = 10**7
-# A variable with an open bound has run off to infinity at half of its internal bound, or of this.
-_FARTHEST = 1e30
 # A constraint further inside its limit than this many rounding errors is met beyond doubt.
 _ROUNDINGS_NEAR_A_LIMIT = 100
 _NEGLIGIBLE_TERM = 1e-14
@@ -48,7 +47,7 @@ def warn_of_scales(
     model_near: Callable[[np.ndarray, Values], Model | None],
     name: str | None = None,
 ) -> None:
-    """Warn if a run's best point has run off to infinity, or a tolerance does not suit it."""
+    """Warn if a tolerance that the user chose does not suit a run's best point."""
     box, constraints, point, values = problem.box, problem.constraints, best.point, best.values
     if not np.isfinite(best.violation):
         return
@@ -59,28 +58,26 @@ def warn_of_scales(
             text = message.replace("{}", ", ".join(named[:_MOST_NAMED]) + more, 1)
             warn(f"{name}: {text}" if name else text, (name, message))
 
-    if not box.closed:
-        reach = np.minimum(np.maximum(-box.lower, box.upper), _FARTHEST)
-        far = box.open & (abs(point) >= reach / 2)
-        say(far, box.layout.names("x"), "the problem seems unbounded: {} ran off towards infinity")
     counts = problem.counts
     limits = [np.broadcast_to(a, n) for a, n in zip(problem.tolerances, counts, strict=True)]
-    has_tolerances = counts[1] or limits[0].any()
+    if problem.measures_equalities:
+        limits[1] = np.full(counts[1], np.nan)
+    has_tolerances = (counts[1] and not problem.measures_equalities) or limits[0].any()
     if not has_tolerances or not (model := model_near(point, values)):
         return
     names = constraints.inequality.names("inequality"), constraints.equality.names("equality")
     with np.errstate(all="ignore"):
         terms = _sizes_of_terms(box, point, model)
         own_scale = _scales_of_equalities(box, point, values, limits[1], model)
-    is_default = np.isclose(limits[1], _DEFAULT_EQUALITY_TOL, rtol=1e-6, atol=0)
-    widest = np.where(is_default, _WIDEST_BY_DEFAULT, _WIDEST_IF_CHOSEN)
+    is_customary = np.isclose(limits[1], WIDEST_EQUALITY_TOL, rtol=1e-6, atol=0)
+    widest = np.where(is_customary, _WIDEST_IF_CUSTOMARY, _WIDEST_IF_CHOSEN)
     say(
         (own_scale > 0) & (widest * own_scale < limits[1]),
         names[1],
         "equality_tol is wide beside the scale of {}, so a point may pass for feasible that is far"
-        " off. Give a smaller equality_tol, for all or for each constraint, or rescale",
+        " off. Leave equality_tol out, or give a smaller one, for all or for each constraint",
     )
-    remedy = f"{FLOAT64_REMEDY}, " if point.dtype == np.float32 else "(jax_enable_x64 is on) "
+    remedy = f"{FLOAT64_REMEDY}, " if point.dtype == np.float32 else ""
     for row, kind in enumerate(("inequality", "equality")):
         rounding = np.finfo(point.dtype).eps * terms[row]
         # A tolerance of zero promises no accuracy, so it is judged only for an equality at an

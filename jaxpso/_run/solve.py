@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, Literal
 
+import jax
+
 from jaxpso._algorithms.catalogue import AnyAlgorithm
 from jaxpso._algorithms.random.validated import Validated
 from jaxpso._base import checks
@@ -13,6 +15,7 @@ from jaxpso._problem.traced import Traced
 from jaxpso._results.result import Result
 from jaxpso._run.arguments import read_key
 from jaxpso._run.draft import make_draft, refuse_external
+from jaxpso._run.equality_check import needs_a_check, with_checked_tolerances
 from jaxpso._run.execution import Limits, is_small
 from jaxpso._run.implicit import Inputs, Solution, as_function_of
 from jaxpso._run.pure_search import final_record
@@ -66,8 +69,7 @@ def solve(
     result = cache.call(
         run_once, read_key("key", key), limits=Limits.of(task), unconverged=unconverged
     )
-    check_result(problem, flat, functions, result)
-    return result
+    return check_result(problem, flat, functions, result)
 
 
 def run_once(
@@ -75,6 +77,9 @@ def run_once(
 ) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
     record = final_record(task, functions, key, limits)
+    if needs_a_check(task) and not functions.costs.has_effects:
+        fixed_task, fixed_functions = jax.lax.stop_gradient((task, functions))
+        record = with_checked_tolerances(fixed_task, record, fixed_functions.at_columns)
     solution = Solution(record.point, record.values, record.violation)
     inputs = Inputs(task.problem, functions)
     if isinstance(task.search, Validated):

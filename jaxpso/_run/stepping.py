@@ -14,6 +14,7 @@ from jaxpso._algorithms.catalogue import AnyAlgorithm
 from jaxpso._base import checks, machine
 from jaxpso._base.batching import select
 from jaxpso._base.compilations import Cache, Programs
+from jaxpso._base.key_order import map_in_order
 from jaxpso._base.layout import precision
 from jaxpso._base.part import Part, static
 from jaxpso._calls.simulator import Simulator
@@ -24,12 +25,13 @@ from jaxpso._problem.prepare import prepare, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Evaluation, Values, flatten_evaluation
-from jaxpso._problem.variables.tree import objects_of
+from jaxpso._problem.variables.tree import has_objects
 from jaxpso._results.result import Result
 from jaxpso._run import traced_driver
 from jaxpso._run.arguments import read_key
 from jaxpso._run.black_box_driver import BlackBoxDriver
 from jaxpso._run.draft import Draft, make_draft, refuse_external
+from jaxpso._run.plain_check import disagreement
 from jaxpso._run.record import is_best, result_of
 from jaxpso._run.result_check import check_result
 from jaxpso._run.run import Run, begin, is_running
@@ -173,7 +175,7 @@ class State(Part):
         box = self._task.problem.box
         x = box.x_of(jnp.asarray(rows))
         # Objects stay in NumPy's arrays.
-        return x if objects_of(box.variables) else jax.tree.map(jnp.asarray, x)
+        return x if has_objects(box.variables) else map_in_order(jnp.asarray, x)
 
     def __repr__(self) -> str:
         return f"State(evals={self._run.record.evals}, fun={self._run.record.values.objective})"
@@ -250,7 +252,21 @@ def _check_at_the_end(before: State, functions: Traced, run: Run) -> None:
     if problem is None or checks.traced((before._run.record.status, run.record.status)):
         return
     if not is_running(run) and is_running(before._run) and run.record.status.ndim == 0:
-        check_result(problem, task.problem, functions, result_of(task, run.record))
+        try:
+            check_result(problem, task.problem, functions, result_of(task, run.record))
+        except ValueError:
+            # The run is rightly of the problem as `init` saw it, which may have been edited since.
+            if not _agree_as_they_are_now(problem, task, run):
+                raise
+
+
+def _agree_as_they_are_now(problem: Problem, task: Task, run: Run) -> bool:
+    """Whether the functions, traced anew, agree with a plain call at the run's best point."""
+    functions, point = Traced.of(problem), np.asarray(run.record.point)
+    if problem.random or functions.costs.has_effects:
+        return functions.has_constants_of(functions.trace_again(problem))
+    values = jax.tree.map(lambda rows: np.asarray(rows)[..., 0], functions.call(point[:, None]))
+    return not disagreement(problem, task.problem, functions, point, values)
 
 
 @on_host_for_a_black_box

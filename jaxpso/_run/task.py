@@ -8,7 +8,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._run.users_code import UsersCode
 from jaxpso._search.interface import GenerationalSearch, Search
-from jaxpso._search.requests import Loop, Mode, Request, ValuesRequest, most_cost
+from jaxpso._search.requests import JacobianRequest, Loop, Mode, Request, ValuesRequest, most_cost
 
 
 class Task(Part):
@@ -24,6 +24,7 @@ class Task(Part):
         users_code: what is known of the user's own parts of the search, if it has any.
         logs: whether a compiled program is to hand out every evaluation, for a log.
         has_precondition: whether the search's points may be moved before they are evaluated.
+        kept_evals: how many of the budget are kept from the search, to repeat its best point.
     """
 
     problem: FlatProblem
@@ -36,6 +37,7 @@ class Task(Part):
     users_code: UsersCode | None = static(None)
     logs: bool = static(False)
     has_precondition: bool = static(False)
+    kept_evals: int = static(0)
 
     def of_instance(self, own: Boxes | None) -> "Task":
         """The task with an instance's own box and starting point, if it has any."""
@@ -47,7 +49,15 @@ class Task(Part):
 
     def loops(self, mode: Mode) -> list[Loop]:
         """The search's requests for a driver in this mode, in their loops."""
-        return self.search.loops(self.problem.with_edges(), mode)
+        loops = self.search.loops(self.problem.with_edges(), mode)
+        if not self.problem.measures_equalities:
+            return loops
+        return [_with_places(loop, mode, number) for number, loop in enumerate(loops)]
+
+    def request_at(self, place: tuple[Mode, int, int]) -> Any:
+        """The request that has this `place`."""
+        mode, loop, index = place
+        return self.loops(mode)[loop].requests[index]
 
     @property
     def requests(self) -> list[Request]:
@@ -80,3 +90,13 @@ class Task(Part):
     def is_generational(self) -> bool:
         """Whether the search asks for nothing but generations, so that no run of it branches."""
         return isinstance(self.search, GenerationalSearch)
+
+
+def _with_places(loop: Loop, mode: Mode, number: int) -> Loop:
+    placed: dict[int, Request] = {}
+    for index, request in enumerate(loop.requests):
+        paired = (
+            {"after": placed[id(request.after)]} if isinstance(request, JacobianRequest) else {}
+        )
+        placed[id(request)] = request._replace(place=(mode, number, index), **paired)  # type: ignore[arg-type]
+    return loop._replace(requests=list(placed.values()))

@@ -16,7 +16,7 @@ from jaxpso._local.derivatives import Linearise, has_reverse_mode, linearisation
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
 from jaxpso._run.execution import Batching, Execution
-from jaxpso._run.run import Run, compute, tell, tell_jacobian
+from jaxpso._run.run import Run, as_it_stands, compute, tell, tell_jacobian
 from jaxpso._run.task import Task
 from jaxpso._search.requests import (
     Computation,
@@ -125,7 +125,7 @@ class _Driver:
         def with_slopes(run: Run) -> Run:
             if slopes.weights is None:
                 return tell_jacobian(self._task, slopes, run, jacobian())
-            weights = slopes.weights(run.search)
+            weights = as_it_stands(self._task, slopes, run.record).weights(run.search)  # type: ignore[misc]
             for_each = jax.tree.map(
                 lambda a: jnp.repeat(a[..., None], trial.size, -1) / trial.size, weights
             )

@@ -14,7 +14,7 @@ from jaxpso._algorithms.hybrid.explorers.scan import ScanExplorer
 from jaxpso._algorithms.hybrid.starts import Anywhere, NearBest, OuterApproximation
 from jaxpso._base import checks, compat, machine
 from jaxpso._base.layout import precision
-from jaxpso._base.warn import after_the_search, warn
+from jaxpso._base.warn import after_the_search, carrying, warn
 from jaxpso._calls.simulator import Simulator
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.calling import black_box
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 
 _DEFAULT_MAXITER = 1000
+_EQUALITY_TOL = 1e-6
 _LEAST_SWARM, _MOST_SWARM, _LEAST_GENERATIONS = 4, 50, 4
 _SUCCESS = "Optimization terminated successfully."
 _EXHAUSTED = "Maximum number of iterations has been exceeded."
@@ -69,7 +70,7 @@ def differential_evolution(
     integrality: Any = None,
     vectorized: bool = False,
     seed: Any = None,
-    equality_tol: float = 1e-6,
+    equality_tol: float | None = None,
 ) -> "OptimizeResult":
     """`hybrid()` behind the arguments of `scipy.optimize.differential_evolution`, in float64.
 
@@ -82,8 +83,9 @@ def differential_evolution(
     exception there is only a failed point.
 
     `constraints` may also be dicts, in which `"ineq"` means at least zero. Equal limits make an
-    equality, met within `equality_tol`. `polish=False` runs the swarm alone, and a function then
-    polishes its result. `strategy`, `mutation`, `recombination`, `updating` and a named `init`
+    equality, met within `equality_tol`: by default as for a `Problem`, or without the usual polish,
+    1e-6. `polish=False` runs the swarm alone, and a function then polishes its result.
+    `strategy`, `mutation`, `recombination`, `updating` and a named `init`
     describe SciPy's own algorithm, and are ignored.
 
     >>> from scipy.optimize import LinearConstraint
@@ -116,13 +118,19 @@ def differential_evolution(
     affords_gradient = budget >= 4 * (algorithm.size + len(lower))
     has_gradient = refines and not integer.all() and affords_gradient
     confirms = budget > algorithm.size
-    tol, atol = checks.number("tol", tol, 0), checks.number("atol", atol, 0)
+    # In SciPy a negative tolerance is never met, and so it is as strict as zero.
+    tol, atol = (max(float(checks.reals(*each)), 0) for each in (("tol", tol), ("atol", atol)))
+
+    given_tol = checks.number(
+        "equality_tol", _EQUALITY_TOL if equality_tol is None else equality_tol, 0
+    )
+    equality_tol = equality_tol if refines else given_tol
 
     with mapper_for(workers) as mapper, compat.enable_x64(True), machine.on_host():
         functions = Functions(
             UsersFunction("func", func, extra, x64),
             [(UsersFunction("constraints", c.function, c.args, x64), c) for c in limits],
-            checks.number("equality_tol", equality_tol, 0),
+            given_tol,
             mapper,
             vectorized=bool(vectorized) and workers == 1,
         )
@@ -151,24 +159,27 @@ def differential_evolution(
         driver = BlackBoxDriver(draft, called)
         driver.start(jax.random.key(_seed(seed if rng is None else rng)))
         simulator = Simulator(called)
-        found = _iterate(driver, simulator, functions, rule, max(maxiter, 1), callback, disp)
+        with carrying(lambda: reporting.interrupted(functions, driver, rule)):
+            found = _iterate(driver, simulator, functions, rule, max(maxiter, 1), callback, disp)
 
         is_feasible = driver.run.record.violation == 0
-        if callable(polish):
-            reporting.polish_by(polish, found, functions, flat.box, constraints)
+        if gauge := driver.run.record.gauge:
+            functions.equality_tol = float(gauge.tolerance.max())
+        if callable(polish) and not integer.all():
+            with carrying(lambda: found):
+                reporting.polish_by(polish, found, functions, flat.box, constraints)
         if not is_feasible and functions.meets(found.constr) and np.isfinite(found.fun):
             found.message = "Only the polish found a feasible point, which may not be the best."
         elif not is_feasible and functions.meets(found.constr):
             found.message = "func gave no finite value at any point that was tried."
         elif not is_feasible:
             found.message = f"No feasible point was found, MAXCV = {found.maxcv}"
-        with after_the_search("its last evaluations"):
+        with after_the_search(lambda: found):
             if confirms:
                 reporting.confirm(found, functions)
             if has_gradient:
                 found.jac = reporting.gradient(found, functions, flat.box)
-        found.nfev = functions.calls
-        with after_the_search("the check of its tolerances"):
+            found.nfev = functions.calls
             model = functools.partial(driver.seen.fit, flat.box)
             warn_of_scales(driver.task.problem, driver.run.record, model)
         return found

@@ -46,7 +46,7 @@ class UsersFunction:
 
     def unchecked(self, x: np.ndarray) -> Any:
         """Whatever the function returns."""
-        with compat.enable_x64(self.x64), machine.as_the_user_has_it():
+        with compat.enable_x64(self.x64), machine.on_the_users_device():
             return self.function(x.copy(), *self.args)
 
     def checked(self, value: Any) -> np.ndarray:
@@ -108,7 +108,7 @@ class Functions:
     ) -> None:
         self.objective = objective
         self._constraints = constraints
-        self._equality_tol = equality_tol
+        self.equality_tol = equality_tol
         self._mapper = mapper
         self._vectorized = vectorized
         self._has_equalities = any(each.is_equality.any() for _, each in constraints)
@@ -175,7 +175,7 @@ class Functions:
         """Whether a point with these misses is feasible."""
         pairs = zip(self._constraints, misses, strict=True)
         return all(
-            (miss <= self._equality_tol * each.is_equality).all() for (_, each), miss in pairs
+            (miss <= self.equality_tol * each.is_equality).all() for (_, each), miss in pairs
         )
 
     def is_feasible(
@@ -184,7 +184,7 @@ class Functions:
         """Which of so many points meet the constraints: all, or those with `keep_feasible`."""
         feasible = np.ones(count, bool)
         for (_, constraint), values in zip(self._constraints, rows, strict=True):
-            is_met = constraint.misses(values) <= self._equality_tol * constraint.is_equality
+            is_met = constraint.misses(values) <= self.equality_tol * constraint.is_equality
             feasible &= (is_met | (kept_only & ~constraint.is_kept)).all(axis=1)
         return feasible
 

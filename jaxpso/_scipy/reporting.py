@@ -9,9 +9,11 @@ from jaxpso._base import compat
 from jaxpso._base.warn import warn
 from jaxpso._local.differences import forward_differences, probes
 from jaxpso._problem.box import Box
+from jaxpso._run.black_box_driver import BlackBoxDriver
 from jaxpso._run.run import Run
 from jaxpso._run.task import Task
 from jaxpso._scipy.functions import Functions
+from jaxpso._scipy.stopping import StoppingRule
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -45,6 +47,18 @@ def report(functions: Functions, task: Task, run: Run, iteration: int) -> "Optim
     return found
 
 
+def interrupted(
+    functions: Functions, driver: BlackBoxDriver, rule: StoppingRule
+) -> "OptimizeResult | None":
+    """The run that an exception has ended, unless no generation has had a successful call."""
+    if driver.draft:
+        return None
+    iteration = max(functions.calls // rule.per_iteration - 1, 0)
+    found = report(functions, driver.task, driver.run, iteration)
+    found.update(success=False, message="An exception ended the run.")
+    return found
+
+
 def _by_constraint(constraints: Any, values: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     inequality = constraints.inequality.unflatten(values.inequality) or []
     equality = constraints.equality.unflatten(values.equality) or []
@@ -71,8 +85,10 @@ def confirm(found: "OptimizeResult", functions: Functions) -> None:
     ):
         warn(
             f"differential_evolution: func gave {found.fun:.9g} at x, and now {objective:.9g}."
-            " It is random or keeps a state, so fun may be a lucky value"
+            " It is random or keeps a state, so fun is that fresh value, and not the luckiest"
         )
+        if np.isfinite(objective):
+            found.fun = found.population_energies[0] = np.float64(objective)
     for index, (before, now, values) in enumerate(zip(found.constr, misses, rows, strict=True)):
         rounding = _ROUNDING * np.nan_to_num(abs(values[0]))
         if not np.isclose(now, before, rtol=0, atol=rounding, equal_nan=True).all():
@@ -107,7 +123,7 @@ def polish_by(
     lower, upper = (np.where(box.integer, found.x, bound) for bound in (box.lower, box.upper))
     with compat.enable_x64(functions.objective.x64):
         polished = polish(
-            functions.objective,
+            functions.objective.function,  # As in SciPy, it is not given its `args`.
             found.x.copy(),
             bounds=Bounds(lower, upper),
             constraints=constraints,

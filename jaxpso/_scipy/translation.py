@@ -111,7 +111,7 @@ def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         pairs = np.zeros(0)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not np.isfinite(pairs).all():
         raise ValueError(f"bounds must be a finite (min, max) pair for each variable, got {bounds}")
-    return pairs[:, 0], pairs[:, 1]
+    return pairs.min(axis=1), pairs.max(axis=1)  # SciPy takes a pair in either order.
 
 
 def check_ignored(strategy: Any, mutation: Any, init: Any) -> None:
@@ -144,4 +144,11 @@ def read_starts(x0: Any, init: Any, lower: Any, upper: Any, integer: Any) -> lis
     if starts and starts[0].size != len(lower):
         raise ValueError(f"x0 must have one entry for each of {len(lower)} bounds, got {x0}")
     whole = np.ceil(lower), np.floor(upper)
+    if x0 is not None:
+        # As in SciPy, an integer may be off by less than a half.
+        is_whole_within = (whole[0] - 0.5 < starts[0]) & (starts[0] < whole[1] + 0.5)
+        if not np.where(
+            integer, is_whole_within, (lower <= starts[0]) & (starts[0] <= upper)
+        ).all():
+            raise ValueError(f"x0 must be within bounds: some entries of {x0} lie outside them")
     return [np.where(integer, np.clip(x.round(), *whole), x) for x in starts]

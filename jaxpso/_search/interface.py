@@ -126,6 +126,11 @@ class Search(Part):
         return False
 
     @property
+    def ends_on_equalities(self) -> bool:
+        """Whether it has a local solver, which can meet an equality to nearly all its digits."""
+        return False
+
+    @property
     def follows_edges(self) -> bool:
         """Whether it is to be told a precondition's values, as further inequalities."""
         return False

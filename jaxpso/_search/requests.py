@@ -34,6 +34,9 @@ class ValuesRequest(NamedTuple):
         moved: updates the state when a precondition has moved some points, given the new points and
             a mask of those that moved. If it is `None`, a moved point is reported as failed.
         keys: for random functions, each point's key, as a row of two words.
+        equality_tol: if the problem `measures_equalities`, the tolerances that the search has found
+            for the surroundings of these points. They are NaN where it knows of none.
+        place: set by the run, in this and the other kinds of request, to find it again.
     """
 
     is_wanted: Callable[[SearchState], jax.Array]
@@ -44,6 +47,8 @@ class ValuesRequest(NamedTuple):
     is_rare: bool = False
     moved: Callable[[SearchState, jax.Array, jax.Array], SearchState] | None = None
     keys: Callable[[SearchState], jax.Array] | None = None
+    equality_tol: Callable[[SearchState], jax.Array] | None = None
+    place: Any = None
 
 
 class JacobianRequest(NamedTuple):
@@ -63,6 +68,7 @@ class JacobianRequest(NamedTuple):
     after: ValuesRequest
     tell: Callable[[SearchState, Any], SearchState]
     weights: Callable[[SearchState], Values] | None = None
+    place: Any = None
 
 
 class Computation(NamedTuple):
@@ -75,6 +81,7 @@ class Computation(NamedTuple):
 
     is_wanted: Callable[[SearchState], jax.Array]
     compute: Callable[[SearchState, Best], SearchState]
+    place: Any = None
 
 
 class HostComputation(NamedTuple):
@@ -82,6 +89,7 @@ class HostComputation(NamedTuple):
 
     is_wanted: Callable[[SearchState], jax.Array]
     compute: Callable[[SearchState, Best], SearchState]
+    place: Any = None
 
 
 Request: TypeAlias = ValuesRequest | JacobianRequest | Computation | HostComputation

@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +18,8 @@ from jaxpso._algorithms.catalogue import AnyAlgorithm
 from jaxpso._algorithms.fronts import catalogue as fronts
 from jaxpso._algorithms.fronts.catalogue import FrontAlgorithm
 from jaxpso._base import checks, files
-from jaxpso._base.warn import after_the_search, said_once
+from jaxpso._base.dtypes import in_a_suitable_precision
+from jaxpso._base.warn import after_the_search, carrying, said_once
 from jaxpso._batch import cluster
 from jaxpso._batch.minimize import minimize
 from jaxpso._batch.pareto import POINTS, for_a_front
@@ -26,21 +29,24 @@ from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.indicators import in_order
 from jaxpso._results.result import Result
-from jaxpso._results.runs import Status
+from jaxpso._results.runs import Runs, Status
 from jaxpso._run.draft import make_draft
 from jaxpso._studies.folder import (
-    CHECKPOINTS,
     make_folder,
-    refuse_larger_budgets,
+    refuse_other_budgets,
     result_name,
+    saved_settings,
+    write_result,
     write_tables,
 )
 from jaxpso._studies.fronts import TITLES, Indicator
+from jaxpso._studies.own_files import CHECKPOINTS
 from jaxpso._studies.study import Study
 
 T = TypeVar("T")
 
-SUCCESS_TOL = 1e-4  # As in the protocol of CEC 2006.
+# A run succeeds within this share of the optimum, or within this distance of an optimum of zero.
+_SUCCESS_TOL = 1e-4
 
 
 def compare(
@@ -49,18 +55,20 @@ def compare(
     *,
     runs: int = 25,
     seed: Any = 0,
-    max_evals: int | None = None,
+    max_evals: int | Mapping[str, int] | None = None,
     patience: int | None = None,
-    success_tol: float = SUCCESS_TOL,
+    success_tol: float | None = None,
     history: bool = False,
     progress: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     points: int | None = None,
     indicator: Indicator = "hypervolume",
+    dtype: Any = None,
 ) -> Study:
     """Run every algorithm on every problem, with the same seeds.
 
     Problems with several objectives get fronts, and the algorithms of `jaxpso.pareto`.
+    An exception, or Ctrl-C, reaches the caller with the study so far as its attribute `result`.
 
     >>> study = jaxpso.compare(["psoepc", "pso"], "g06", runs=10, max_evals=5000)
     >>> study.results["g06"]["pso"].summary().runs
@@ -69,9 +77,12 @@ def compare(
     Args:
         algorithms: their names, or a dict from labels to algorithms.
         problems: problems, benchmarks' names or suites' names; or a dict from labels to problems.
-        runs, seed, max_evals, patience, history, progress: as for `minimize`, but a problem of CEC
-            2017, CEC 2020 or MW has its protocol's budget by default.
-        success_tol: a run succeeds with a feasible point this close to the problem's `optimum`.
+        runs, seed, patience, history, progress, dtype: as for `minimize`.
+        max_evals: the budget of every run, or a dict that gives each algorithm its own. By default
+            all get the same: the protocol's for a problem of CEC 2017, CEC 2020 or MW, and else the
+            largest of their default budgets.
+        success_tol: a run succeeds with a feasible point this close to the problem's `optimum`. By
+            default that is 1e-4 of the optimum's size; in the CEC suites, or at zero, 1e-4 itself.
         out: a directory for the results, the checkpoints and the tables. The same call then skips
             what it has finished, and resumes what it has not.
         points, indicator: for several objectives, the size of a front, by default 100; and whether
@@ -80,14 +91,16 @@ def compare(
     checks.known("indicator", indicator, TITLES)
     given, named_problems = read_algorithms(algorithms), read_problems(problems)
     options = {"seed": seed, "patience": patience, "history": history, "progress": progress}
+    options["dtype"] = dtype
 
     def run(points: int | None) -> Study:
-        return run_study(given, named_problems, points, runs, max_evals, success_tol, out, options)
+        return run_study(
+            given, named_problems, points, runs, max_evals, success_tol, out, indicator, options
+        )
 
     study = for_either_kind(run, points, given.values(), named_problems.values())
-    study = dataclasses.replace(study, indicator=indicator)
     if out is not None and cluster.is_first():
-        with after_the_search("writing its tables"):
+        with after_the_search(lambda: study):
             write_tables(study._tables(), files.as_path("out", out))
     return study
 
@@ -122,9 +135,10 @@ def run_study(
     problems: Mapping[str, Problem],
     points: int | None,
     runs: int,
-    max_evals: int | None,
-    success_tol: float,
+    max_evals: int | Mapping[str, int] | None,
+    success_tol: float | None,
     out: Any,
+    indicator: Indicator,
     options: dict[str, Any],
 ) -> Study:
     """`compare` without its tables. An algorithm may be a name. `options` go to `minimize`."""
@@ -134,73 +148,96 @@ def run_study(
     }
     if points is not None:
         problems = {label: for_a_front(problem, points) for label, problem in problems.items()}
-    runs, success_tol = checks.count("runs", runs), checks.number("success_tol", success_tol, 0)
-    budgets: dict[str, int] = {}
-    for problem_name, problem in problems.items():
-        checked = _checked_budgets(problem, algorithms, budget_for(problem, max_evals), options)
-        budgets |= {result_name(problem_name, name): each for name, each in checked.items()}
+    runs = checks.count("runs", runs)
+    success_tol = None if success_tol is None else checks.number("success_tol", success_tol, 0)
+    asked = _budgets_asked_for(max_evals, algorithms)
+    budgets = {
+        name: _checked_budgets(problem, algorithms, asked, options)
+        for name, problem in problems.items()
+    }
     folder = None
     if out is not None:
         folder = cluster.on_first(lambda: make_folder(out, problems, algorithms))
-        cluster.on_first(functools.partial(refuse_larger_budgets, folder, budgets))
-
+        cluster.on_first(functools.partial(refuse_other_budgets, folder, budgets))
     results: dict[str, dict[str, Result]] = {}
-    complete = True
-    try:
-        with said_once():
-            for problem_name, problem in problems.items():
-                for algorithm_name, algorithm in algorithms.items():
-                    name = result_name(problem_name, algorithm_name)
-                    result = minimize(
-                        problem.replace(name=problem_name),
-                        algorithm,
-                        runs=runs,
-                        max_evals=budget_for(problem, max_evals),
-                        milestone=milestone_for(problem, success_tol),
-                        checkpoint=folder and folder / CHECKPOINTS / name,
-                        **options,
-                    )
-                    if (np.asarray(result.status) == Status.INTERRUPTED).any():
-                        raise KeyboardInterrupt
-                    if folder and cluster.is_first():
-                        with after_the_search(f"saving it as {name}"):
-                            result.save(folder / name)
-                    results.setdefault(problem_name, {})[algorithm_name] = result
-    except KeyboardInterrupt:
-        if not results:
+
+    def study(complete: bool) -> Study:
+        return Study(results, complete, indicator, {n: p.optimum for n, p in problems.items()})
+
+    def run_pair(problem_name: str, algorithm_name: str) -> None:
+        problem, name = problems[problem_name], result_name(problem_name, algorithm_name)
+        checkpoint = folder / CHECKPOINTS / name if folder else None
+        try:
+            result = minimize(
+                problem.replace(name=problem_name),
+                algorithms[algorithm_name],
+                runs=runs,
+                max_evals=budgets[problem_name][algorithm_name],
+                milestone=milestone_for(problem, checkpoint, success_tol),
+                checkpoint=checkpoint,
+                **options,
+            )
+        except BaseException as error:
+            if isinstance(error, SeveralObjectives) and results:
+                message = f"problems: {problem_name!r} has several objectives, and others one"
+                raise ValueError(message) from error
+            if isinstance(cut_short := getattr(error, "result", None), Runs):
+                results.setdefault(problem_name, {})[algorithm_name] = _interrupted(cut_short)
             raise
-        complete = False
-    except SeveralObjectives as error:
-        if not results:
-            raise
+        results.setdefault(problem_name, {})[algorithm_name] = result
+        if folder and cluster.is_first():
+            write_result(result, folder, name)
+
+    with said_once(), carrying(lambda: study(complete=False)):
+        for pair in itertools.product(problems, algorithms):
+            run_pair(*pair)
+    return study(complete=True)
+
+
+def _interrupted(result: Any) -> Any:
+    """The result of a pair that an exception has ended, marked so that no table counts it."""
+    return dataclasses.replace(result, status=np.full_like(result.status, Status.INTERRUPTED))
+
+
+def _budgets_asked_for(max_evals: Any, algorithms: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(max_evals, Mapping):
+        return dict.fromkeys(algorithms, max_evals)
+    given = {str(label): budget for label, budget in max_evals.items()}
+    if given.keys() != algorithms.keys():
         raise ValueError(
-            f"problems: {problem_name!r} has several objectives, and others one"
-        ) from error
-    return Study(results, complete, optima={name: each.optimum for name, each in problems.items()})
+            f"max_evals must give a budget to each of {', '.join(algorithms)}; got {max_evals}"
+        )
+    return {label: checks.count(f"max_evals of {label}", given[label]) for label in algorithms}
 
 
 def _checked_budgets(
-    problem: Problem, algorithms: Mapping[str, Any], budget: int | None, options: dict[str, Any]
+    problem: Problem, algorithms: Mapping[str, Any], asked: dict[str, Any], options: dict[str, Any]
 ) -> dict[str, int]:
     """Each algorithm's budget. Any mistake is refused now; `minimize` gives the warnings."""
-    functions = prepare(problem)[1]
-    if problem._front_size and problem.optimum is not None:
-        if not is_a_front(problem.optimum):
-            raise ValueError("optimum must be a front, with a row for each point, or None")
-        if isinstance(functions, Traced) and (layout := functions.constraints.objective):
-            in_order("optimum", problem.optimum, names_of(layout), layout.size)
-    budgets = {}
-    for name, algorithm in algorithms.items():
-        draft = make_draft(
-            problem, algorithm, budget, history=options["history"], patience=options["patience"]
-        )
-        with warnings.catch_warnings(action="ignore"):
-            if isinstance(functions, Traced):
-                draft.task(functions.constraints)
-            else:
-                draft.provisional_task()
-        budgets[name] = draft.outline.max_evals
-    return budgets
+
+    def budgets() -> dict[str, int]:
+        functions = prepare(problem)[1]
+        if problem._front_size and problem.optimum is not None:
+            if not is_a_front(problem.optimum):
+                raise ValueError("optimum must be a front, with a row for each point, or None")
+            if isinstance(functions, Traced) and (layout := functions.constraints.objective):
+                in_order("optimum", problem.optimum, names_of(layout), layout.size)
+        found = {}
+        for name, algorithm in algorithms.items():
+            budget, history = budget_for(problem, asked[name]), options["history"]
+            draft = make_draft(
+                problem, algorithm, budget, history=history, patience=options["patience"]
+            )
+            with warnings.catch_warnings(action="ignore"):
+                if isinstance(functions, Traced):
+                    draft.task(functions.constraints)
+                else:
+                    draft.provisional_task()
+            found[name] = draft.outline.max_evals
+        return found
+
+    _, own = in_a_suitable_precision(options["dtype"], budgets)
+    return dict.fromkeys(own, max(own.values())) if None in asked.values() else own
 
 
 def budget_for(problem: Problem, max_evals: int | None) -> int | None:
@@ -208,11 +245,20 @@ def budget_for(problem: Problem, max_evals: int | None) -> int | None:
     return problem._budget if max_evals is None else max_evals
 
 
-def milestone_for(problem: Problem, success_tol: float = SUCCESS_TOL) -> float | None:
+def milestone_for(
+    problem: Problem, checkpoint: Path | None, success_tol: float | None = None
+) -> float | None:
     """The objective at which a run counts as a success, if the optimum is known."""
-    if problem.optimum is None or problem._front_size or is_a_front(problem.optimum):
+    optimum = problem.optimum
+    if optimum is None or problem._front_size or is_a_front(optimum):
         return None
-    return problem.optimum + success_tol
+    if success_tol is not None:
+        return optimum + success_tol
+    # Up to format 3 the tolerance was absolute, and a checkpoint goes on with its own.
+    saved = cluster.on_first(lambda: saved_settings(checkpoint)).get("milestone")
+    if saved == optimum + _SUCCESS_TOL:
+        return saved
+    return optimum + (problem._success_tol or _SUCCESS_TOL * (abs(optimum) or 1))
 
 
 def read_algorithms(algorithms: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The directory that a study writes, and the names of its files."""
 
+import contextlib
 import hashlib
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -9,10 +10,11 @@ from typing import Any
 from jaxpso._base import files
 from jaxpso._results import archive
 from jaxpso._results.table import Table
+from jaxpso._studies.own_files import CHECKPOINTS, OwnFiles
 
-CHECKPOINTS = "checkpoints"
 # These need enough algorithms or problems. Left from a larger study, they would mislead.
 _OPTIONAL_TABLES = {"paper", "signs", "ranks"}
+_WHAT_A_PAIR_IS = "problem", "algorithm", "seed", "runs", "max_evals"
 _MOST_CHARACTERS, _DIGITS_OF_DIGEST = 60, 6
 
 
@@ -50,19 +52,28 @@ def make_folder(out: Any, problems: Iterable[str], algorithms: Collection[str]) 
     return folder
 
 
-def refuse_larger_budgets(folder: Path, budgets: Mapping[str, int]) -> None:
-    """Refuse to go on from checkpoints that had smaller budgets than these, by their names.
+def saved_settings(checkpoint: Path | None) -> dict[str, Any]:
+    """The settings of a checkpoint, which are empty if there is none."""
+    if checkpoint is None or not checkpoint.exists():
+        return {}
+    return archive.settings_in(checkpoint, "checkpoint")
+
+
+def refuse_other_budgets(folder: Path, budgets: Mapping[str, Mapping[str, int]]) -> None:
+    """Refuse to go on from checkpoints that had other budgets than these, by problem and algorithm.
 
     An algorithm plans by its budget, so such runs would not be those that a comparison claims.
     """
-    for name, budget in budgets.items():
-        path = folder / CHECKPOINTS / name
-        saved = archive.settings_in(path, "checkpoint").get("max_evals") if path.exists() else None
-        if isinstance(saved, int) and saved < budget:
-            raise ValueError(
-                f"out {str(folder)!r} is of another study; these differ: max_evals (saved {saved},"
-                f" now {budget}). Algorithms plan by their budgets, so take another folder"
-            )
+    for problem, row in budgets.items():
+        for algorithm, budget in row.items():
+            checkpoint = folder / CHECKPOINTS / result_name(problem, algorithm)
+            saved = saved_settings(checkpoint).get("max_evals", budget)
+            if saved != budget:
+                raise ValueError(
+                    f"out {str(folder)!r} is of another study; these differ: max_evals (saved"
+                    f" {saved}, now {budget}) of {algorithm}. Algorithms plan by their budgets, so"
+                    " give each the max_evals that it had, or take another folder"
+                )
 
 
 def _rename_files_of_release_0_2(folder: Path, problem: str, algorithms: Collection[str]) -> None:
@@ -80,11 +91,24 @@ def _rename_files_of_release_0_2(folder: Path, problem: str, algorithms: Collect
 
 def write_tables(tables: Mapping[str, Table], folder: Path) -> None:
     """Write each table as `.md`, `.csv` and `.tex`. An earlier study's other tables are removed."""
+    own = OwnFiles(folder)
     for name in _OPTIONAL_TABLES - tables.keys():
         for suffix in "md", "csv", "tex":
-            (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+            own.remove(f"{name}.{suffix}")
     for name, table in tables.items():
         texts = {"md": table.to_markdown(), "csv": table.to_csv(), "tex": table.to_latex()}
         for suffix, text in texts.items():
-            with files.replacing(folder / f"{name}.{suffix}") as file:
+            with own.writing(f"{name}.{suffix}") as path, files.replacing(path) as file:
                 file.write(text.encode())
+
+
+def write_result(result: Any, folder: Path, name: str) -> None:
+    """Save the result of one pair."""
+    own = OwnFiles(folder)
+    with contextlib.suppress(OSError, ValueError):
+        # Releases up to 0.3.0 kept no list, but a result says which study it is of.
+        saved = archive.settings_in(folder / name, "result")
+        if all(saved.get(each) == result.settings[each] for each in _WHAT_A_PAIR_IS):
+            own.note(name)
+    with own.writing(name) as path:
+        result.save(path)

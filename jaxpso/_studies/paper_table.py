@@ -6,9 +6,10 @@ import math
 import re
 from collections.abc import Callable, Sequence
 
+from jaxpso._base.text import printable
 from jaxpso._results.latex import latex
 from jaxpso._results.report import Summary
-from jaxpso._results.table import Cell, Table, markdown, printable
+from jaxpso._results.table import Cell, Table, markdown
 
 _MOST_ALGORITHMS_ON_ONE_LINE = 2  # With more, each cell takes two lines.
 _LINES_ON_A_PAGE = 52
@@ -44,6 +45,15 @@ def _number(value: float, digits: int) -> str:
     """So many significant digits, with a short exponent."""
     text = f"{value + 0.0:#.{digits}g}" if value else "0"
     return re.sub(r"e\+?(-?)0?", r"e\1", re.sub(r"\.(?=e|$)", "", text))
+
+
+def digits_to_tell_apart(reference: Summary, others: Sequence[Summary], least: int) -> int:
+    """The fewest digits, from `least` on, that tell the others' means from the reference's."""
+    means = [each.mean for each in others if abs(each.mean - reference.mean) > 0]
+    digits = least
+    while _number(reference.mean, digits) in [_number(mean, digits) for mean in means]:
+        digits += 1
+    return digits
 
 
 def entries(

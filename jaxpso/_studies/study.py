@@ -12,9 +12,16 @@ from jaxpso._base import checks
 from jaxpso._results.front import Front
 from jaxpso._results.report import Summary
 from jaxpso._results.result import Result
+from jaxpso._results.runs import Status
 from jaxpso._results.table import Cell, Table
 from jaxpso._studies import fronts, ranking, significance
-from jaxpso._studies.paper_table import Entry, FittedTable, PaperTable, entries
+from jaxpso._studies.paper_table import (
+    Entry,
+    FittedTable,
+    PaperTable,
+    digits_to_tell_apart,
+    entries,
+)
 
 _INTERRUPTED = "Interrupted: these are the pairs that had finished."
 _VERDICTS = {"better": ("+", "++"), "equal": ("=",), "worse": ("-", "--")}
@@ -36,6 +43,10 @@ def _mean(values: np.ndarray) -> float:
 def _short(value: float, digits: int = 6) -> float:
     """A share or a mean, to the digits that a few runs can support."""
     return float(f"{value:.{digits}g}")
+
+
+def _range_of(budgets: list[int]) -> str:
+    return " to ".join(f"{each:,}" for each in sorted({min(budgets), max(budgets)}))
 
 
 def _statistics(summary: Summary) -> dict[str, Cell]:
@@ -79,8 +90,8 @@ class Study:
 
     Attributes:
         results: `results[problem][algorithm]` holds those runs, as a `Result` or a `Front`.
-        complete: false if Ctrl-C ended the study. It then has only the pairs that had finished.
-            If none had, `compare` raises the `KeyboardInterrupt`.
+        complete: false if an exception ended the study, whose `result` it then is. Its tables have
+            only the pairs that had finished, but `results` has the one that was cut short too.
         indicator: by which fronts are compared: `"hypervolume"` or `"igd"`.
         optima: each problem's `optimum`. A best-known front gives the indicator its scales. Without
             one, the undominated points of all that problem's runs do.
@@ -101,13 +112,22 @@ class Study:
         )
 
     @functools.cached_property
+    def _whole(self) -> dict[str, dict[str, Any]]:
+        """The results, without any that was cut short."""
+        rows = {
+            problem: {n: r for n, r in row.items() if not np.any(r.status == Status.INTERRUPTED)}
+            for problem, row in self.results.items()
+        }
+        return {problem: row for problem, row in rows.items() if row}
+
+    @functools.cached_property
     def _scored(self) -> Mapping[str, Mapping[str, Result]]:
         """The results, or for fronts their indicators, so that less is always better."""
         if not self._is_of_fronts:
-            return self.results
+            return self._whole
         return {
             problem: fronts.as_results(row, self.optima.get(problem), self.indicator)
-            for problem, row in self.results.items()
+            for problem, row in self._whole.items()
         }
 
     @property
@@ -132,9 +152,26 @@ class Study:
         return notes
 
     @property
+    def _notes_on_budgets(self) -> list[str]:
+        """A line that states the budgets, for the title of a table that has no column of them."""
+        rows = [
+            {n: r.settings.get("max_evals") for n, r in row.items()} for row in self._whole.values()
+        ]
+        budgets = [budget for row in rows for budget in row.values()]
+        if not budgets or None in budgets:
+            return []
+        if all(len(set(row.values())) == 1 for row in rows):
+            return [f"Each run has {_range_of(budgets)} evaluations, the same for every algorithm"]
+        own = (
+            f"{name} {_range_of([row[name] for row in rows if name in row])}"
+            for name in self.algorithms
+        )
+        return [f"The budgets of a run differ: {'; '.join(own)}"]
+
+    @property
     def algorithms(self) -> list[str]:
         """The algorithms' names."""
-        return list(dict.fromkeys(name for row in self.results.values() for name in row))
+        return list(dict.fromkeys(name for row in self._whole.values() for name in row))
 
     def table(self) -> Table:
         """Every figure, with a row for each problem and algorithm. The manual defines them."""
@@ -142,7 +179,8 @@ class Study:
             {"problem": problem, "algorithm": algorithm}
             | _statistics(self._summary(self._scored[problem][algorithm]))
             | _further_figures(result)
-            for problem, row in self.results.items()
+            | {"max evals": result.settings.get("max_evals")}
+            for problem, row in self._whole.items()
             for algorithm, result in row.items()
         ]
         title = "\n".join(self._notes)
@@ -181,7 +219,8 @@ class Study:
 
         Args:
             reference, test: as for `signs`.
-            digits: the significant digits of a mean.
+            digits: the significant digits of a mean. A row gets more where a mean that differs
+                significantly from the reference's would look the same.
         """
         digits = checks.count("digits", digits)
         mean_ranks = self._ranks(1).mean(axis=0)
@@ -193,7 +232,10 @@ class Study:
             signs_by_problem.append(signs)
             marks = [signs.get(name, "") for name in self.algorithms]
             summaries = [self._summary(result) for result in results]
-            rows.append([problem, *entries(summaries, marks, digits, self._direction)])
+            standard = summaries[self.algorithms.index(reference)]
+            differing = [s for s, mark in zip(summaries, marks, strict=True) if mark.strip("=")]
+            shown = digits_to_tell_apart(standard, differing, digits)
+            rows.append([problem, *entries(summaries, marks, shown, self._direction)])
 
         totals: list[Cell] = ["+/=/-"]
         for name, rank in zip(self.algorithms, mean_ranks, strict=True):
@@ -205,7 +247,9 @@ class Study:
             title.append(f"{_against(reference, test)}: + better, - worse at 5%, doubled at 1%")
             title += self._notes_on_runs(test)
         columns = ["problem", *self.algorithms]
-        return PaperTable(columns, [*rows, totals], "\n".join(title + self._notes))
+        return PaperTable(
+            columns, [*rows, totals], "\n".join(title + self._notes_on_budgets + self._notes)
+        )
 
     def ranks(self) -> Table:
         """The algorithms by their mean rank over the problems, with Friedman's and Holm's tests.
@@ -228,7 +272,7 @@ class Study:
         ]
         columns = ["algorithm", "mean rank", *(names[j] for j in order), "all alike, p"]
         title = f"Over {len(ranks)} problems: p-values for each pair (Holm), and for all (Friedman)"
-        return FittedTable(columns, rows, title)
+        return FittedTable(columns, rows, "\n".join([title, *self._notes_on_budgets]))
 
     def signs(self, reference: str | None = None, test: significance.Test = "wilcoxon") -> Table:
         """Each algorithm against a reference, by default the first, with totals.
@@ -255,7 +299,7 @@ class Study:
                 samples = significance.samples(list(self._scored[problem].values()))
                 cells.append(_short(significance.kruskal_wallis(samples)))
             totals = [[*cells, None] for cells in totals]
-        return Table(columns, rows + totals, "\n".join(title))
+        return Table(columns, rows + totals, "\n".join(title + self._notes_on_budgets))
 
     def _notes_on_runs(self, test: str) -> list[str]:
         """A line for a table's title, if there are too few runs for the test."""

@@ -6,7 +6,6 @@ folding, and then perturbed at a few points, to see whether the values change.
 """
 
 import dis
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._tracing import control_flow, jaxprs
+from jaxpso._tracing import jaxprs
 from jaxpso._tracing.folding import with_known_operands
+from jaxpso._tracing.perturbation import Perturbation, perturbed_outputs
 
 # Relative changes: slight ones keep a value in its domain, and large ones get past a `maximum`.
 _PERTURBATIONS = 0.137, -0.137, 1e3, -1e3
@@ -53,53 +53,67 @@ def index_past_the_end(
         suspects = {
             id(equation): access
             for equation, operands in with_known_operands(traced, inputs)
-            for access in itertools.islice(_out_of_range(equation, operands), 1)
+            for access in itertools.islice(_known_accesses(equation, operands), 1)
         }
         return _first_that_matters(traced, args, [*suspects.values()], points) if suspects else None
     except Exception:
         return None
 
 
-def _out_of_range(equation: Any, operands: list[Any]) -> Iterator[Access]:
+def _known_accesses(equation: Any, operands: list[Any]) -> Iterator[Access]:
     """An equation's accesses to single elements that are known to be out of range."""
-    name, parameters = equation.primitive.name, equation.params
-    indices: list[tuple[int, Any]] = []
-    if name == "dynamic_slice":
-        sizes = parameters["slice_sizes"]
-        indices = [(axis, at) for axis, at in enumerate(operands[1:]) if sizes[axis] == 1]
-    elif name == "dynamic_update_slice":
-        sizes = equation.invars[1].aval.shape
-        indices = [(axis, at) for axis, at in enumerate(operands[2:]) if sizes[axis] == 1]
-    # Any other mode is one that the user chose.
-    elif name == "gather" and parameters["mode"].name == "PROMISE_IN_BOUNDS":
-        columns = _columns(parameters["dimension_numbers"].start_index_map, operands[1])
-        indices = [(axis, at) for axis, at in columns if parameters["slice_sizes"][axis] == 1]
-    elif name.startswith("scatter"):
-        numbers = parameters["dimension_numbers"]
-        columns = _columns(numbers.scatter_dims_to_operand_dims, operands[1])
-        indices = [(axis, at) for axis, at in columns if axis in numbers.inserted_window_dims]
-    for axis, index in indices:
+    for axis, index in _single_indices(equation, operands):
         length = equation.invars[0].aval.shape[axis]
         wrong = [] if index is None else index[(index < 0) | (index >= length)]
-        if len(wrong) and not (name.startswith("scatter") and _is_dropped_by_choice(equation)):
+        if len(wrong) and not _has_a_chosen_mode(equation):
             first = int(wrong[0])
             # JAX has added the length to a negative index.
             yield Access(equation, first - length if first < 0 else first, length)
 
 
+def is_unchecked_access(equation: Any) -> bool:
+    """Whether an equation picks elements by index, and the user gave it no `mode`."""
+    unknown = [None] * len(equation.invars)
+    return bool(_single_indices(equation, unknown)) and not _has_a_chosen_mode(equation)
+
+
+def _single_indices(equation: Any, operands: list[Any]) -> list[tuple[int, Any]]:
+    """Each axis on which an equation picks single elements, and its indices if they are known."""
+    name, parameters = equation.primitive.name, equation.params
+    if name == "dynamic_slice":
+        sizes = parameters["slice_sizes"]
+        return [(axis, at) for axis, at in enumerate(operands[1:]) if sizes[axis] == 1]
+    if name == "dynamic_update_slice":
+        sizes = equation.invars[1].aval.shape
+        return [(axis, at) for axis, at in enumerate(operands[2:]) if sizes[axis] == 1]
+    # Any other mode is one that the user chose.
+    if name == "gather" and parameters["mode"].name == "PROMISE_IN_BOUNDS":
+        columns = _columns(parameters["dimension_numbers"].start_index_map, operands[1])
+        return [(axis, at) for axis, at in columns if parameters["slice_sizes"][axis] == 1]
+    if name.startswith("scatter"):
+        numbers = parameters["dimension_numbers"]
+        columns = _columns(numbers.scatter_dims_to_operand_dims, operands[1])
+        return [(axis, at) for axis, at in columns if axis in numbers.inserted_window_dims]
+    return []
+
+
 def _columns(axes: Sequence[int], indices: Any) -> list[tuple[int, Any]]:
-    return [] if indices is None else list(zip(axes, np.moveaxis(indices, -1, 0), strict=True))
+    columns = [None] * len(axes) if indices is None else np.moveaxis(indices, -1, 0)
+    return list(zip(axes, columns, strict=True))
 
 
-def _is_dropped_by_choice(equation: Any) -> bool:
-    """Whether a scatter is anything but `x.at[index].set(...)` or the like, with no `mode`.
+def _has_a_chosen_mode(equation: Any) -> bool:
+    """Whether the user may have said what is to happen to an index that is out of range.
 
-    The equation is the same with `mode="drop"` as with none, so only the call can tell.
+    An equation can be the same with a `mode` as with none, so only the call can tell. A scatter
+    that does not come from `x.at[index]` is JAX's own, as in `bincount`, and drops by design.
     """
+    is_scatter = equation.primitive.name.startswith("scatter")
     for callee, caller in itertools.pairwise(jaxprs.frames(equation)):
         if not caller.is_in_jax:
-            return "_IndexUpdateRef" not in callee.code.co_qualname or _may_name_a_mode(caller)
-    return True
+            is_by_at = "_IndexUpdateRef" in callee.code.co_qualname
+            return _may_name_a_mode(caller) if is_by_at else is_scatter
+    return is_scatter
 
 
 def _may_name_a_mode(call: jaxprs.Frame) -> bool:
@@ -124,9 +138,14 @@ def _first_that_matters(
         return None  # With stand-ins for its traced numbers, the loop might never end.
 
     def perturbed(point: jax.Array, strengths: jax.Array, given: list[Any]) -> list[Any]:
-        by_equation = {id(each.equation): strengths[i] for i, each in enumerate(suspects)}
+        by_equation = {
+            id(each.equation): Perturbation(out_of_range, strengths[i])
+            for i, each in enumerate(suspects)
+        }
         closed_over = dict(zip(traced.jaxpr.constvars, given, strict=False))
-        return _run(traced.jaxpr, closed_over, by_equation, point, *given[len(closed_over) :])
+        return perturbed_outputs(
+            traced.jaxpr, closed_over, by_equation, point, *given[len(closed_over) :]
+        )
 
     with jax.ensure_compile_time_eval():
         given, rows = list(map(_stand_in, given)), points()
@@ -162,30 +181,7 @@ def _stand_in(value: Any) -> Any:
     return np.full(value.shape, value.dtype != bool, value.dtype)
 
 
-def _run(
-    traced: Any, closed_over: dict[Any, Any], strengths: dict[int, Any], *inputs: Any
-) -> list[Any]:
-    """A jaxpr's outputs, with some equations perturbed by these `strengths`."""
-    jaxpr = jaxprs.opened(traced)
-    known = closed_over | dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def as_function(inner: Any) -> Callable[..., list[Any]]:
-        return functools.partial(_run, inner, jaxprs.constants(inner), strengths)
-
-    for equation in jaxpr.eqns:
-        operands = [jaxprs.value_of(atom, known) for atom in equation.invars]
-        if jaxprs.is_call(equation):
-            outputs = as_function(jaxprs.inner_jaxprs(equation)[0])(*operands)
-        else:
-            bodies = [as_function(body) for body in control_flow.bodies(equation)]
-            outputs = control_flow.apply(equation, operands, bodies)
-        if id(equation) in strengths:
-            outputs = [_perturb(outputs[0], _affected(equation, operands), strengths[id(equation)])]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [jnp.asarray(jaxprs.value_of(atom, known)) for atom in jaxpr.outvars]
-
-
-def _affected(equation: Any, operands: list[Any]) -> jax.Array:
+def out_of_range(equation: Any, operands: list[Any]) -> jax.Array:
     """Which elements of an equation's output are wrong if its indices are."""
     name, parameters, shape = equation.primitive.name, equation.params, jnp.shape(operands[0])
     if name == "gather":
@@ -207,11 +203,3 @@ def _affected(equation: Any, operands: list[Any]) -> jax.Array:
     # A dropped update is harmless if it would change nothing, as when a mask has zeroed it.
     neutral = 1 if name == "scatter-mul" else 0
     return (dropped & (updates != neutral) & jnp.isfinite(updates)).any()
-
-
-def _perturb(value: jax.Array, where: jax.Array, strength: jax.Array) -> jax.Array:
-    if jaxprs.is_float(value):
-        changed = value + strength * (1 + abs(value))
-    else:
-        changed = ~value if value.dtype == bool else value + jnp.sign(strength).astype(value.dtype)
-    return jnp.where(where & (strength != 0), changed.astype(value.dtype), value)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpso._base import checks
-from jaxpso._results.table import printable
+from jaxpso._base.text import printable
 
 
 def pyplot() -> Any:

@@ -38,6 +38,9 @@ from jaxpso.suites._benchmark import Benchmark
 
 __all__ = ["SUITES", "best_known", "get", "names"]
 
+# For an equality, and for the distance from the optimum at which a run has succeeded.
+_CEC_TOLERANCE = 1e-4
+
 _FIXED = {
     "cec2006": (*_g01_g08.BUILDERS, *_g09_g16.BUILDERS, *_g17_g24.BUILDERS),
     "parsopoulos": _parsopoulos.BUILDERS,
@@ -109,17 +112,25 @@ def _benchmark(name: str, variables: int | None = None, data: Any = None) -> Ben
         )
     known("problem", name, _EVERY_NAME)
     if name in _cec2017.NAMES:
-        return _with_budget(_cec2017.build(name, 30 if variables is None else variables, data))
+        return _with_protocol(
+            name, _cec2017.build(name, 30 if variables is None else variables, data)
+        )
     if variables is not None or data is not None:
         raise ValueError(f"variables and data are for the problems of cec2017, not for {name}")
-    return _with_budget(_mw.build(name)) if name in _mw.NAMES else _build(name)
+    return _with_protocol(name, _mw.build(name)) if name in _mw.NAMES else _build(name)
 
 
-def _with_budget(benchmark: Benchmark) -> Benchmark:
-    return benchmark._replace(problem=benchmark.problem._with(_budget=benchmark.budget))
+def _with_protocol(name: str, benchmark: Benchmark) -> Benchmark:
+    """The benchmark, whose problem has its source's budget and tolerances."""
+    problem = benchmark.problem._with(_budget=benchmark.budget)
+    if problem.equality_tol is None:
+        problem = problem._with(equality_tol=_CEC_TOLERANCE)
+    if any(name in _MEMBERS[suite] for suite in _MEMBERS if suite.startswith("cec")):
+        problem = problem._with(_success_tol=_CEC_TOLERANCE)
+    return benchmark._replace(problem=problem)
 
 
 @functools.cache
 def _build(name: str) -> Benchmark:
     benchmark = _BUILDERS[name]()
-    return _with_budget(benchmark._replace(problem=benchmark.problem.replace(name=name)))
+    return _with_protocol(name, benchmark._replace(problem=benchmark.problem.replace(name=name)))

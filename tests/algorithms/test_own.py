@@ -292,7 +292,7 @@ def test_a_usual_mistake_in_a_method_is_told_its_remedy(algorithm, remedy):
         jaxpso.minimize(DISC, algorithm, **BUDGET)
 
 
-def test_random_numbers_that_tracing_freezes_are_warned_of():
+def test_random_numbers_that_tracing_freezes_are_refused():
     frozen = Stepping(step=lambda self, key: np.random.normal(size=(4, 2)))
-    with pytest.warns(UserWarning, match="Stepping.ask draws from NumPy's"):
+    with pytest.raises(ValueError, match=r"Stepping\.ask draws from NumPy's"):
         jaxpso.minimize(DISC, frozen, **BUDGET)

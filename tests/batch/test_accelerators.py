@@ -8,10 +8,9 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, python, ready
+from support import DISC, computing_in, python, ready
 
 import jaxpso
-from jaxpso._base.compat import enable_x64
 from jaxpso._batch import compiled, hardware
 from jaxpso._local.pseudo_inverse import by_orthogonal_decomposition
 from jaxpso._results import archive
@@ -119,7 +118,7 @@ def test_another_cards_reduced_products_are_the_same_study(tmp_path):
         stored["sample"]["values"] *= np.float32(1.001)
         archive.write(tmp_path / "c", "checkpoint", stored, settings | {"device": device})
 
-    with enable_x64(False):
+    with computing_in("float32"):
         first = jaxpso.minimize(DISC, jaxpso.pso(), **options)
         saved_on("Tesla T4")
         assert jaxpso.minimize(DISC, jaxpso.pso(), **options).fun == first.fun

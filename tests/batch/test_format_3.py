@@ -49,7 +49,7 @@ def test_a_checkpoint_resumes_as_it_was_written(name, bits, tmp_path):
         saved_evals = file["records.evals"]
     assert 0 < saved_evals.sum() < whole.evals.sum()
 
-    with enable_x64(bits == 64):
+    with enable_x64(False):
         resumed = JOBS[name](checkpoint=path)
 
     assert resumed.violation.dtype == f"float{bits}"

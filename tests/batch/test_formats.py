@@ -7,6 +7,7 @@ import shutil
 import chex
 import numpy as np
 import pytest
+from format_3 import JOBS
 from support import DISC, ROOT
 
 import jaxpso
@@ -142,7 +143,7 @@ def damaged(whole, random):
     return page.getvalue()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", ["result", "checkpoint"])
 def test_a_damaged_file_is_read_correctly_or_refused_and_left_untouched(kind, version, tmp_path):
     path, random, refused = tmp_path / "file", np.random.default_rng(version), 0
@@ -150,11 +151,15 @@ def test_a_damaged_file_is_read_correctly_or_refused_and_left_untouched(kind, ve
     def read(**options):
         if kind == "result":
             return jaxpso.load(path)
+        if version > 2:
+            return JOBS["pso"](checkpoint=path, **options)
         return jaxpso.minimize(DISC, checkpoint=path, **SWARM, **options)
 
     name = "result-{}.npz" if kind == "result" else "checkpoint-{}-swarm.npz"
-    shutil.copy(DATA / name.format(min(version, 2)), path)
-    if version == 3:
+    if version > 2:
+        name = "format-3/pso.64.result.npz" if kind == "result" else "format-3/pso.64.npz"
+    shutil.copy(DATA / name.format(version), path)
+    if version == 4:
         read().save(path) if kind == "result" else read(time_limit=0)
     whole = path.read_bytes()
     assert json.loads(np.load(io.BytesIO(whole))["header"].item())["format"] == version

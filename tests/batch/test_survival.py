@@ -1,4 +1,5 @@
 import errno
+import functools
 import os
 import shutil
 import signal
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from support import DISC, ROOT, python
+from support import DISC, ROOT, python, so_far
 
 import jaxpso
 from jaxpso._results import archive
@@ -44,7 +45,8 @@ def test_a_stopped_batch_has_its_best_so_far_and_resumes_to_the_same_bits(
     name, reason, stop, tmp_path
 ):
     study = STUDY | {"algorithm": getattr(jaxpso, name)()}
-    early = jaxpso.minimize(DISC, checkpoint=tmp_path / "c", **study, **stop())
+    begin = functools.partial(jaxpso.minimize, DISC, checkpoint=tmp_path / "c", **study, **stop())
+    early = so_far(begin) if reason == "interrupted" else begin()
     assert (early.reason == reason).all() and (early.evals < 20_000).all()
     assert early.best.feasible
     assert early.best.fun == pytest.approx(((early.best.x - DISC.args["point"]) ** 2).sum())
@@ -183,7 +185,9 @@ def test_a_black_box_resumes_after_its_function_failed(tmp_path):
     with pytest.raises(OSError, match="licence"):
         jaxpso.minimize(problem, jaxpso.pso(), checkpoint=tmp_path / "c", **options)
     resumed = jaxpso.minimize(problem, jaxpso.pso(), checkpoint=tmp_path / "c", **options)
-    assert len(calls) == 500 + 2  # The call that raised, and the check of the functions.
+    assert (
+        len(calls) == 500 + 3
+    )  # The call that raised, and the checks at the first and best points.
     chex.assert_trees_all_equal(
         resumed, jaxpso.minimize(problem, jaxpso.pso(), **options), strict=True
     )

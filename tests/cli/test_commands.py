@@ -1,5 +1,6 @@
 import json
 import signal
+import sys
 import time
 
 import jax
@@ -164,18 +165,6 @@ def test_a_tpu_gets_float32_unless_told_otherwise(cli, monkeypatch):
         assert jaxpso.load("r.npz").settings["precision"] == precision
 
 
-@pytest.mark.slow
-def test_a_damaged_entry_in_the_cache_is_replaced_in_silence(tmp_path):
-    def run():
-        words = "-m", "jaxpso", "run", "g06", "-a", "pso", *QUICK
-        return python(*words, XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="true")
-
-    run()
-    (entry,) = tmp_path.glob("jaxpso/jit_segment*-cache")
-    entry.write_bytes(entry.read_bytes()[:100])
-    assert run().stderr == "" and entry.stat().st_size > 100
-
-
 def test_the_newer_suites_default_to_their_protocols_budgets(cli):
     status, out, _ = cli("run", "c01", "--variables", "10", "-a", "pso", "--json")
     assert (status, json.loads(out)["evals"]) == (0, 200_000) and "seeded" in out
@@ -197,3 +186,41 @@ def test_a_problem_file_that_exits_is_an_error(cli, tmp_path, command, ending):
     (tmp_path / "quits.py").write_text(f"import sys\n{ending}\n")
     status, out, err = cli(command, "quits.py", "-a", "pso", *QUICK)
     assert (status, out) == (2, "") and "exit" in err
+
+
+@pytest.mark.parametrize(
+    ("objective", "reason", "cause"),
+    [("x * float('nan')", "failed", "NaN"), ("-x", "unbounded", "no bound")],
+)
+def test_what_is_no_answer_has_a_status_of_its_own(cli, tmp_path, objective, reason, cause):
+    source = f"import jaxpso\nproblem = jaxpso.Problem(lambda x: {objective}, 0, None)"
+    (tmp_path / "p.py").write_text(source)
+    status, out, err = cli("run", "p.py", "--max-evals", "5000", "--json", "--out", "r.npz")
+    assert (status, json.loads(out)["reason"], jaxpso.load("r.npz").reason) == (3, reason, reason)
+    assert cause in err
+    assert cli("compare", "p.py", "-a", "hybrid", "--max-evals", "5000", "--runs", "1")[0] == 3
+
+
+def test_it_writes_csv_where_asked_and_keeps_a_picture_of_the_users(cli, tmp_path):
+    (tmp_path / "plot.png").write_text("mine")
+    for _ in range(2):
+        assert cli("run", "g06", "-a", "pso", *QUICK, "--out", "r.csv", "--plot")[0] == 0
+    assert (tmp_path / "r.csv").read_text().startswith("run,fun,feasible,")
+    assert (tmp_path / "plot.png").read_text() == "mine"
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["plot.2.png", "plot.png"]
+
+
+def test_each_algorithm_of_a_comparison_may_have_its_own_budget(cli):
+    words = "-a", "pso", "-a", "psoepc", "--max-evals", "pso=500,psoepc=1e3", "--runs", "4"
+    _, out, _ = cli("compare", "g06", *words, "--json")
+    assert [row["max evals"] for row in json.loads(out)["table"]] == [500, 1000]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no modes")
+def test_a_cache_that_others_may_write_is_not_used(tmp_path):
+    (cache := tmp_path / "jaxpso").mkdir()
+    cache.chmod(0o777)
+    words = "-m", "jaxpso", "run", "g06", "--max-evals", "500"
+    done = python(*words, XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="true")
+    assert done.returncode == 0 and not list(cache.iterdir())

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from fronts import HYPERBOLA, MAKERS, POINTS, RandomSearch, dominates, kept
-from support import python
+from support import computing_in, python, so_far
 
 import jaxpso
 from jaxpso import pareto
-from jaxpso._base.compat import enable_x64
 from jaxpso.variables import Choice, Integer, Log, Permutation, Real, Simplex
 
 slow = pytest.mark.slow
@@ -151,7 +150,7 @@ def test_a_generation_that_is_cut_short_still_counts():
             raise KeyboardInterrupt
         return [x, 1 - x]
 
-    front = minimize(jaxpso.black_box(jaxpso.Problem(simulate, 0, 1)), pareto.mopso())
+    front = so_far(minimize, jaxpso.black_box(jaxpso.Problem(simulate, 0, 1)), pareto.mopso())
     assert front.reason == "interrupted"
     np.testing.assert_array_equal(kept(front)[:, 0], sorted(calls[:5]))
 
@@ -276,7 +275,7 @@ def test_random_functions_and_derivatives_are_refused():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("make", [pytest.param(pareto.hybrid, marks=slow), *MAKERS[1:]])
 def test_it_lowers_with_no_callback_and_no_64_bit_arithmetic(make, platform):
-    with enable_x64(False):
+    with computing_in("float32"):
         problem = jaxpso.suites.get("mw7")
         run = jax.jit(jax.vmap(lambda key: pareto.solve(problem, make(), key=key, history=True)))
         text = jax.export.export(run, platforms=[platform])(

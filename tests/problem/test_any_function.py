@@ -114,7 +114,7 @@ def test_the_readmes_example_needs_no_interpreter(part, monkeypatch):
 )
 def test_an_unusual_function_is_accepted(function):
     found = jaxpso.minimize(Problem(function, [1] * SIZE, 4), **SHORT)
-    assert found.fun == pytest.approx(function(found.x))
+    assert found.fun == pytest.approx(function(jnp.asarray(found.x)))
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from support import computing_in
 
 import jaxpso
 from jaxpso import Evaluation, Problem, black_box
-from jaxpso._base.compat import enable_x64
 
 SWARM = {"algorithm": jaxpso.pso(size=5), "max_evals": 500}
 
@@ -56,8 +56,8 @@ def test_tell_takes_a_whole_generation_of_bare_failures():
         (lambda x: 1e-50 * (x @ x), "zero"),
     ],
 )
-def test_values_that_float32_would_lose_bring_a_warning(objective, words):
-    with enable_x64(False), pytest.warns(UserWarning, match=f"{words}.*jax_enable_x64"):
+def test_values_that_float32_would_lose_are_refused(objective, words):
+    with computing_in("float32"), pytest.raises(ValueError, match=f"{words}.*jax_enable_x64"):
         jaxpso.minimize(black_box(Problem(objective, [-1, -1], 1)), **SWARM)
 
 

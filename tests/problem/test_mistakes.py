@@ -230,6 +230,7 @@ def test_a_band_that_is_wide_beside_its_equality_is_named_alone(equality, is_wid
         [0] * 3,
         [2, 1, 1],
         equality=lambda x: {"mass": x[0] - 1, "other": equality(x)},
+        equality_tol=1e-4,
     )
     messages = said(wrap(problem), algorithm=jaxpso.psoepc(size=20), max_evals=4000)
     assert len(messages) == is_wide
@@ -238,6 +239,7 @@ def test_a_band_that_is_wide_beside_its_equality_is_named_alone(equality, is_wid
 
 def test_a_tolerance_below_the_rounding_is_said_once(precision):
     problem = Problem(sphere, [1e3, 1e3], 1e4, equality=lambda x: {"area": x[0] * x[1] - 2e7})
+    problem = problem.replace(equality_tol=1e-4)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         jaxpso.compare(

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import DISC, python
+from support import DISC, computing_in, python
 
 import jaxpso
 from jaxpso import Evaluation, Problem, constraints, swarm
-from jaxpso._base.compat import enable_x64
 from jaxpso._base.layout import Layout
 from jaxpso._problem.box import Box
 
@@ -24,7 +23,7 @@ def test_building_a_problem_calls_nothing_and_keeps_its_arguments():
     assert (problem.objective, problem.inequality, problem.equality) == (never, never, None)
     assert (problem.lower.tolist(), problem.upper.tolist()) == ([0, 1], [3, 3])
     assert (problem.integer.tolist(), problem.name, problem.optimum) == ([True, False], "n", 2)
-    assert (problem.inequality_tol, problem.equality_tol) == (0, 1e-4)
+    assert (problem.inequality_tol, problem.equality_tol) == (0, None)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +136,7 @@ def test_bad_input_names_the_argument_and_the_cause(call, error, words):
 @given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6))
 def test_float32_bounds_never_lie_outside_the_ones_given(lower, share):
     upper = lower + share * max(1, abs(lower))
-    with enable_x64(False):
+    with computing_in("float32"):
         box = Box.of(Problem(never, lower, upper))
     assert box.lower.dtype == np.float32
     assert lower <= float(box.lower[0]) <= float(box.upper[0]) <= upper

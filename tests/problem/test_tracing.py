@@ -108,9 +108,8 @@ def test_init_fixes_the_problem_for_its_steps():
     state = jaxpso.init(problem, key=0, **SWARM)
     edit(-2.0)
     args += 1
-    with pytest.warns(UserWarning, match="edited after they were traced"):
-        while not state.done:
-            state = jaxpso.step(state)
+    while not state.done:
+        state = jaxpso.step(state)
     assert state.result.x == pytest.approx(2, abs=1e-4)
 
 

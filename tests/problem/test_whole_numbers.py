@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import computing_in
 
 import jaxpso
 from jaxpso import Problem
-from jaxpso._base.compat import enable_x64
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 2000}
@@ -31,7 +31,7 @@ def test_arithmetic_is_pythons(name, expected, precision):
 
 
 def test_every_front_door_agrees():
-    with enable_x64(False):
+    with computing_in("float32"):
         problem = nearest_to(*FORMULAS["a product past 32 bits"])
         state = jaxpso.init(problem, key=0, **SWARM)
         while not state.done:
@@ -55,7 +55,7 @@ def test_a_later_instance_may_overflow_where_the_first_does_not(wrap, precision)
 
 def test_a_column_beyond_the_precision_is_converted():
     revenue = np.array([1, 2, 6]) * 10**9
-    with enable_x64(False):
+    with computing_in("float32"):
         found = jaxpso.minimize(nearest_to(lambda a: (a / 1e9).mean(), revenue), **SWARM)
     assert found.x == pytest.approx(3, abs=1e-3)
 
@@ -71,12 +71,11 @@ def test_an_index_stays_one_beside_a_quantity_that_would_overflow(precision):
 
 def test_bits_that_do_not_fit_are_refused_by_name():
     problem = nearest_to(lambda a: (a["flags"] & 1).sum(), {"flags": np.array([2**40 + 1])})
-    with enable_x64(False), pytest.raises(ValueError, match=r"args\['flags'\] does not fit"):
+    with computing_in("float32"), pytest.raises(ValueError, match=r"args\['flags'\] does not fit"):
         jaxpso.minimize(problem, **SWARM)
 
 
 def test_a_float_beyond_the_precision_is_named():
     problem = nearest_to(lambda a: jnp.log10(a["mass"]) / 40, {"mass": 1e40})
-    with enable_x64(False), pytest.warns(UserWarning) as said:
+    with computing_in("float32"), pytest.raises(ValueError, match=r"args\['mass'\] is beyond the"):
         jaxpso.minimize(problem, **SWARM)
-    assert any("args['mass'] is beyond the range" in str(each.message) for each in said)

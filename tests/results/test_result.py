@@ -82,7 +82,7 @@ def test_numpy_alone_reads_a_saved_result(tmp_path):
     with np.load(tmp_path / "r.npz", allow_pickle=False) as file:
         header = json.loads(file["header"].item())
         assert (file["fun"].tolist(), file["inequality.rim"].tolist()) == ([1, 2], [0, 0])
-    assert (header["format"], header["written_by"]["jax"]) == (3, jax.__version__)
+    assert (header["format"], header["written_by"]["jax"]) == (4, jax.__version__)
 
 
 def test_a_file_of_format_1_opens_whole():
@@ -111,6 +111,6 @@ def test_a_file_of_format_2_opens_whole():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "r.npz", header=json.dumps({"format": 4}))
-    with pytest.raises(ValueError, match="format 4, newer"):
+    np.savez(tmp_path / "r.npz", header=json.dumps({"format": 5}))
+    with pytest.raises(ValueError, match="format 5, newer"):
         jaxpso.load(tmp_path / "r.npz")

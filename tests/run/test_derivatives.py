@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, made_result
+from support import DISC, computing_in, made_result
 
 import jaxpso
 from jaxpso import Problem
-from jaxpso._base.compat import enable_x64
 
 KEY = jax.random.key(0)
 SWARM = {"algorithm": jaxpso.psoepc(), "max_evals": 40_000}
@@ -225,7 +224,7 @@ def test_float32_derivatives_are_right_for_variables_of_any_size_from_a_rough_po
     starts = (
         sizes * np.array([1.2, 1.44, 1.44]) * np.random.default_rng(0).normal(1, 0.003, (16, 3))
     )
-    with enable_x64(False):
+    with computing_in("float32"):
         slopes = jax.jit(jax.vmap(jax.jacfwd(solution), (None, 0)))(1.44, starts)
     np.testing.assert_allclose(slopes / sizes, [[1 / 2.4, 1, 1]] * 16, rtol=0.02)
 

@@ -5,10 +5,9 @@ import jax
 import jax.export
 import numpy as np
 import pytest
-from support import SWARMS
+from support import SWARMS, computing_in
 
 import jaxpso
-from jaxpso._base.compat import enable_x64
 from jaxpso._batch.segment import Chunk, segment
 from jaxpso._problem.prepare import prepare
 from jaxpso._run.draft import make_draft
@@ -21,7 +20,7 @@ HOST = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", [*SWARMS, "hybrid", "lshade", "cmaes"])
 def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, platform):
-    with enable_x64(False):
+    with computing_in("float32"):
         problem, key = jaxpso.suites.get("g05"), jax.random.key(0)
         flat, functions = prepare(problem)
         task = make_draft(problem, getattr(jaxpso, name)(), None, history=True).task(

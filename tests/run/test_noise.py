@@ -50,7 +50,10 @@ def test_a_simulator_ends_within_a_small_multiple_of_its_noise(name):
         problem = Problem(lambda x, luck=luck: Evaluation(*simulate(x, luck)), [-3] * 6, 3)
         result = jaxpso.minimize(jaxpso.black_box(problem), seed=seed, max_evals=900)
         objective, ball = clean(np.asarray(result.x))
-        assert result.feasible and objective - BEST < 10 * noise and ball < 10 * noise
+        assert objective - BEST < 10 * noise and ball < 10 * noise
+        # Where fresh calls differ, a point on a constraint is not known to be feasible.
+        assert (result.standard_error is not None) == (name == "random")
+        assert result.feasible or name == "random"
 
 
 @pytest.mark.slow

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, ROOT
+from support import DISC, ROOT, so_far
 
 import jaxpso
 from jaxpso import Problem
-from jaxpso._batch import minimize as minimize_module
+from jaxpso._batch import job
 from jaxpso._batch.pareto import for_a_front
 from jaxpso._problem.prepare import prepare
 from jaxpso._run import result_check
@@ -42,46 +42,43 @@ FRONT_DOORS = {
 
 
 @pytest.mark.parametrize("door", FRONT_DOORS)
-def test_a_difference_is_told_with_both_values_and_a_cause(door):
-    with pytest.warns(UserWarning, match="do not trust this result") as said:
-        found = FRONT_DOORS[door](Problem(two_faced, [1, 1], 2))
-    fun = float(found.fun)
-    assert f"the objective is {fun + 1:.9g}, not {fun:.9g}" in str(said[0].message)
-    assert "treats a traced value otherwise" in str(said[0].message)
-    assert said[0].filename == __file__
+def test_a_difference_is_an_error_with_both_values_a_cause_and_the_result(door):
+    with pytest.raises(ValueError, match="do not trust this result") as caught:
+        FRONT_DOORS[door](Problem(two_faced, [1, 1], 2))
+    fun = float(caught.value.result.best.fun)
+    assert f"the objective is {fun + 1:.9g}, not {fun:.9g}" in str(caught.value)
+    assert "treats a traced value otherwise" in str(caught.value)
 
 
 def test_a_constraint_is_named_and_randomness_is_recognised():
     random = np.random.default_rng(0)
     problem = Problem(jnp.sum, [1, 1], 2, inequality=lambda x: {"risk": x[0] - random.normal()})
-    with pytest.warns(UserWarning, match="risk is .* random or keep a state"):
+    with pytest.raises(ValueError, match=r"risk is .* random or keep a state"):
         jaxpso.minimize(problem, **SWARM)
 
 
 def test_a_finished_checkpoint_is_checked_too(tmp_path):
     for _ in range(2):
-        with pytest.warns(UserWarning, match="do not trust"):
+        with pytest.raises(ValueError, match="do not trust"):
             jaxpso.minimize(Problem(two_faced, [1, 1], 2), checkpoint=tmp_path / "c", **SWARM)
 
 
 def test_a_warning_that_is_an_error_loses_no_result():
+    wire = Problem(lambda r: r, 0, 0.1, equality=lambda r: r**2 - 1e-5, equality_tol=1e-4)
     with warnings.catch_warnings(record=True) as shown:
         warnings.simplefilter("error")
-        found = jaxpso.minimize(Problem(two_faced, [1, 1], 2), **SWARM)
-    assert found.evals == 200 and "do not trust" in str(shown[0].message)
+        found = jaxpso.minimize(wire, **SWARM)
+    assert found.evals == 200 and "equality_tol is wide" in str(shown[0].message)
 
 
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
-@pytest.mark.parametrize(
-    "check", [(result_check, "disagreement"), (minimize_module, "warn_of_scales")]
-)
+@pytest.mark.parametrize("check", [(result_check, "disagreement"), (job, "warn_of_scales")])
 def test_a_check_that_fails_loses_no_result(check, error, monkeypatch):
     def fail(*arguments):
         raise error
 
     monkeypatch.setattr(*check, fail)
-    with pytest.warns(UserWarning, match=f"the result is whole.*{error.__name__}"):
-        assert jaxpso.minimize(DISC, **SWARM).evals == 200
+    assert so_far(jaxpso.minimize, DISC, error=error, **SWARM).evals == 200
 
 
 def test_a_black_box_gets_no_extra_call():

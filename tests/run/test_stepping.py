@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, SWARMS
+from support import DISC, SWARMS, so_far
 
 import jaxpso
 from jaxpso import Evaluation, Problem
@@ -128,8 +128,8 @@ def test_ctrl_c_inside_a_black_box_keeps_every_finished_call():
         values.append(-len(values))
         return Evaluation(values[-1], {"floor": jnp.zeros(())})
 
-    result = jaxpso.minimize(
-        jaxpso.black_box(Problem(slow, *BOUNDS)), jaxpso.pso(size=8), max_evals=60
+    result = so_far(
+        jaxpso.minimize, jaxpso.black_box(Problem(slow, *BOUNDS)), jaxpso.pso(size=8), max_evals=60
     )
     assert (result.reason, result.evals, result.fun) == ("interrupted", 11, -10)
 

@@ -272,3 +272,36 @@ def test_a_vectorised_constraint_with_a_row_for_each_point_is_refused_as_in_scip
     transposed = NonlinearConstraint(lambda x: x.T, [1, 2], np.inf)
     with pytest.raises(RuntimeError, match=r"shape \(M, S\)"):
         differential_evolution(distance, BOX, constraints=transposed, vectorized=True, rng=0)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"bounds": [(3, -3), (-3, 3)]},
+        {"tol": -1},
+        {"x0": [3.4, 0], "integrality": [True, False]},
+        {"x0": [7, 0], "integrality": [True, False]},
+        {"x0": [0, 3.1]},
+    ],
+    ids=str,
+)
+def test_it_takes_and_refuses_what_scipy_does(arguments):
+    def outcome(solve):
+        try:
+            found = solve(
+                distance, **{"bounds": [(-3, 3)] * 2, "maxiter": 30, "rng": 0} | arguments
+            )
+        except ValueError:
+            return "refused"
+        return found.x.round(3).tolist()
+
+    assert outcome(differential_evolution) == outcome(scipy.optimize.differential_evolution)
+
+
+def test_a_callable_polish_gets_the_function_itself():
+    def polish(function, x0, **options):
+        assert function is distance
+        return scipy.optimize.minimize(function, x0, args=((1, 0),), method="SLSQP", **options)
+
+    found = differential_evolution(distance, BOX, args=((1, 0),), polish=polish, maxiter=5, rng=0)
+    assert found.fun < 1e-10

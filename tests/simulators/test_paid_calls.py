@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import chex
 import numpy as np
 import pytest
-from support import DISC, python
+from support import DISC, python, so_far
 
 import jaxpso
 from jaxpso._batch.checkpoint import Checkpoint
@@ -60,7 +60,6 @@ def assert_same(result, expected):
         np.testing.assert_array_equal(getattr(result, name), getattr(expected, name))
 
 
-@pytest.mark.filterwarnings("ignore:stopped, since")
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_sittings_that_end_at_random_calls_repeat_nothing_but_their_checks(
     name, tmp_path, monkeypatch
@@ -86,14 +85,14 @@ def test_sittings_that_end_at_random_calls_repeat_nothing_but_their_checks(
     for sittings in range(1, 20):  # noqa: B007
         try:
             result = simulator.run(algorithm, **options)
-        except RuntimeError:
+        except (RuntimeError, KeyboardInterrupt, OSError):
             continue
         if set(result.reason) == {"max_evals"}:
             break
 
     assert sittings == len(means) + 1
-    # Each later sitting checks the functions once. A call that could not be written is made again.
-    assert len(simulator.calls) == 2 * BUDGET + len(means) + 2
+    # Each later sitting checks the functions twice. A call that could not be written is made again.
+    assert len(simulator.calls) == 2 * BUDGET + 2 * len(means) + 2
     assert_same(result, expected)
     without_seconds = (each.log.to_pandas().drop(columns="seconds") for each in (result, expected))
     assert next(without_seconds).equals(next(without_seconds))
@@ -136,7 +135,7 @@ def test_a_record_that_is_cut_short_costs_that_record_alone(tmp_path):
     lines[5], lines[-1] = lines[5].replace(b"A", b"B", 1), lines[-1][:-40]
     beside.write_bytes(b"".join(lines))
     result = simulator.run(ALGORITHMS["pso"], checkpoint=tmp_path / "c")
-    assert len(simulator.calls) == BUDGET + 1 + 2
+    assert len(simulator.calls) == BUDGET + 2 + 2
     assert_same(result, Simulator().run(ALGORITHMS["pso"]))
     assert not beside.exists()
 
@@ -188,7 +187,7 @@ def test_first_calls_that_fail_are_not_made_again(tmp_path):
         with pytest.raises(RuntimeError):
             run(calls, stop, checkpoint=tmp_path / "c")
     chex.assert_trees_all_equal(run(calls, checkpoint=tmp_path / "c"), expected)
-    assert len(calls) == 200 + 1
+    assert len(calls) == 200 + 2
 
 
 def test_what_the_workers_finished_beside_a_failure_is_kept(tmp_path):
@@ -216,13 +215,14 @@ def test_a_larger_budget_goes_on(name, budgets, tmp_path):
     for sitting, budget in enumerate(budgets):
         options = {"checkpoint": tmp_path / "c", "history": True, "log": True}
         result = simulator.run(ALGORITHMS[name], max_evals=budget, **options)
-        assert len(simulator.calls) == result.evals + sitting == len(result.log.rows) + sitting
+        # Each later sitting checks the functions at the first point and at the best.
+        assert len(simulator.calls) - 2 * sitting == result.evals == len(result.log.rows)
         assert max(budget - 50, 0.9 * budget) < result.evals <= budget
         assert last is None or (result.violation, result.fun) <= (last.violation, last.fun)
         assert (np.diff(result.history.evals) >= 0).all() and result.history.fun[-1] == result.fun
         assert result.aux["x1"] == result.x[1]
         last = result
-    assert len(set(simulator.calls[: budgets[0] + 20])) >= budgets[0] + 18
+    assert len(set(simulator.calls[: budgets[0] + 20])) >= budgets[0] + 20 - 3 * (len(budgets) - 1)
 
 
 def test_a_swarm_that_does_not_look_at_its_budget_goes_on_as_one_run(tmp_path):
@@ -274,7 +274,7 @@ def test_an_interrupted_refinement_keeps_what_it_has_paid_for():
     problem = jaxpso.black_box(jaxpso.Problem(simulator, variables=variables))
     rough = jaxpso.minimize(problem, jaxpso.pso(size=4), max_evals=8, runs=2)
     last = len(calls) + 8
-    refined = jaxpso.refine(problem, rough)
+    refined = so_far(jaxpso.refine, problem, rough)
     assert list(refined.reason) == ["interrupted"] * 2 and refined.feasible.all()
     assert refined.fun[0] < rough.fun[0] and refined.fun[1] == rough.fun[1]
     assert list(refined.x["metal"]) == list(rough.x["metal"])

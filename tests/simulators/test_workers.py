@@ -11,6 +11,7 @@ from pathlib import Path
 import chex
 import numpy as np
 import pytest
+from support import so_far
 
 import jaxpso
 from jaxpso import Problem, black_box, minimize
@@ -119,7 +120,7 @@ def test_a_stop_waits_for_no_hung_call_and_ends_the_programs_that_it_began(tmp_p
             raise KeyboardInterrupt
 
     problem = black_box(Problem(simulate, [-1, -1], 1), workers=8)
-    result = minimize(problem, SWARM, max_evals=800, callback=interrupt)
+    result = so_far(minimize, problem, SWARM, max_evals=800, callback=interrupt)
     assert result.reason == "interrupted" and result.evals > 0 and result.x[0] < 0.5
     time.sleep(0.2)
     assert not any(is_running(path.name) for path in tmp_path.iterdir())

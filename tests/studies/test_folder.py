@@ -33,7 +33,7 @@ def test_work_under_a_name_with_a_dash_is_found_and_skipped(label, old_name, tmp
         if path.suffix == ".npz":
             path.rename(path.with_name(old_name))
 
-    monkeypatch.setattr("jaxpso._batch.minimize.work_through", pytest.fail)
+    monkeypatch.setattr("jaxpso._batch.job.work_through", pytest.fail)
     again = jaxpso.compare("pso", {label: DISC}, out=tmp_path, **OPTIONS)
     chex.assert_trees_all_equal(again.results, study.results)
     assert sorted(tmp_path.rglob("*")) == written
@@ -43,7 +43,9 @@ def test_every_picture_has_a_name_of_its_own_without_a_dash(tmp_path, monkeypatc
     saved = []
     monkeypatch.setattr(pictures, "of_problem", lambda problem, results: None)
     monkeypatch.setattr(pictures.plots, "targets", lambda results, **options: None)
-    monkeypatch.setattr(pictures, "save", lambda figure, path: saved.append(path.name))
+    monkeypatch.setattr(
+        pictures, "save", lambda figure, path: path.touch() or saved.append(path.name)
+    )
     problems = dict.fromkeys([*LABELS, "all-problems"], DISC)
     results = {label: {"pso": made_result([1])} for label in problems}
     pictures.write_study(tmp_path, ["png"], problems, results)

@@ -17,14 +17,14 @@ def test_the_table_follows_the_papers_definitions():
         first_feasible_fun=np.array([math.e**2, 2 * math.e**4, -1, np.nan]),
         first_feasible_evals=np.array([10, 20, 60, 0]),
         milestone_evals=np.array([100, 300, 0, 0]),
-        settings={"milestone": 2.5},
+        settings={"milestone": 2.5, "max_evals": 500},
     )
     table = Study({"p": {"a": result}}).table()
     assert dict(zip(table.columns, table.rows[0], strict=True)) == {
         **{"problem": "p", "algorithm": "a", "runs": 4, "feasible runs": 3},
         **{"best": 1, "median": 2, "mean": 3, "worst": 6, "deviation": 2.64575},
         **{"share feasible": 0.75, "success rate": 0.5, "evals to feasible": 30},
-        **{"progress ratio": 1.5, "success performance": 400},
+        **{"progress ratio": 1.5, "success performance": 400, "max evals": 500},
     }
 
 
@@ -79,7 +79,7 @@ def test_compare_writes_its_files_and_skips_what_it_has_finished(tmp_path, monke
         ("../a", "1.0"),
         ("'=b", "1.0"),
     ]
-    monkeypatch.setattr("jaxpso._batch.minimize.work_through", pytest.fail)
+    monkeypatch.setattr("jaxpso._batch.job.work_through", pytest.fail)
     chex.assert_trees_all_equal(
         jaxpso.compare(*arguments, **options).results, study.results, strict=True
     )

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import computing_in
 
 from jaxpso import suites
-from jaxpso._base.compat import enable_x64
 from jaxpso.suites import _cec2017
 from jaxpso.suites._cec2017 import seeded
 from jaxpso.suites._cec2017.formulas import DEFINITIONS
@@ -76,7 +76,7 @@ def test_float32_agrees_and_gradients_are_finite_even_at_the_shift(name, shared)
         found = jnp.hstack([v for v in values(problem, x).values() if v is not None])
         return jnp.sum(found), found
 
-    with enable_x64(False):
+    with computing_in("float32"):
         x = jnp.asarray([SHIFT[:10] + STORED["offsets"]["10"][1], SHIFT[:10]])
         slopes, found = map(np.asarray, jax.jit(jax.vmap(jax.grad(flat, has_aux=True)))(x))
     expected = np.hstack([v[1] for v in STORED["values"][f"{name}/10"].values()])
@@ -90,7 +90,7 @@ def test_names_bounds_budgets_and_optima(n):
     assert suites.names("cec2017") == tuple(NAMES)
     solved = {1, 2, 3, 4, 6, 8, 9, 10, 13, 15, 16, 22, 24, 25}
     for number, name in enumerate(NAMES, start=1):
-        problem, best, title, budget = _cec2017.build(name, n, None)
+        problem, best, title, budget = suites._benchmark(name, n)
         bound = BOUNDS.get(name, 100)
         assert problem.name == f"{name} ({n} variables, seeded)"
         assert np.array_equal([problem.lower, problem.upper], [[-bound] * n, [bound] * n])

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import computing_in
 
 from jaxpso import suites
-from jaxpso._base.compat import enable_x64
 
 VALUES = json.loads((Path(__file__).parents[1] / "data" / "cec2020-values.json").read_text())
 NAMES = tuple(f"rc{number:02}" for number in (*range(1, 24), *range(25, 34), *range(44, 51)))
@@ -68,7 +68,7 @@ def test_values_agree_with_the_organisers_under_jit(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_batch_traces_in_float32(name):
     points = jax.ShapeDtypeStruct((3, len(VALUES[name]["x"])), np.float32)
-    with enable_x64(False):
+    with computing_in("float32"):
         found = jax.eval_shape(jax.vmap(suites.get(name).evaluate), points)
     assert all(part.dtype == np.float32 and len(part) == 3 for part in jax.tree.leaves(found))
 

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
+from support import computing_in
 
 from jaxpso import suites
-from jaxpso._base.compat import enable_x64
 
 
 def test_suites_list_their_problems_in_order():
@@ -48,7 +48,7 @@ def test_functions_work_in_float32(name):
     functions = [f for f in (problem.objective, problem.inequality, problem.equality) if f]
     x = np.random.default_rng(0).uniform(problem.lower, problem.upper).astype(np.float32)
     doubles = [f(x.astype(np.float64)) for f in functions]
-    with enable_x64(False):
+    with computing_in("float32"):
         singles = jax.jit(lambda x: [f(x) for f in functions])(x)
     for single, double in zip(singles, doubles, strict=True):
         assert single.dtype == np.float32

@@ -20,6 +20,8 @@ from jaxpso.constraints import Clock, FeasibilityRule, Handler, Score
 _HALF_WIDTH = 2.0
 # The fields in which evosax's states remember the fitness of earlier points.
 _REMEMBERED = "fitness", "fitness_best", "best_fitness"
+# Some have these too, which the first revision of the adapter's state did not follow.
+_ALSO_REMEMBERED = "best_fitness_shaped", "epoch_best_fitness"
 
 
 class EvosaxState(NamedTuple):
@@ -87,7 +89,9 @@ class Evosax(Algorithm):
             points = jnp.where(state.generation == 0, state.inner.population, points)
         shares = (points / _HALF_WIDTH + 1) / 2
         points = space.lower + shares * (space.upper - space.lower)
-        return points, state._replace(inner=inner, key=later_key)
+        # Some algorithms reorder what they remember as they ask.
+        remembered = _scores_of(inner, _fitness_in(state.inner), state.remembered)
+        return points, state._replace(inner=inner, remembered=remembered, key=later_key)
 
     def tell(self, state: EvosaxState, points: jax.Array, values: PointValues) -> EvosaxState:
         space, (algorithm, params) = state.space, self._made(state.space)
@@ -100,17 +104,23 @@ class Evosax(Algorithm):
 
         together = jax.tree.map(lambda *a: jnp.concatenate(a, axis=-1), score, state.remembered)
         fitness = _fitness_from_ranks(self.handler.ranks(handler, together), self.size)
+        if not space.inequalities + space.equalities:
+            # Some algorithms use the differences between values, which ranks would hide.
+            fitness = jnp.where(jnp.isfinite(together.objective).all(), together.objective, fitness)
         new, old = fitness[: self.size], fitness[self.size :]
         inner, _ = algorithm.tell(state.key, points, new, _with_fitness(state.inner, old), params)
         if _keeps_a_population(self.kind):
             inner = select(is_first, algorithm.init(state.key, points, new, params), inner)
 
-        # Every fitness is unique, so it shows which points evosax has chosen to remember.
-        chosen = abs(_fitness_in(inner)[:, None] - fitness).argmin(axis=1)
-        remembered = jax.tree.map(lambda array: array[..., chosen], together)
+        remembered = _scores_of(inner, fitness, together)
         return EvosaxState(
             space, state.generation + 1, inner, remembered, handler, score, state.key
         )
+
+    @property
+    def _revision(self) -> int:
+        fields = getattr(inspect.getmodule(self.kind), "State", Any)
+        return 2 if set(_ALSO_REMEMBERED) & set(getattr(fields, "__dataclass_fields__", ())) else 1
 
     def _unknown(self, space: Space, count: int) -> Score:
         """The scores of so many points that have not been evaluated."""
@@ -155,13 +165,23 @@ def _fitness_from_ranks(ranks: jax.Array, size: int) -> jax.Array:
 
 def _fitness_in(inner: Any) -> jax.Array:
     """All the fitness values that an evosax state remembers, as one vector."""
-    names = [name for name in _REMEMBERED if hasattr(inner, name)]
+    names = [name for name in _REMEMBERED + _ALSO_REMEMBERED if hasattr(inner, name)]
     return jnp.concatenate([jnp.ravel(getattr(inner, name)) for name in names])
+
+
+def _scores_of(inner: Any, fitness: jax.Array, scores: Score) -> Score:
+    """The scores of the points that an evosax state remembers, among some with this `fitness`.
+
+    Points with one fitness have one score, so a fitness shows which point it is of.
+    """
+    held = _fitness_in(inner)[:, None]
+    chosen = jnp.where(held == fitness, 0, abs(held - fitness)).argmin(axis=1)
+    return jax.tree.map(lambda array: array[..., chosen], scores)
 
 
 def _with_fitness(inner: Any, fitness: jax.Array) -> Any:
     """The evosax state with those values replaced."""
-    for name in _REMEMBERED:
+    for name in _REMEMBERED + _ALSO_REMEMBERED:
         if hasattr(inner, name):
             old = jnp.asarray(getattr(inner, name))
             inner = inner.replace(**{name: fitness[: old.size].reshape(old.shape)})
@@ -174,9 +194,9 @@ def from_evosax(
 ) -> Algorithm:
     """One of evosax's algorithms, under bounds and any constraint handler.
 
-    Its fitness is each generation's ranks under the handler, from 0. Where it remembers earlier
-    points, as differential evolution does, those are ranked again among each generation. It sees
-    every variable's range as [-2, 2], so a standard deviation of 1 is a quarter of that range.
+    With no constraints, its fitness is the objective. Otherwise it is each generation's ranks under
+    the handler, from 0, and any earlier points that it remembers are ranked again among those. It
+    sees every variable's range as [-2, 2], so a standard deviation of 1 is a quarter of that range.
 
     >>> from evosax.algorithms import DifferentialEvolution
     >>> algorithm = jaxpso.from_evosax(DifferentialEvolution, size=30, crossover_rate=0.8)
@@ -195,6 +215,8 @@ def from_evosax(
         raise TypeError(
             f"kind must be a class from evosax.algorithms, such as CMA_ES, got {kind!r}"
         )
+    if "num_populations" in inspect.signature(kind).parameters:
+        raise TypeError(f"from_evosax cannot take {kind.__name__}, which has several populations")
     handler = FeasibilityRule() if handler is None else handler
     checks.instance("handler", handler, Handler, "a handler, such as FeasibilityRule()")
     size = checks.count("size", size)

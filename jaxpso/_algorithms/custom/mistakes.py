@@ -9,8 +9,6 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxpso._base.warn import warn
-
 
 @contextlib.contextmanager
 def explained(method: str) -> Iterator[None]:
@@ -23,7 +21,7 @@ def explained(method: str) -> Iterator[None]:
             error.add_note(f"In {method}: {remedy}.")
         raise
     if _global_generators() != before:
-        warn(
+        raise ValueError(
             f"{method} draws from NumPy's or Python's random numbers. It is traced once, so every"
             " run and generation gets the same draw: use jax.random, with the key"
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpso._algorithms.custom import mistakes, states
 from jaxpso._algorithms.custom.algorithm import Algorithm
-from jaxpso._algorithms.custom.space import point_values, space_of
+from jaxpso._algorithms.custom.space import point_values, space_of, with_tolerances_of
 from jaxpso._base import checks, draws
 from jaxpso._base.kernels import confine
 from jaxpso._base.part import description, holds_users_code, static
@@ -117,7 +117,7 @@ class AlgorithmSearch(GenerationalSearch):
         return self.size
 
     def revisions(self) -> dict[str, int]:
-        return {self.name: 1}
+        return {self.name: getattr(self.algorithm, "_revision", 1)}
 
     def settings(self) -> dict[str, Any]:
         return {"algorithm": description(self.algorithm), "refines": False}
@@ -218,6 +218,8 @@ class AlgorithmSearch(GenerationalSearch):
     def _tell(self, problem: FlatProblem, generation: Generation, values: Values) -> Any:
         rows = problem.box.positions(generation.points).T
         state = states.as_given(generation.state)
+        if problem.measures_equalities:
+            state = with_tolerances_of(problem, state)
         with self._explained("tell"):
             told = self.algorithm.tell(state, rows, point_values(problem, values))
         return states.checked(self._method("tell"), told, generation.state)

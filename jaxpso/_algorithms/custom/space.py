@@ -25,7 +25,8 @@ class Space(Part):
             scale, which is linear near its start and reaches a billion times as far. A `Log` is
             given by its logarithm, and a `Choice` by an index. A `Permutation` has a variable for
             each entry, and is their ranks.
-        inequality_tol, equality_tol: one tolerance for each constraint.
+        inequality_tol, equality_tol: one tolerance for each constraint. If the problem has no
+            `equality_tol`, the run measures one, and updates any space that the state holds.
         max_evals: the run's budget.
         objectives: their number; more than one only under `jaxpso.pareto`.
     """
@@ -77,6 +78,19 @@ def space_of(problem: FlatProblem, max_evals: int) -> Space:
     return Space(
         lower, upper, inequality_tol, equality_tol, max_evals, box.integers, problem.objectives
     )
+
+
+def with_tolerances_of(problem: FlatProblem, state: Any) -> Any:
+    """An algorithm's state, in which any `Space` has the problem's present `equality_tol`."""
+
+    def is_a_space(node: Any) -> bool:
+        return isinstance(node, Space)
+
+    def updated(node: Any) -> Any:
+        tolerance = jnp.full(problem.counts[1], problem.tolerances.equality, float)
+        return node.replace(equality_tol=tolerance) if is_a_space(node) else node
+
+    return jax.tree.map(updated, state, is_leaf=is_a_space)
 
 
 class PointValues(NamedTuple):

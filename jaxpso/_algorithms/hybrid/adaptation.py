@@ -24,8 +24,11 @@ _MOST_VARIABLES_FOR_MODELS = 30
 _MOST_GENERATIONS_TO_START_SMALL, _SHARE_OF_A_SMALL_START = 4, 0.1
 
 
-def adapted(search: HybridSearch, problem: Problem, box: Box, max_evals: int) -> Search:
-    """The search for this job. It is chosen before a black box has been called."""
+def adapted(search: HybridSearch, problem: Problem, box: Box, budget: int, kept: int) -> Search:
+    """The search for this job. It is chosen before a black box has been called.
+
+    Of the `budget`, so many evaluations are `kept` from it.
+    """
     calling = problem._calling or Calling()
     workers = calling.workers or 1
     if box.size > MOST_VARIABLES:
@@ -37,19 +40,19 @@ def adapted(search: HybridSearch, problem: Problem, box: Box, max_evals: int) ->
     if has_idle_workers and not calling.precondition:
         search = search.replace(local=dataclasses.replace(search.local, probes_ahead=True))
     if problem._is_traced or box.integers or checks.traced((box, search.alone.x0)):
-        return _starting_small(search, max_evals)
+        return _starting_small(search, budget, kept)
     variables = int(np.sum(box.lower < box.upper))
     if not 0 < variables <= _MOST_VARIABLES_FOR_MODELS:
-        return _starting_small(search, max_evals)
-    first = models.ModelSearch(search.alone.x0, max_evals, min(workers, models.MOST_AT_ONCE))
-    if max_evals <= _MOST_CALLS_FOR_MODELS_ALONE:
+        return _starting_small(search, budget, kept)
+    first = models.ModelSearch(search.alone.x0, budget - kept, min(workers, models.MOST_AT_ONCE))
+    if budget <= _MOST_CALLS_FOR_MODELS_ALONE:
         return ModelsFirst(first, search, goes_on=False)
-    if max_evals <= _MOST_CALLS_PER_VARIABLE * (variables + 1) or workers > 1:
+    if budget <= _MOST_CALLS_PER_VARIABLE * (variables + 1) or workers > 1:
         return ModelsFirst(first.replace(restarts=False), search, goes_on=True)
     return search
 
 
-def _starting_small(search: HybridSearch, max_evals: int) -> HybridSearch:
+def _starting_small(search: HybridSearch, max_evals: int, kept: int) -> HybridSearch:
     """The search whose first generation is only `x0` or a few particles, on a small budget."""
     alone, (swarm, *others) = search.alone, search.explorers
     if max_evals >= _MOST_GENERATIONS_TO_START_SMALL * alone.swarm.size:
@@ -58,5 +61,5 @@ def _starting_small(search: HybridSearch, max_evals: int) -> HybridSearch:
         size = max(int(_SHARE_OF_A_SMALL_START * max_evals), 1)
     else:
         size = alone.x0.shape[1]
-    explorers = swarm.replace(max_evals=max_evals), *others
+    explorers = swarm.replace(max_evals=max_evals - kept), *others
     return search.replace(alone=alone.replace(first_size=size), explorers=explorers)

@@ -154,6 +154,10 @@ class LargeSearch(Search):
         return self.replace(strategy=self.strategy.starting_from(x0))
 
     @property
+    def ends_on_equalities(self) -> bool:
+        return True
+
+    @property
     def is_matrix_free(self) -> bool:
         return True
 

@@ -74,6 +74,10 @@ class ModelsFirst(Search):
         return self.replace(models=self.models.starting_from(x0), then=self.then.starting_from(x0))
 
     @property
+    def ends_on_equalities(self) -> bool:
+        return True
+
+    @property
     def follows_edges(self) -> bool:
         return True
 

@@ -118,6 +118,10 @@ class HybridSearch(Search):
         return self.replace(alone=alone, explorers=(swarm, *others))
 
     @property
+    def ends_on_equalities(self) -> bool:
+        return True
+
+    @property
     def follows_edges(self) -> bool:
         return True
 

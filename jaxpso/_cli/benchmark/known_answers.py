@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxpso._algorithms.psoepc import psoepc
+from jaxpso._base.layout import precision
 from jaxpso._batch.minimize import minimize
 from jaxpso._problem.problem import Problem
 from jaxpso._results.result import Result
@@ -35,7 +36,7 @@ def _disc(radius: Any = 1.0) -> Problem:
 
 
 def _minimize(**options: Any) -> Result:
-    result = minimize(_disc(), **options)
+    result = minimize(_disc(), dtype=precision(), **options)
     if "interrupted" in result.reason:
         raise KeyboardInterrupt
     return result

@@ -38,6 +38,9 @@ def framed_requests(box: Box, in_frame: Callable[[Frame], list[Request]]) -> lis
     def tell(index: int, state: SearchState, values: Values, best: Best) -> SearchState:
         return request_in(index, state).tell(state, values, best)
 
+    def equality_tol(index: int, state: SearchState) -> jax.Array:
+        return request_in(index, state).equality_tol(state)
+
     def with_moved(index: int, state: SearchState, points: jax.Array, mask: Any) -> SearchState:
         scaled = jax.vmap(functools.partial(state["frame"].scaled, box), 1, 1)(points)
         return request_in(index, state).moved(state, scaled[moved(box)], mask)
@@ -65,6 +68,7 @@ def framed_requests(box: Box, in_frame: Callable[[Frame], list[Request]]) -> lis
                 "points": functools.partial(points, index),
                 "tell": functools.partial(tell, index),
                 "moved": request.moved and functools.partial(with_moved, index),
+                "equality_tol": request.equality_tol and functools.partial(equality_tol, index),
             }
         elif isinstance(request, JacobianRequest):
             changes = {"after": framed[0], "tell": functools.partial(tell_jacobian, index)}

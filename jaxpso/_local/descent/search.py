@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpso._base.batching import select
 from jaxpso._base.part import static
-from jaxpso._local import differences, noise
+from jaxpso._local import differences, equalities, noise
 from jaxpso._local import frame as frames
 from jaxpso._local.descent import jacobians, planning, trials
 from jaxpso._local.descent.framed import framed_requests
@@ -53,6 +53,10 @@ class DescentSearch(Search):
         return REVISIONS
 
     @property
+    def ends_on_equalities(self) -> bool:
+        return True
+
+    @property
     def follows_edges(self) -> bool:
         return True
 
@@ -94,8 +98,19 @@ def _requests(problem: FlatProblem, settings: LocalSolver, mode: Mode) -> list[R
         is_wanted=lambda descent: descent.is_between(*TRIALS),
         size=1,
         points=lambda descent: descent.sqp.trial[:, None],
-        tell=lambda descent, values: trials.tell(problem, settings, descent, values[:, 0]),
+        tell=lambda descent, values: trials.tell(
+            equalities.at_the_iterate(problem, descent.sqp), settings, descent, values[:, 0]
+        ),
     )
+
+    def equality_tol(state: SearchState) -> jax.Array:
+        # The gradient is that of the iterate, so a trial that is far from it gets the stricter.
+        sqp = state["descent"].sqp
+        return jnp.minimum(
+            *(equalities.tolerances_at(problem, sqp, x) for x in (sqp.point, sqp.trial))
+        )
+
+    trial = trial._replace(equality_tol=equality_tol)
 
     def moved(state: SearchState, points: jax.Array, is_moved: jax.Array) -> SearchState:
         descent = state["descent"]
@@ -108,7 +123,8 @@ def _requests(problem: FlatProblem, settings: LocalSolver, mode: Mode) -> list[R
         trial = trial._replace(moved=moved)
 
     def plan(state: SearchState, best: Best) -> SearchState:
-        return state | {"descent": planning.plan(problem, settings, mode, state["descent"], best)}
+        own = equalities.at_the_iterate(problem, state["descent"].sqp)
+        return state | {"descent": planning.plan(own, settings, mode, state["descent"], best)}
 
     if mode.exact_jacobians:
         derivatives = _exact(problem, settings, trial)

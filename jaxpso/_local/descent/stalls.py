@@ -1,16 +1,19 @@
 """The remedies that a descent tries, in order, once SQP has converged or its line search failed."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxpso._base.accuracy import Accuracy
 from jaxpso._base.batching import first_of
-from jaxpso._local import kinks, noise, one_sided, polish
+from jaxpso._local import equalities, kinks, noise, one_sided, polish
 from jaxpso._local.descent.state import Descent, Phase, phase_after_sqp
 from jaxpso._local.settings import LocalSolver
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._search.requests import Best, Mode
 
 _MOST_RESETS = 2  # Tuned.
+_PENALTIES_ON_A_MISS = 10
 
 
 def remedy(
@@ -54,4 +57,26 @@ def remedy(
         repaired = polish.repaired(problem, sqp, descent.failures)
         repairs = (repaired != sqp.point).any() & (descent.failures < polish.MOST_FAILED_REPAIRS)
         remedies.append((repairs, descent.trying(Phase.TRY_REPAIR, repaired)))
+    if problem.least_equality_tol is not None:
+        remedies.append(_show_the_iterate(problem, descent, best))
     return first_of(*remedies, otherwise=descent.to(phase_after_sqp(problem)))
+
+
+def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Any, Descent]:
+    """Whether to evaluate the final iterate again, with its own tolerances; and that descent.
+
+    The run may have judged it by others, or before the equalities' noise was known.
+    """
+    sqp = equalities.with_misses_as_noise(problem, descent.sqp)
+    is_feasible = (
+        one_sided.residuals(equalities.at_the_iterate(problem, sqp), sqp.values) <= 0
+    ).all()
+    # What it gains by missing an equality is no gain.
+    misses = abs(one_sided.of(problem, sqp.values)) * ~one_sided.is_inequality(problem)
+    merit = sqp.objective + _PENALTIES_ON_A_MISS * sqp.penalty_weights @ misses
+    is_better = is_feasible & ((best.violation > 0) | (merit < best.objective))
+    shown = descent._replace(
+        sqp=sqp, failures=jnp.full_like(descent.failures, polish.MOST_FAILED_REPAIRS)
+    )
+    is_first_time = descent.failures <= polish.MOST_FAILED_REPAIRS
+    return is_better & is_first_time, shown.trying(Phase.TRY_REPAIR, sqp.point)

@@ -26,5 +26,9 @@ class LargeDescentSearch(Search):
         return descent.REVISIONS
 
     @property
+    def ends_on_equalities(self) -> bool:
+        return True
+
+    @property
     def is_matrix_free(self) -> bool:
         return True

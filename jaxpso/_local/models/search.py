@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base import blas, draws
+from jaxpso._base.accuracy import Accuracy
+from jaxpso._base.layout import array_module
 from jaxpso._base.part import static
 from jaxpso._local.models import trust_region
-from jaxpso._local.models.state import Known, Region
+from jaxpso._local.models.state import NO_ROW, Known, Region
 from jaxpso._local.models.subproblem import OneSided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
@@ -22,6 +24,9 @@ MOST_AT_ONCE = 64
 _ROWS = 512
 # In the unit box, a point this near to a bound lies on it.
 _ON_A_BOUND = 4 * np.finfo(float).eps
+# An equality is met within this share of its terms, or so many of their roundings. It is looser
+# than SQP's, since each further digit costs calls.
+_SHARE_OF_TERMS, _ROUNDINGS_OF_TERMS = 1e-7, 32
 
 
 class Stage(enum.IntEnum):
@@ -139,6 +144,7 @@ class ModelSearch(Search):
             tell=tell,
             count=lambda state: state["models"].asked,
             moved=moved,
+            equality_tol=lambda state: _equality_tol(problem, state["models"]),
         )
 
         def plan(state: SearchState, best: Best) -> SearchState:
@@ -179,6 +185,11 @@ class ModelSearch(Search):
         def sizes(point: np.ndarray) -> np.ndarray:
             return np.maximum(abs(origin + widths * point), np.minimum(widths, 1)) / widths
 
+        if problem.measures_equalities:
+            own = _equality_tol(problem, archive)
+            problem = problem.with_equality_tol(
+                np.where(np.isnan(own), problem.tolerances.equality, own)
+            )
         tolerances = map(np.broadcast_to, jax.device_get(problem.tolerances), problem.counts)
         known = Known(
             points=in_the_unit_box(archive.positions[:size]),
@@ -208,6 +219,24 @@ class ModelSearch(Search):
         positions[size : size + count] = np.clip(asked, *archive.bounds)
         planned = archive._replace(positions=positions, asked=np.int32(count), region=region)
         return state | {"models": planned}
+
+
+def _equality_tol(problem: FlatProblem, archive: ModelState) -> Any:
+    """The tolerances at the centre, for equalities that have none; NaN before any model is fitted.
+
+    Each is a share of the equality's terms: its slope, times the size of the variables.
+    """
+    xp, region = array_module(archive), archive.region
+    widths = archive.window[1] - archive.window[0]
+    is_free = widths > 0
+    sizes = abs(archive.positions[region.centre]) / xp.where(is_free, widths, 1) * is_free
+    size = xp.minimum(sizes.sum() / xp.maximum(is_free.sum(), 1), 1)
+    slopes = region.scales[1 + problem.counts[0] :] / region.radius
+    # A trust region that is larger than the variables may show a far steeper slope than theirs.
+    terms = slopes * size * xp.minimum(size / region.radius, 1)
+    share = max(_SHARE_OF_TERMS, _ROUNDINGS_OF_TERMS * Accuracy.epsilon)
+    tolerance = xp.maximum(share * terms + Accuracy.epsilon * slopes, problem.least_equality_tol)
+    return xp.where(region.centre == NO_ROW, np.nan, tolerance)
 
 
 def _as_stored(value: Any) -> jax.Array:

@@ -1,5 +1,6 @@
 """A variable that is one of some options."""
 
+import copy
 import dataclasses
 import enum
 from collections.abc import Iterable, Mapping
@@ -10,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.key_order import KeyOrder
 from jaxpso._base.layout import Layout, array_module
 from jaxpso._base.part import static
+from jaxpso._base.text import printable
 from jaxpso._problem.variables.kinds import Kind
 
 # An option that has been through float32 is still that option.
 _ROUNDING = 1e-6
+# How many options an error shows, and how many characters of each.
+_MOST_SHOWN, _LONGEST_SHOWN = 12, 80
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +36,8 @@ class Listed:
     objects: tuple[Any, ...] | None
 
     def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
         if not isinstance(other, Listed) or self.names != other.names:
             return False
         if self.objects is None or other.objects is None:
@@ -38,7 +45,7 @@ class Listed:
         return all(map(_is_same, self.objects, other.objects))
 
     def __hash__(self) -> int:
-        return hash(self.names)
+        return len(self.names or ())  # A hash of the names would take long, if they are many.
 
     def objects_at(self, index: Any) -> Any:
         """The object with this index, or for several indices an array of objects."""
@@ -50,10 +57,10 @@ class Listed:
 
 
 def _entries(items: tuple[Any, ...], index: Any) -> Any:
-    array = np.empty(len(items), object)
-    for place, item in enumerate(items):  # NumPy would unpack an item that is a list.
-        array[place] = item
-    return array[np.asarray(index)]
+    places = np.asarray(index)
+    # `np.array` would unpack an item that is a list.
+    picked = np.fromiter((items[place] for place in places.flat), object, places.size)
+    return picked.reshape(places.shape)[()]
 
 
 def _is_same(first: Any, second: Any) -> bool:
@@ -74,6 +81,8 @@ class Choice(Kind):
     _table: Any  # The options' numbers along a leading axis, or `None` for objects.
     _listed: Listed = static()
     _count: int = static()
+    _as_typed: Listed | None = static(None)  # The options, if the table changes their types.
+    _key_order: KeyOrder = static(KeyOrder())
     _is_integer: ClassVar[bool] = True
 
     def __init__(self, options: Any) -> None:
@@ -96,17 +105,26 @@ class Choice(Kind):
             names=tuple(names[place] for place in order) if is_named or table is None else None,
             objects=tuple(values[place] for place in order) if table is None else None,
         )
-        table = jax.tree.map(lambda column: column[np.array(order)], table)
-        vars(self).update(_table=table, _listed=listed, _count=len(values))
+        changes_types = table is not None and not _keeps_types(values, table)
+        vars(self).update(
+            _table=jax.tree.map(lambda column: column[np.array(order)], table),
+            _listed=listed,
+            _count=len(values),
+            _as_typed=Listed(None, tuple(values[i] for i in order)) if changes_types else None,
+            _key_order=KeyOrder() if table is None else KeyOrder.of(values[0]),
+        )
 
     def __repr__(self) -> str:
-        return f"Choice([{', '.join(self._labels())}])"
+        labels = [_shortened(label) for label in self._labels(_MOST_SHOWN)]
+        if self._count > _MOST_SHOWN:
+            labels.append(f"and {self._count - _MOST_SHOWN:,} more")
+        return f"Choice([{', '.join(labels)}])"
 
-    def _labels(self) -> list[str]:
-        """Each option's name, or else its numbers."""
+    def _labels(self, most: int | None = None) -> list[str]:
+        """Each option's name, or else its numbers; of the first `most`, if that is given."""
         if self._listed.names or checks.traced(self._table):
-            return list(self._listed.names or ["..."])
-        rows = (self._value(np.array(index)) for index in range(self._count))
+            return list((self._listed.names or ["..."])[:most])
+        rows = (self._value(np.array(index)) for index in range(self._count)[:most])
         return [str(jax.tree.map(lambda a: a.tolist(), row)) for row in rows]
 
     def _bounds(self) -> tuple[Any, Any]:
@@ -125,6 +143,12 @@ class Choice(Kind):
         return jax.tree.map(
             lambda column: jnp.take(jnp.asarray(column), index, axis=0, mode="clip"), self._table
         )
+
+    def _without_types(self) -> "Choice":
+        """The choice with its table alone, so that other numbers in that compile nothing."""
+        choice = copy.copy(self)
+        vars(choice)["_as_typed"] = None
+        return choice
 
     def _with_floats(self) -> "Choice":
         """The choice with floats for its whole numbers, whose arithmetic then cannot overflow."""
@@ -145,7 +169,9 @@ class Choice(Kind):
             if places and None not in places:
                 return np.array(places, float).reshape(shape)
         if (index := self._place_in_table(value)) is None:
-            raise ValueError(f"{argument} must be an option of {self!r}, got {value!r}")
+            raise ValueError(
+                f"{argument} must be an option of {self!r}, got {_shortened(repr(value))}"
+            )
         return index
 
     def _place_in_list(self, value: Any) -> int | None:
@@ -190,12 +216,29 @@ def _name(option: Any) -> str:
     return type(option).__name__ if has_an_address else repr(option)
 
 
+def _shortened(text: str) -> str:
+    return printable(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
+
+
+def _keeps_types(options: list[Any], table: Any) -> bool:
+    """Whether a table gives each option back with its own types, and its own order of keys."""
+    if checks.traced(table):
+        return True
+    kinds, order = [column.dtype.kind for column in jax.tree.leaves(table)], KeyOrder.of(options[0])
+    return all(
+        [np.asarray(leaf).dtype.kind for leaf in jax.tree.leaves(option)] == kinds
+        and KeyOrder.of(option) == order
+        for option in options
+    )
+
+
 def _stacked(options: list[Any]) -> Any:
     """Options that are numbers of one layout, along a leading axis; for any others, `None`."""
     leaves = jax.tree.leaves(options)
     is_number = (
         isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array)
         and not isinstance(leaf, enum.Enum)
+        and not (isinstance(leaf, int) and leaf.bit_length() <= 64 and leaf != float(leaf))
         and (isinstance(leaf, jax.Array) or np.asarray(leaf).dtype.kind in "biuf")
         for leaf in leaves
     )

@@ -60,13 +60,27 @@ class Real(Kind):
 
 
 class Integer(Real):
-    """Whole numbers within bounds, both included. The functions get them as floats.
+    """Whole numbers within bounds, both included.
+
+    Traced functions get them as floats. A black box gets an `int`, or an array of integers.
 
     Args:
         lower, upper: as for `Real`.
     """
 
     _is_integer: ClassVar[bool] = True
+
+
+class WholeNumbers(Kind):
+    """An `Integer` as a black box gets it."""
+
+    def _value(self, coordinates: Any) -> Any:
+        if checks.traced(coordinates):
+            return coordinates.astype(int)
+        # A run that has evaluated nothing has NaN for its point.
+        values = np.nan_to_num(np.asarray(coordinates))
+        # With no bound, it may have run beyond every type of integer.
+        return values.astype(np.int64) if (abs(values) < 2.0**63).all() else values
 
 
 class Log(Real):

@@ -6,9 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base.key_order import map_in_order
 from jaxpso._base.layout import Layout, array_module, leaf_name
 from jaxpso._problem.variables.choice import Choice
-from jaxpso._problem.variables.kinds import Kind, Log, Permutation, Real, Simplex
+from jaxpso._problem.variables.kinds import (
+    Integer,
+    Kind,
+    Log,
+    Permutation,
+    Real,
+    Simplex,
+    WholeNumbers,
+)
 
 
 def _is_kind(node: Any) -> bool:
@@ -54,16 +63,45 @@ def values_of(variables: Any, coordinates: Any) -> Any:
 
 
 def as_in_python(variables: Any, coordinates: Any) -> Any:
-    """`values_of` for one concrete point, with Python numbers for a choice's scalars."""
+    """`values_of` for one concrete point, with each option as it was typed, and Python's `int`."""
 
     def value(kind: Kind, own: Any) -> Any:
-        if not isinstance(kind, Choice) or kind._table is None:
+        if isinstance(kind, Choice) and kind._as_typed:
+            return kind._as_typed.objects_at(kind._index(own))
+        if not isinstance(kind, Choice | WholeNumbers) or _holds_objects(kind):
             return kind._value(own)
         return jax.tree.map(lambda a: a if np.ndim(a) else a.item(), kind._value(own))
 
     if variables is None:
         return coordinates
     return jax.tree.map(value, variables, coordinates, is_leaf=_is_kind)
+
+
+def _holds_objects(kind: Kind) -> bool:
+    return isinstance(kind, Choice) and kind._table is None
+
+
+def copy_of(variables: Any, x: Any) -> Any:
+    """A copy of a point, since NumPy code may write into it. An option that is an object stays."""
+
+    def copy_arrays(tree: Any) -> Any:
+        return map_in_order(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
+
+    def copy_value(kind: Kind, value: Any) -> Any:
+        return value if _holds_objects(kind) else copy_arrays(value)
+
+    if variables is None or not _has_structure(variables, x):
+        return copy_arrays(x)
+    return jax.tree.map(copy_value, variables, x, is_leaf=_is_kind)
+
+
+def with_whole_integers(variables: Any) -> Any:
+    """The tree in which an `Integer` gives integers, as a black box gets them, and not floats."""
+    return jax.tree.map(
+        lambda kind: WholeNumbers() if isinstance(kind, Integer) else kind,
+        variables,
+        is_leaf=_is_kind,
+    )
 
 
 def with_named_options(variables: Any, x: Any) -> Any:
@@ -118,9 +156,13 @@ def _of_one_tree(argument: str, variables: Any, x: Any) -> Any:
 
 def without_bounds(variables: Any) -> Any:
     """The tree with only what `values_of` needs, so that no bound is handed to a program twice."""
-    return jax.tree.map(
-        lambda kind: Kind() if isinstance(kind, Real) else kind, variables, is_leaf=_is_kind
-    )
+
+    def stripped(kind: Kind) -> Kind:
+        if isinstance(kind, Choice):
+            return kind._without_types()
+        return Kind() if isinstance(kind, Real) else kind
+
+    return jax.tree.map(stripped, variables, is_leaf=_is_kind)
 
 
 def has_whole_options(variables: Any) -> bool:
@@ -137,10 +179,9 @@ def with_float_options(variables: Any) -> Any:
     )
 
 
-def objects_of(variables: Any) -> list[Any]:
-    """All the options that are not numbers."""
-    choices = (kind for _, kind in named_kinds(variables) if isinstance(kind, Choice))
-    return [option for choice in choices for option in choice._listed.objects or ()]
+def has_objects(variables: Any) -> bool:
+    """Whether some options are not numbers."""
+    return any(_holds_objects(kind) for _, kind in named_kinds(variables))
 
 
 def refuse_objects(variables: Any) -> None:

@@ -192,6 +192,10 @@ class HybridSearch(Search):
         return self.x0
 
     @property
+    def ends_on_equalities(self) -> bool:
+        return True
+
+    @property
     def follows_edges(self) -> bool:
         return True
 
