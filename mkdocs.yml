@@ -59,7 +59,7 @@ nav:
       - command-line.md
       - files.md
       - suites.md
-      - upgrading.md
+      - CHANGELOG.md
   - Evidence:
       - results.md
       - results/competitions.md

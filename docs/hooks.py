@@ -28,9 +28,10 @@ _RETURNED_ONLY = jaxpso.Progress, jaxpso.Result, jaxpso.State, jaxpso.Summary
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """The pages, with the README as `index.md`."""
-    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    """The pages, with the README as `index.md`, and the changelog."""
+    for source, page in {"README.md": "index.md", "CHANGELOG.md": "CHANGELOG.md"}.items():
+        text = (Path(__file__).parents[1] / source).read_text("utf-8")
+        files.append(File.generated(config, page, content=text.replace("](docs/", "](")))
     return files
 
 

@@ -15,7 +15,7 @@ from support import ROOT
 import jaxpso
 from jaxpso._cli.arguments import parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These have single runs, batches, derivatives, fronts and black boxes. Optimising is slow.
 OPTIMISED_PAGES = "README", "default-solver", "jax-pipelines", "pareto", "problems", "simulators"
 MODULES = [
@@ -38,7 +38,15 @@ def pages_with_examples():
             yield pytest.param(page, marks=marks, id=page.name)
 
 
+@pytest.fixture
+def jax_as_it_comes():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("jax_as_it_comes")
 @pytest.mark.parametrize("page", list(pages_with_examples()))
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
