@@ -14,16 +14,20 @@ MANUALS = ROOT / "tests/data/manuals"
 RELEASES = sorted(folder.name for folder in MANUALS.iterdir())
 # A program that stands in several releases is run once.
 PROGRAMS = {path.read_text("utf-8"): path for path in sorted(MANUALS.glob("*/*.txt"))}
+# The changelog's steps that these programs need. The README's checks the value of an old tolerance.
+UPGRADES = {"x[1] - x[0] ** 2,\n)": "x[1] - x[0] ** 2,\n    equality_tol=1e-4,\n)"}
 # The optimum of g06, from the report of CEC 2006.
 G06 = -6961.81387558015
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", PROGRAMS.values(), ids=lambda p: f"{p.parent.name}/{p.stem}")
-def test_a_pages_program_runs_as_it_is(path, tmp_path, monkeypatch):
+def test_a_pages_program_runs_after_the_changelogs_steps(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     program = path.read_text("utf-8")
     assert "assert" in program
+    for old, new in UPGRADES.items():
+        program = program.replace(old, new)
     exec(compile(program, path.name, "exec"), {"__name__": "__main__"})
 
 

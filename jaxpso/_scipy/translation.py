@@ -144,11 +144,6 @@ def read_starts(x0: Any, init: Any, lower: Any, upper: Any, integer: Any) -> lis
     if starts and starts[0].size != len(lower):
         raise ValueError(f"x0 must have one entry for each of {len(lower)} bounds, got {x0}")
     whole = np.ceil(lower), np.floor(upper)
-    if x0 is not None:
-        # As in SciPy, an integer may be off by less than a half.
-        is_whole_within = (whole[0] - 0.5 < starts[0]) & (starts[0] < whole[1] + 0.5)
-        if not np.where(
-            integer, is_whole_within, (lower <= starts[0]) & (starts[0] <= upper)
-        ).all():
-            raise ValueError(f"x0 must be within bounds: some entries of {x0} lie outside them")
+    if x0 is not None and not ((lower <= starts[0]) & (starts[0] <= upper)).all():
+        raise ValueError(f"x0 must be within bounds: some entries of {x0} lie outside them")
     return [np.where(integer, np.clip(x.round(), *whole), x) for x in starts]

@@ -4,14 +4,14 @@ import contextlib
 import functools
 import hashlib
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._base import checks, numpy_inputs
 from jaxpso._base.layout import precision
 from jaxpso._tracing import interpreter, jaxprs
 from jaxpso._tracing.costs import Costs
@@ -25,12 +25,15 @@ _CONTEXT = jax.make_user_context()
 _PROVEN: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
 
 
-def afresh(token: object | None = None) -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def afresh(token: object | None = None) -> Iterator[None]:
     """A context in which JAX remembers no earlier trace, unless it was made with this `token`.
 
     Otherwise `jit`, `scan` and `cond` would go on using the globals that they first saw.
     """
-    return _CONTEXT(token or object())
+    token = token or object()
+    with _CONTEXT(token), numpy_inputs.read_afresh(token):
+        yield
 
 
 class Program:

@@ -56,7 +56,10 @@ def test_a_checkpoint_resumes_as_it_was_written(name, bits, tmp_path):
     assert (resumed.evals.ravel() >= saved_evals).all()
     np.testing.assert_array_equal(resumed.status, whole.status)
     if resumed.log:
-        assert resumed.log.rows[0][:3] == whole.log.rows[0][:3]
+        first, saved = (
+            each.log.to_pandas().filter(regex="^(?!seconds)") for each in (resumed, whole)
+        )
+        assert first.iloc[0].to_dict() == pytest.approx(saved.iloc[0].to_dict(), nan_ok=True)
         assert len(resumed.log.rows) == pytest.approx(len(whole.log.rows), rel=0.1)
     if name.startswith("front"):
         areas = [np.median(each.fun["mass"] * each.fun["cost"]) for each in (resumed, whole)]

@@ -108,3 +108,24 @@ def test_a_black_boxs_point_is_plain_enough_for_json(tmp_path):
     result.best.save(tmp_path / "r.npz")
     for each in result.best, result[0], jaxpso.load(tmp_path / "r.npz"):
         assert json.dumps(each.x) == f'{{"size": {float(each.fun)}, "count": 2}}'
+
+
+def test_a_numpy_array_serves_the_users_float32_code_and_a_job_in_either_order():
+    for is_users_first in True, False:
+        centre = np.array([0.1, 0.2])
+        distance = jax.jit(lambda x, centre=centre: ((x - centre) ** 2).sum())
+        if is_users_first:
+            distance(jnp.zeros(2))
+        result = minimize(Problem(distance, [0, 0], 1), jaxpso.pso(size=20), max_evals=20_000)
+        np.testing.assert_allclose(result.x, centre, rtol=1e-12)
+        assert distance(jnp.zeros(2)) == pytest.approx(0.05)
+        assert (jnp.ones(2) - centre).dtype == np.float32
+
+
+def test_an_array_that_is_edited_in_place_is_read_again_in_float32():
+    centre = np.array([0.1, 0.2])
+    problem = Problem(lambda x: ((x - centre) ** 2).sum(), [0, 0], 1)
+    for _ in range(2):
+        centre += 0.3
+        np.testing.assert_allclose(minimize(problem, dtype="float32", **SWARM).x, centre, atol=1e-3)
+        np.testing.assert_allclose(jaxpso.solve(problem, key=0, **SWARM).x, centre, atol=1e-3)

@@ -98,7 +98,7 @@ def test_the_readmes_example_needs_no_interpreter(part, monkeypatch):
     monkeypatch.setattr(jaxpso._tracing.program, "_PROVEN", {})
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
     exec(example, names := {})
-    assert failures and names["result"].fun == pytest.approx(0.7499, abs=1e-6)
+    assert failures and names["result"].fun == pytest.approx(0.75, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -109,8 +109,9 @@ def test_a_search_with_no_bounds_starts_around_x0_and_evaluates_it_exactly():
 
 @pytest.mark.slow
 def test_an_unbounded_problem_is_said_to_be():
-    with pytest.warns(UserWarning, match=r"unbounded: x\[1\] ran off"):
-        jaxpso.minimize(Problem(lambda x: x[0] ** 2 - x[1], [-1, 0], [1, None]), max_evals=5000)
+    problem = Problem(lambda x: x[0] ** 2 - x[1], [-1, 0], [1, None])
+    result = jaxpso.minimize(problem, max_evals=5000)
+    assert result.reason == "unbounded" and "x[1]" in str(result)
 
 
 def disguised(x, a):

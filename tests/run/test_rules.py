@@ -104,7 +104,7 @@ def test_ordinary_but_awkward_problems(name):
             "slopes": 0.0,
             "roots": np.zeros(3),
         } | changes
-        problem = Problem(flexible, lower, 1, args=args)
+        problem = Problem(flexible, lower, 1, args=args, equality_tol=1e-4)
         return jaxpso.minimize(problem, getattr(jaxpso, name)(), max_evals=20_000)
 
     plain = solve()

@@ -203,7 +203,7 @@ def test_functions_that_disagree_with_themselves_are_told_so():
         differential_evolution(
             lambda x: last.append(x @ x) or x.sum(), BOX, constraints=stale, maxiter=15, rng=0
         )
-    with pytest.warns(UserWarning, match="may be a lucky value"):
+    with pytest.warns(UserWarning, match="that fresh value, and not the luckiest"):
         differential_evolution(lambda x: x @ x + random.normal(), BOX, maxiter=15, rng=0)
 
 
@@ -277,7 +277,7 @@ def test_a_vectorised_constraint_with_a_row_for_each_point_is_refused_as_in_scip
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"bounds": [(3, -3), (-3, 3)]},
+        {"bounds": [(3, -3), (-3, 3)], "polish": False, "maxiter": 100},
         {"tol": -1},
         {"x0": [3.4, 0], "integrality": [True, False]},
         {"x0": [7, 0], "integrality": [True, False]},

@@ -55,7 +55,7 @@ ALGORITHMS = {
 
 
 def assert_same(result, expected):
-    assert result.aux["note"].tolist() == expected.aux["note"].tolist()
+    np.testing.assert_array_equal(result.aux["note"], expected.aux["note"])
     for name in "x", "fun", "inequality", "evals", "status", "first_feasible_evals":
         np.testing.assert_array_equal(getattr(result, name), getattr(expected, name))
 
@@ -123,7 +123,8 @@ def test_a_killed_process_loses_no_call(tmp_path):
     for last, number in (17, signal.SIGKILL), (23, signal.SIGTERM):
         assert python("-c", KILLED, tmp_path, last, int(number)).returncode == -number
     assert python("-c", KILLED, tmp_path, 0, 0).stdout == expected != ""
-    assert len((tmp_path / "calls").read_text().splitlines()) == 60 + 2
+    # Each later sitting checks the functions at the first point, and at the best.
+    assert len((tmp_path / "calls").read_text().splitlines()) == 60 + 2 * 2
 
 
 def test_a_record_that_is_cut_short_costs_that_record_alone(tmp_path):

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import distributed
@@ -82,8 +83,16 @@ def test_a_call_that_exits_is_a_failed_point(calling):
 
 @pytest.mark.slow
 def test_so_is_one_that_kills_its_dask_process(dask):
-    problem = Problem(lambda x: os._exit(1) if x == 0.1 else float(x), 0, 1)
-    result = minimize(black_box(problem, executor=dask, workers=1), x0=0.1, log=True, **SWARM)
+    def simulate(x):
+        if x == 0.1:
+            time.sleep(2)  # Dask does not restart a worker that dies while it is still starting.
+            os._exit(1)
+        return float(x)
+
+    problem = Problem(simulate, 0, 1)
+    result = minimize(
+        black_box(problem, executor=dask, workers=1), x0=0.1, log=True, time_limit=200, **SWARM
+    )
     assert result.evals == 8 and result.log.to_pandas()["failed"].sum() == 1
 
 

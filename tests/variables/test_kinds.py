@@ -48,7 +48,7 @@ START = {
 def cost(x, xp=jnp):
     """It is 2 for pine, a rate of 1e-9, a falling order, the blend, a count of 3 and the origin."""
     misses = [xp.log10(x["rate"]) + 9, x["order"] - xp.arange(4)[::-1], x["blend"] - BLEND]
-    return x["metal"]["price"] + sum((a**2).sum() for a in [*misses, x["count"] - 3, x["at"]])
+    return x["metal"]["price"] + sum(xp.sum(a**2) for a in [*misses, x["count"] - 3, x["at"]])
 
 
 MIXED = Problem(cost, variables=VARIABLES)
