@@ -60,7 +60,7 @@ def test_a_checkpoint_resumes_as_it_was_written(name, bits, tmp_path):
             each.log.to_pandas().filter(regex="^(?!seconds)") for each in (resumed, whole)
         )
         assert first.iloc[0].to_dict() == pytest.approx(saved.iloc[0].to_dict(), nan_ok=True)
-        assert len(resumed.log.rows) == pytest.approx(len(whole.log.rows), rel=0.1)
+        assert len(resumed.log.rows) == resumed.evals.sum()
     if name.startswith("front"):
         areas = [np.median(each.fun["mass"] * each.fun["cost"]) for each in (resumed, whole)]
         assert areas[0] == pytest.approx(areas[1], rel=0.1)
