@@ -27,6 +27,8 @@ _SAMPLES, _SPACING_POWER = 128, 3
 # Near an objective of zero, any gain would pass a relative test. So a gain must also exceed this
 # many rounding errors of the first feasible objective, whose size is capped at one.
 _ROUNDINGS_IN_A_GAIN = 50
+# A point is near another if each variable is within this share of its value there.
+_NEAR = 0.01
 # The standard errors in a one-sided 95% confidence bound.
 _ERRORS_FOR_CONFIDENCE = 1.645
 
@@ -184,6 +186,11 @@ def enter(
         is_equal = (new[0] == old[0]) & (new[1] == old[1])
         is_better |= is_equal & (_bounds_met(task, best_point) > _bounds_met(task, record.point))
     improved = record._replace(point=best_point, values=best_values, violation=least, gauge=gauge)
+    if gauge and record.gauge and local is None:
+        # Tolerances that were found at the last best point, with its noise, hold beside it too.
+        is_near = (abs(best_point - record.point) <= _NEAR * abs(record.point)).all()
+        is_local = record.gauge.is_local & is_near & (least == 0)
+        improved = improved._replace(gauge=gauge._replace(is_local=is_local))
     if gauge and record.gauge and local is not None:
         # A trial that is not feasible may be far from the equality, so its tolerances show little.
         unproven = record.gauge._replace(is_local=jnp.asarray(False)).doubted(local)
