@@ -29,7 +29,8 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parent
 # What Colab has, and so the least that the package may ask for.
-OLDEST = "jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 optax==0.2.8 rich==13.9.4"
+OLDEST = "jax==0.7.2 jaxlib==0.7.2 llvmlite==0.44.0 numpy==2.1.3 scipy==1.16.3"
+OLDEST += " optax==0.2.8 rich==13.9.4"
 PYTHON_FOR_THE_NEWEST_JAX = 3, 12
 CUDA_COMPILER = "jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12"
 
@@ -42,7 +43,7 @@ BROAD_PART = """tests/base tests/results tests/problem/test_tracing.py
     tests/batch/test_instances.py::test_shared_data_is_not_copied_for_each
     tests/run/test_derivatives.py::test_projection_onto_a_ball_in_both_modes
     tests/run/test_random.py::test_ask_and_tell_takes_samples_from_anywhere
-    tests/pareto/test_hybrid.py"""
+    tests/pareto/test_hybrid.py tests/fused tests/batch/test_precision.py"""
 
 
 class Environment(NamedTuple):

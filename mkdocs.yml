@@ -83,3 +83,4 @@ nav:
       - reference/plots.md
       - reference/suites.md
   - contributing.md
+  - compiler.md

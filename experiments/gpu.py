@@ -27,7 +27,7 @@ def of_minimize(device: Any, name: str) -> Any:
     runs = jax.tree.map(lambda a: jax.ShapeDtypeStruct((RUNS, *a.shape), a.dtype), shapes_of(task))
     arguments = task, functions, jax.random.key(0), np.float32(1)
     chunk = Chunk(np.zeros(RUNS, np.uint32), {}, runs)
-    execution = Execution.of(task, functions, "gpu", RUNS, RUNS)
+    execution = Execution.of(task, functions, "gpu", RUNS)
     return t4.compiled(device, functools.partial(segment, execution=execution), *arguments, chunk)
 
 

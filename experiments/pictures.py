@@ -133,7 +133,10 @@ def throughput() -> Figure:
     )
     for ax, (title, command) in zip(axes, commands.items(), strict=True):
         rates = _numbers(table_under("speed.md", command).iloc[::-1, 0])
-        colours = [RIVAL if name.startswith(("evosax", "pygmo")) else OURS for name in rates.index]
+        colours = [
+            RIVAL if name.startswith(("evosax", "pygmo", "a loop")) else OURS
+            for name in rates.index
+        ]
         ax.barh(rates.index, rates, color=colours)
         ax.set(title=title, xlabel="million evaluations a second")
     return figure

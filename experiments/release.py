@@ -1,4 +1,4 @@
-"""This checkout beside release 0.2.0, taking turns: their speed, and the papers' results."""
+"""This checkout beside release 0.3.0, taking turns: their speed, and the papers' results."""
 
 import argparse
 import contextlib
@@ -20,13 +20,13 @@ import jaxpso
 from experiments import jobs
 from experiments.machine import describe, digits
 
-RELEASE, ROOT = "6ccc51d", Path(__file__).parents[1]
+RELEASE, ROOT = "5b69cd3", Path(__file__).parents[1]
 
 
 @contextlib.contextmanager
 def last_release() -> Iterator[Path]:
     """A folder with the last release's package, and with today's experiments."""
-    packed = subprocess.check_output(["git", "archive", RELEASE, "jaxpso"], cwd=ROOT)
+    packed = subprocess.check_output(["git", "archive", RELEASE, "jaxpso", "problems"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(packed)) as tar:
         tar.extractall(folder, filter="data")
         shutil.copytree(ROOT / "experiments", Path(folder) / "experiments")
@@ -51,13 +51,13 @@ def _worker(folder: Path) -> Iterator[Callable[[str], Any]]:
 def speed(sides: list[Callable[[str], Any]], options: argparse.Namespace) -> jaxpso.Table:
     """Each job's median seconds, after a first turn in which it is compiled."""
     rows = []
-    for job in jobs.jobs(""):
+    for job, (aim, _) in jobs.jobs("").items():
         if any(word in job for word in options.job or [""]):
             turns = [[do(job) for do in sides] for _ in range(1 + options.rounds)]
             old, new = np.median(turns[1:], axis=0)
-            rows.append([job, digits(old), digits(new), digits(old / new)])
+            rows.append([job, digits(old), digits(new), digits(old / new), aim])
             print(*rows[-1], file=sys.stderr)
-    return jaxpso.Table(["job", "0.2.0, s", "now, s", "times faster"], rows, describe())
+    return jaxpso.Table(["job", "0.3.0, s", "now, s", "times faster", "aim"], rows, describe())
 
 
 def papers(sides: list[Callable[[str], Any]], options: argparse.Namespace) -> jaxpso.Table:

@@ -1,12 +1,18 @@
-"""Evaluations per second, beside evosax and pygmo: g07 or a 100-variable problem, in float64.
+"""Evaluations per second, beside evosax, pygmo and C: g07 or a 100-variable problem, in float64.
 
 The programs take turns, so that a busy moment hurts all alike, and each keeps its median.
 """
 
 import argparse
+import ctypes
+import math
+import platform
 import statistics
+import subprocess
+import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,13 +25,13 @@ import jaxpso
 from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
 from jaxpso._algorithms.catalogue import PARTICLE_SWARMS
-from jaxpso._base.compilations import cpu_options
 from jaxpso._batch import hardware
-from jaxpso._problem.prepare import prepare
-from jaxpso._run.draft import make_draft
-from jaxpso._run.execution import Execution
 
 SIZE, PENALTY = 50, 1e6
+# evosax is at its fastest in chunks of runs that fit a core's cache, and with this option of XLA's.
+CHUNK_BYTES, BYTES_PER_COORDINATE = 2**20, 64
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+IN_CHUNKS, IN_C = "evosax, in chunks on every core", "a loop in C"
 
 
 def evosax_run(problem: jaxpso.Problem, generations: int) -> Callable[[jax.Array], jax.Array]:
@@ -52,21 +58,37 @@ def evosax_run(problem: jaxpso.Problem, generations: int) -> Callable[[jax.Array
     return run
 
 
+def swarm_in_c(runs: int, evals: int, threads: int) -> Callable[[], int]:
+    """`pso()` on g07 as `swarm.c` has it, which `cc` compiles for this processor."""
+    options = "-O3 -march=native -mprefer-vector-width=512 -fno-trapping-math -shared -fPIC"
+    words = [word for word in options.split() if "x86" in platform.machine() or "512" not in word]
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("swarm.c"), f"{folder}/swarm.so"
+        subprocess.run(["cc", *words, source, "-o", library, "-lm"], check=True)
+        run_many = ctypes.CDLL(library).run_many
+    least, each = np.empty(runs), runs // threads
+
+    def share(first: int) -> None:
+        run_many(first, each, evals // SIZE, least[first:].ctypes.data_as(ctypes.c_void_p))
+
+    def run_all() -> int:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(share, range(0, each * threads, each)))
+        return each * threads * evals
+
+    run_all()
+    ours = jaxpso.minimize(jaxpso.suites.get("g07"), jaxpso.pso(), runs=runs, max_evals=evals)
+    assert abs(np.median(least[: each * threads]) / np.median(ours.fun) - 1) < 0.02, "another swarm"
+    return run_all
+
+
 def programs(problem: jaxpso.Problem, runs: int, evals: int) -> dict[str, Callable[[], int]]:
     """Each does its work, and returns the evaluations that it made."""
     batch = jax.vmap(evosax_run(problem, evals // SIZE))
     keys, devices = jax.random.split(jax.random.key(0), runs), jax.local_devices()
-    flat, functions = prepare(problem)
-    task = make_draft(problem, jaxpso.pso(), evals).task(flat.constraints)
-    size = hardware.chunk_size(task, functions, runs, devices, 1)
-    chunks = [keys[start : start + size] for start in range(0, runs - size + 1, size)]
-    options = (
-        cpu_options(
-            *Execution.of(task, functions, devices[0].platform, runs, size).compiler_options
-        )
-        or None
-    )
-    plain, tuned = jax.jit(batch), jax.jit(batch, compiler_options=options)
+    size = 2 ** int(math.log2(CHUNK_BYTES / (SIZE * len(problem.lower) * BYTES_PER_COORDINATE)))
+    chunks = [keys[start : start + size] for start in range(0, runs, size)]
+    plain, tuned = jax.jit(batch), jax.jit(batch, compiler_options=WIDE_VECTORS)
 
     def evosax() -> int:
         return len(plain(keys).block_until_ready()) * evals
@@ -86,9 +108,10 @@ def programs(problem: jaxpso.Problem, runs: int, evals: int) -> dict[str, Callab
         options = {"runs": runs, "max_evals": evals, "progress": False}
         return lambda: int(np.asarray(jaxpso.minimize(problem, algorithm, **options).evals).sum())
 
-    found = {"evosax": evosax, "evosax, with our chunks and cores": evosax_in_chunks}
+    found = {"evosax": evosax, IN_CHUNKS: evosax_in_chunks}
     if problem.name == "g07":
         found["pygmo, one core"] = pygmo_swarm
+        found[IN_C] = swarm_in_c(runs, evals, hardware.threads(devices))
     return found | {name: ours(name) for name in PARTICLE_SWARMS if name != "hybrid"}
 
 
@@ -103,7 +126,7 @@ def measure(problem: jaxpso.Problem, runs: int, evals: int, rounds: int) -> jaxp
     turns = [{name: timed(name) for name in work} for _ in range(rounds)]
     warm = {name: statistics.median(turn[name] for turn in turns) for name in work}
     rate = {name: counts[name] / warm[name] for name in work}
-    bases = "evosax", "evosax, with our chunks and cores", "pso"
+    bases = "evosax", IN_CHUNKS, "pso"
     rows = [
         [
             name,
@@ -130,7 +153,7 @@ def main() -> None:
     if options.wide:
         table = measure(landscape("plain absolute sum", 100), 128, 10_000, options.rounds)
     else:
-        table = measure(jaxpso.suites.get("g07"), 1024, 10_000, options.rounds)
+        table = measure(jaxpso.suites.get("g07"), 1024, 50_000, options.rounds)
     print(table.to_markdown())
 
 

@@ -3,10 +3,13 @@ import os
 import subprocess
 import sys
 
+import guards
 import jax
 import pytest
 from hypothesis import settings
 from support import computing_in
+
+from jaxpso._fused import machine
 
 
 def _if_known(flags):
@@ -24,6 +27,7 @@ if not os.environ.get("JAXPSO_TEST_OPTIMISED"):  # Nearly all of the tests' time
         os.environ["XLA_FLAGS"] = _if_known(
             "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         )
+guards.install(keeps_buffers_apart=not os.environ.get("JAXPSO_TEST_OPTIMISED"))
 gc.set_threshold(200_000, 50, 50)  # Tracing makes millions of objects, and little garbage.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers, which share the cores.
 os.environ["MPLBACKEND"] = "agg"
@@ -48,8 +52,21 @@ def _listen(event, seconds, **details):
 jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
+@pytest.fixture(params=["fused", "xla"])
+def compiler(request, monkeypatch):
+    monkeypatch.setenv("JAXPSO_COMPILER", request.param)
+    return request.param
+
+
 @pytest.fixture
-def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+def under_xla(monkeypatch):
+    monkeypatch.setenv("JAXPSO_COMPILER", "xla")
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows by one for each program that is compiled: by its name, or as "fused"."""
+    make = machine.make_object
+    monkeypatch.setattr(machine, "make_object", lambda t: _COMPILED.append("fused") or make(t))
     _COMPILED.clear()
     return _COMPILED

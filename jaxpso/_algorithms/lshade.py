@@ -192,7 +192,8 @@ class LShade(Algorithm):
         progress = state.evals / state.space.max_evals
         size = jnp.round(first_size + (_FINAL_SIZE - first_size) * progress).astype(jnp.int32)
         size = jnp.maximum(size, _FINAL_SIZE)
-        order = jnp.argsort(self.handler.ranks(state.handler, state.score))
+        ranks = self.handler.ranks(state.handler, state.score)
+        order = jnp.zeros_like(ranks).at[ranks].set(jnp.arange(first_size, dtype=ranks.dtype))
         is_member = jnp.arange(first_size) < size
         return state._replace(
             population=state.population[order],

@@ -23,11 +23,8 @@ def add_rows(rows: jax.Array) -> jax.Array:
 
 
 def total(inequality: jax.Array, equality: jax.Array) -> jax.Array:
-    """The sum of the rows of both arrays, for each column.
-
-    A CPU stores it, to compute it only once. An accelerator fuses it, to save a kernel.
-    """
-    return stored_on_cpu(add_rows(inequality) + add_rows(equality))
+    """The sum of the rows of both arrays, for each column."""
+    return add_rows(inequality) + add_rows(equality)
 
 
 def confine(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
@@ -49,12 +46,6 @@ def stored(value: jax.Array) -> jax.Array:
     )
 
 
-@jax.jit
-def stored_on_cpu(value: jax.Array) -> jax.Array:
-    """`stored` on a CPU only, for a value that an accelerator recomputes to save a kernel."""
-    return jax.lax.platform_dependent(value, cpu=_divided_by_one, default=lambda value: value)
-
-
 def stored_on_accelerator(tree: T) -> T:
     """A fusion barrier on an accelerator, for state whose next use is not elementwise.
 
@@ -69,20 +60,6 @@ def _divided_by_one(value: jax.Array) -> jax.Array:
     return jax.lax.div(value, 1 + (value > jnp.inf).astype(value.dtype))
 
 
-def in_own_kernel(compute: Callable[[], jax.Array]) -> jax.Array:
-    """The array, which a CPU stores even if it has only one consumer.
-
-    It is computed in a branch that is always taken, though XLA cannot tell.
-    """
-
-    def in_a_branch() -> jax.Array:
-        like = jax.eval_shape(compute)
-        always = jax.lax.optimization_barrier(jnp.ones((), jnp.int32))
-        return jax.lax.switch(always, [lambda: jnp.zeros(like.shape, like.dtype), compute])
-
-    return jax.lax.platform_dependent(cpu=in_a_branch, default=compute)
-
-
 def end_kernel(values: list[jax.Array]) -> list[jax.Array]:
     """The same floats. On a CPU, nothing that makes them is fused with anything that uses them."""
 
@@ -93,11 +70,6 @@ def end_kernel(values: list[jax.Array]) -> list[jax.Array]:
     return jax.lax.platform_dependent(
         values, cpu=through_a_branch, default=jax.lax.optimization_barrier
     )
-
-
-def stored_mask(mask: jax.Array) -> jax.Array:
-    """`stored_on_cpu` for a mask over particles, which XLA would recompute for each variable."""
-    return stored_on_cpu(mask.astype(float)) > 0
 
 
 def ranks(keys: jax.Array, most_by_pairs: int) -> jax.Array:

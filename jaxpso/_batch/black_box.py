@@ -168,6 +168,7 @@ class BlackBoxRunner(Runner):
                 waiting.driver.note_aux(self._simulator.answers(waiting.request))
                 del self._waiting[index]
         self._note_aux(index, waiting.driver)
+        self.compiler = waiting.driver.cache.compiler
         if not waiting.driver.running:
             self._waiting.pop(index, None)
         return take(waiting.driver.run, None)

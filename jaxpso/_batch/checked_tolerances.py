@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.compilations import Cache
 from jaxpso._batch.batch import Plan, put, take
 from jaxpso._batch.runner import Runner
 from jaxpso._problem.traced import Traced
@@ -13,6 +12,7 @@ from jaxpso._problem.values import Values
 from jaxpso._run.equality_check import needs_a_check, probes, with_checked_tolerances
 from jaxpso._run.record import Record
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 
 def checked_records(functions: Any, runner: Runner, plan: Plan, records: Record) -> Record:
@@ -29,13 +29,13 @@ def checked_records(functions: Any, runner: Runner, plan: Plan, records: Record)
             return records  # Those come from exact gradients, so nothing need be compiled.
         data = functions.converted(plan.instances.varied) if plan.instances else {}
         each = records, runs // (plan.runs or 1), plan.own_boxes(runs)
-        cache = Cache(task, functions.with_memory_limit(), data, options=("quick",))
+        cache = Cache(task, functions.with_memory_limit(), data, fuses=functions.are_for_fusing)
         return jax.device_get(cache.call(_check_traced, *each))
     records = jax.tree.map(np.copy, records)
     for run in np.flatnonzero(records.violation == 0).tolist():
         own, record = task.of_instance(plan.own_boxes(run)), take(records, run)
         if model := runner.model(record.point, record.values, run):
-            cache = Cache(own, options=("quick",))
+            cache = Cache(own, fuses=True)
             values = model.evaluate(np.asarray(cache.call(_probes, record.point)))
             put(records, run, cache.call(_check_by_values, record, values, model.error))
     return records

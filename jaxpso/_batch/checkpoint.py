@@ -37,7 +37,7 @@ from jaxpso._run.task import Task
 from jaxpso._search.requests import Mode
 
 # Settings that change the rounding, but not what the study is.
-_CIRCUMSTANCES = "versions", "device", "devices", "chunk_size", "revisions"
+_CIRCUMSTANCES = "versions", "device", "devices", "compiler", "chunk_size", "revisions"
 _NOT_COMPARED = *_CIRCUMSTANCES, "problem", "program", "constants", "workers"
 # By default an accelerator multiplies float32 matrices to 8 or 11 bits, and each in its own way.
 _ROUNDING_OF_REDUCED_PRODUCTS = 2.0**-6
@@ -196,7 +196,7 @@ class Checkpoint:
             settings.update(constants=None, variables=None, precondition=False, random=False)
             settings.update(points=None, objectives=None, tables=self._settings["tables"])
         if version < 4:
-            settings.update(objects=self._settings["objects"])
+            settings.update(objects=self._settings["objects"], compiler="xla")
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
@@ -272,9 +272,15 @@ class Checkpoint:
         tolerance = self._rounding_of_values * size
         return agreement.agree(saved, now, tolerance, lambda: self._evaluate(points))
 
-    def start(self, snapshot: Snapshot, chunk_size: int) -> None:
-        """Save a batch that is about to go on, in chunks of this size."""
-        self._settings["chunk_size"] = chunk_size
+    def how_it_was_run(self) -> dict[str, Any]:
+        """The file's device and compiler, which a result keeps if nothing is left to do."""
+        return {name: self._circumstances[name] for name in ("device", "devices", "compiler")}
+
+    def start(self, snapshot: Snapshot, chunk_size: int, of_the_runner: dict[str, Any]) -> None:
+        """Save a batch that is about to go on, in chunks of this size, and with these settings."""
+        self._settings |= of_the_runner
+        # Fused code takes each run by itself, whatever shares its chunk.
+        self._settings["chunk_size"] = 1 if self._settings["compiler"] == "fused" else chunk_size
         saved, self._circumstances = self._circumstances, {}
         changes = list(differences(saved | {"revisions": {}}, self._settings)) if saved else []
         if saved and len(snapshot.indices) and saved["revisions"] != self._settings["revisions"]:

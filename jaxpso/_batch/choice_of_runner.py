@@ -3,7 +3,6 @@
 import jax
 
 from jaxpso._algorithms.custom.external import ExternalSearch
-from jaxpso._batch.apart import ApartRunner
 from jaxpso._batch.batch import Plan
 from jaxpso._batch.black_box import BlackBoxRunner
 from jaxpso._batch.calls import Calls
@@ -13,7 +12,6 @@ from jaxpso._batch.runner import Runner
 from jaxpso._calls.journal import Journal
 from jaxpso._problem.traced import Traced
 from jaxpso._run.draft import Draft
-from jaxpso._run.execution import compiles_apart, devices_for
 
 
 def make_runner(
@@ -34,8 +32,4 @@ def make_runner(
     if isinstance(functions, Calls):
         return BlackBoxRunner(draft, functions, key, plan, deadline, is_watched)
     task = draft.task(functions.constraints).replace(logs=journal.is_a_log)
-    devices = devices_for(task, plan.size, functions.work)
-    platform = devices[0].platform
-    is_apart = not plan.instances and compiles_apart(task, functions, plan.size, platform)
-    kind = ApartRunner if is_apart else CompiledRunner
-    return kind(task, functions, key, plan, devices, journal)
+    return CompiledRunner(task, functions, key, plan, journal)

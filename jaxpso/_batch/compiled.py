@@ -11,18 +11,22 @@ from jaxpso._base import compat
 from jaxpso._base.layout import precision
 from jaxpso._batch import cluster, hardware
 from jaxpso._batch.batch import Plan
+from jaxpso._batch.fused_segment import FusedSegment
 from jaxpso._batch.runner import Runner
 from jaxpso._batch.segment import Chunk, CompiledSegment
 from jaxpso._calls.entries import Entries
 from jaxpso._calls.journal import Journal
+from jaxpso._fused.nodes import Unsupported
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
-from jaxpso._run.execution import Batching, Execution
+from jaxpso._run.execution import FUSED, Batching, Execution, devices_for
+from jaxpso._run.fused_runs import refuse_if_asked_for
 from jaxpso._run.python_driver import PythonDriver
 from jaxpso._run.recent import Recent
 from jaxpso._run.run import Run, is_running, shapes_of
 from jaxpso._run.scale_checks import Model
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import chosen_compiler
 
 # Long enough that Python's share is small, and short enough that Ctrl-C feels prompt.
 SEGMENT_SECONDS = 0.2
@@ -42,21 +46,17 @@ def is_out_of_memory(error: BaseException) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error)
 
 
-class TracedRunner(Runner):
-    """What the runners of traced functions have in common."""
+class CompiledRunner(Runner):
+    """A runner of compiled segments. Several threads may call `advance` at once."""
 
     def __init__(
-        self,
-        task: Task,
-        functions: Traced,
-        key: jax.Array,
-        plan: Plan,
-        devices: list[Any],
-        journal: Journal,
+        self, task: Task, functions: Traced, key: jax.Array, plan: Plan, journal: Journal
     ) -> None:
-        self.task, self.devices = task, devices
+        self.task, self.devices = task, devices_for(task, plan.size, functions.work)
         self._functions, self._key, self._plan, self._journal = functions, key, plan, journal
         self._x64 = precision() == np.float64
+        self._size = 0
+        self._may_fuse = self.devices[0].platform == "cpu" and chosen_compiler() != "xla"
 
     def advance(self, indices: np.ndarray, runs: Run) -> Run:
         if not self.task.logs:
@@ -75,10 +75,6 @@ class TracedRunner(Runner):
             self._journal.add(Entries(owners, numbers, points, values, {}, seconds))
         return runs._replace(recent=None)
 
-    def _advance(self, indices: np.ndarray, runs: Run) -> Run:
-        """`advance`, for runs that have room for their `recent` evaluations if the task logs."""
-        raise NotImplementedError
-
     def sample_points(self) -> np.ndarray:
         driver = PythonDriver(self.task)
         driver.start(jax.random.fold_in(self._key, 0))
@@ -90,27 +86,12 @@ class TracedRunner(Runner):
     def model(self, point: np.ndarray, values: Values, run: int = 0) -> Model | None:
         return None if self._functions.costs.has_effects else Model(self.values, 0)
 
-
-class CompiledRunner(TracedRunner):
-    """A runner of compiled segments. Several threads may call `advance` at once."""
-
-    def __init__(self, task: Task, functions: Traced, *job: Any) -> None:
-        super().__init__(task, functions, *job)
-        # Some operations block one of XLA's threads while they wait for others. Several programs
-        # of that kind at once could block them all, and hang.
-        waits = functions.costs.waits_for_threads
-        waits |= task.users_code is not None and task.users_code.costs.waits_for_threads
-        self.threads = 1 if waits else hardware.threads(self.devices)
-        self._size = 0
-
     def compile(self, smaller: bool = False) -> int:
         if smaller:
             self._shrink(2, "XLA has run out of memory")
         else:
             self._estimate_size()
         # The estimate is usually safe, but only the compiled program knows what it takes.
-        room = hardware.room(self.devices)
-        share = room / hardware.threads(self.devices)
         while True:
             try:
                 needed = self._compile(self._size)
@@ -123,25 +104,35 @@ class CompiledRunner(TracedRunner):
                 if not is_out_of_memory(error):
                     raise
                 needed = math.inf
-            needed = max(cluster.exchange(needed))
+            needed, room = max(cluster.exchange(needed)), hardware.room(self.devices)
+            share = room / hardware.threads(self.devices)
             # Fewer points at a time save nothing if it is the search's own state that is large.
             at_once = self._functions.at_once or self.task.largest_request
             has_small_functions = at_once * self._functions.footprint < _MINOR_SHARE * needed
             is_smallest = self._size == 1 and (at_once == 1 or has_small_functions)
             if needed <= _OVERRUN_ALLOWED * share or (is_smallest and needed < math.inf):
                 chunks_that_fit = int(_OVERRUN_ALLOWED * room / max(needed, 1))
-                self.threads = max(min(self.threads, chunks_that_fit), 1)
+                self.threads = max(min(self._count_threads(), chunks_that_fit), 1)
                 return self._size
             self._shrink(
                 2 if needed == math.inf else needed / share, "XLA has no room to compile it"
             )
 
+    def _count_threads(self) -> int:
+        """How many chunks may advance side by side."""
+        # Some operations block one of XLA's threads while they wait for others. Several programs
+        # of that kind at once could block them all, and hang.
+        users_code, waits = self.task.users_code, self._functions.costs.waits_for_threads
+        waits |= users_code is not None and users_code.costs.waits_for_threads
+        return 1 if waits and self._segment.uses_xla else hardware.threads(self.devices)
+
     def _estimate_size(self) -> None:
-        task, functions, devices = self.task, self._functions, self.devices
+        task, functions = self.task, self._functions
+        devices = self.devices[:1] if self._may_fuse else self.devices
         seeds = self._plan.runs or 1
         data = sum(array.nbytes for array in self._plan.data(np.zeros(1, int)).values()) // seeds
         size = hardware.chunk_size(
-            task, functions, self._plan.size, devices, jax.process_count(), data
+            task, functions, self._plan.size, devices, jax.process_count(), data, self._may_fuse
         )
         size = min(cluster.exchange(size))
         self._size = hardware.aligned(size, seeds, len(devices)) if data else size
@@ -164,20 +155,29 @@ class CompiledRunner(TracedRunner):
     def _compile(self, size: int) -> float:
         """Compile for chunks of this size, and return the bytes that one takes on a device."""
         task, functions = self.task, self._functions
-        count = max(n for n in range(1, len(self.devices) + 1) if size % n == 0)
-        devices = tuple(self.devices[:count])
-        self._execution = Execution.of(
-            task, functions, devices[0].platform, self._plan.size, size // count
-        )
+        devices = self.devices[:1] if self._may_fuse else self.devices
+        count = max(n for n in range(1, len(devices) + 1) if size % n == 0)
         runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), shapes_of(task))
         self._runs_per_group = math.gcd(size // count, self._plan.runs or 1)
         self._data_of_chunks: dict[int, Any] = {}
-        indices = np.zeros(size, np.uint32)
+        indices, self._work = np.zeros(size, np.uint32), 1.0
         example = Chunk(indices, self._data(indices), runs, self._plan.own_boxes(indices))
-        self._segment = CompiledSegment(
-            task, functions, self._key, self._execution, devices, example
-        )
-        self._work = 1.0
+        self._segment: FusedSegment | CompiledSegment
+        if self._may_fuse:
+            try:
+                self._segment = FusedSegment(task, functions, self._key, example)
+            except Unsupported as reason:
+                refuse_if_asked_for(reason)
+                self._may_fuse = False
+                self._estimate_size()
+                return self._compile(self._size)
+            self._execution, self.compiler, self.devices = FUSED, "fused", devices
+        else:
+            self._execution = Execution.of(task, functions, devices[0].platform, size // count)
+            used = tuple(devices[:count])
+            self._segment = CompiledSegment(
+                task, functions, self._key, self._execution, used, example
+            )
         return self._segment.memory
 
     def _data(self, indices: np.ndarray) -> dict[int, Any]:

@@ -9,7 +9,6 @@ import numpy as np
 from jaxpso._algorithms.custom.external import ExternalSearch
 from jaxpso._algorithms.custom.space import point_values, space_of
 from jaxpso._base import machine
-from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import precision
 from jaxpso._batch.batch import Plan, take
 from jaxpso._batch.calls import Calls
@@ -26,6 +25,7 @@ from jaxpso._run.black_box_driver import aux_of_best, precondition_of
 from jaxpso._run.draft import Draft
 from jaxpso._run.run import Run, begin, begin_after, tell
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 # Evaluations are entered in the record this many at a time, since a call into XLA takes a while.
 _BLOCK = 256

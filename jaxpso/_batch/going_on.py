@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpso._base import machine
 from jaxpso._base.batching import select
-from jaxpso._base.compilations import Cache
 from jaxpso._batch.batch import Plan, Snapshot, bytes_of, put, take
 from jaxpso._results.result import History
 from jaxpso._results.runs import Status
@@ -15,6 +14,7 @@ from jaxpso._run.record import Record
 from jaxpso._run.run import Run, begin, best_of, shapes_of, with_status
 from jaxpso._run.task import Task
 from jaxpso._search.requests import Mode
+from jaxpso._tracing.compilations import Cache
 
 _MOST_BYTES_OF_SEARCHES = 2**28
 # The searches are held as they were saved, fresh, converted, and in the batch.

@@ -13,6 +13,8 @@ _CPU_BYTES = 300e6
 # The operations of one generation of a chunk on a CPU, so that it is over in a fraction of a
 # second.
 _CPU_WORK = 1e8
+# Fused code has one run in the cache at a time. Its chunks are larger, to spare work in Python.
+_CACHES_FOR_FUSED_CODE = 8
 # XLA's temporaries take a few times what a request works on.
 _TEMPORARIES = 4
 # An accelerator runs a loop of unknown length in this many runs about as fast as in one.
@@ -40,7 +42,13 @@ def points_at_once(task: Task, functions: Traced, on: list[Any]) -> int | None:
 
 
 def chunk_size(
-    task: Task, functions: Traced, runs: int, on: list[Any], processes: int, data: int = 0
+    task: Task,
+    functions: Traced,
+    runs: int,
+    on: list[Any],
+    processes: int,
+    data: int = 0,
+    is_fused: bool = False,
 ) -> int:
     """The runs in a chunk, each of which has `data` bytes of its own.
 
@@ -48,12 +56,12 @@ def chunk_size(
     """
     on_cpu, points = on[0].platform == "cpu", task.largest_request
     # Runs that a CPU takes one after another share the memory for the functions.
-    are_together = task.is_generational or not on_cpu
+    are_together = (task.is_generational or not on_cpu) and not is_fused
     each = _TEMPORARIES * bytes_per_run(task) + data + are_together * points * functions.footprint
     most = min(
         room(on) / threads(on) / each,
         (_CPU_WORK if on_cpu else ACCELERATOR_WORK) / (points * functions.work),
-        runs_in_cache(task) if on_cpu else math.inf,
+        runs_in_cache(task) * (_CACHES_FOR_FUSED_CODE if is_fused else 1) if on_cpu else math.inf,
     )
     # A callback, or a loop with no known length, may take any time at all.
     if functions.costs.is_opaque:

@@ -25,7 +25,7 @@ from jaxpso._batch.progress import Progress, progress_bar
 from jaxpso._batch.result_aux import aux_of
 from jaxpso._batch.result_log import check_room_for_a_log, log_of
 from jaxpso._batch.schedule import Stop, work_through
-from jaxpso._batch.settings import settings_of_devices, settings_of_job
+from jaxpso._batch.settings import settings_of_job, settings_of_runner
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.calling import with_workers
 from jaxpso._problem.instance_boxes import Boxes
@@ -126,7 +126,7 @@ class Job:
                     self._draft, called, key, plan, self._journal, deadline, callback is not None
                 )
             resources.callback(self._runner.close)
-            self._settings |= settings_of_devices(self._runner.devices)
+            self._settings |= settings_of_runner(self._runner)
             self._snapshot, stop = self._first_snapshot(), Stop(Status.RUNNING)
             with carrying(lambda: self._plain_result(Status.INTERRUPTED)):
                 if not self._snapshot.records.status.all():
@@ -163,6 +163,8 @@ class Job:
             self._plan,
             task_for,
         )
+        if saved and self._store:
+            self._settings |= cluster.on_first(self._store.how_it_was_run)
         return saved or Snapshot.blank(like, self._plan.size)
 
     def _work(
@@ -193,11 +195,13 @@ class Job:
         stop = None
         while stop is None:
             size = runner.compile(smaller)
+            self._settings |= settings_of_runner(runner)
             batch = Batch(self._snapshot, like, size, *processes, keeps_spent)
             if store:
-                store.start(self._snapshot, size)
+                store.start(self._snapshot, size, settings_of_runner(runner))
             stop = work_through(runner, batch, functools.partial(watch, batch), deadline, store)
             batch.current()
+            self._settings |= settings_of_runner(runner)
             if store or stop is None:
                 self._snapshot, smaller = cluster.snapshot(batch), True
             if store:
@@ -212,7 +216,7 @@ class Job:
         if calls and task.kept_evals:
             has_called = repeating.repeat_best_points(task, calls, self._snapshot.records, deadline)
             if has_called and self._store:
-                self._store.start(self._snapshot, chunk_size=1)
+                self._store.start(self._snapshot, 1, {})
 
     def _finish(self, stop: Stop) -> Result:
         """The whole result, once it has been checked. Any exception carries what there is of it."""

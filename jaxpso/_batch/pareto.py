@@ -10,7 +10,6 @@ import jax
 from jaxpso._algorithms.custom.algorithm import Algorithm
 from jaxpso._algorithms.fronts.catalogue import FrontAlgorithm
 from jaxpso._base import checks
-from jaxpso._base.compilations import Cache
 from jaxpso._batch import minimize as single
 from jaxpso._batch.progress import Progress
 from jaxpso._problem.mistakes import explains_misplaced_arguments
@@ -25,6 +24,7 @@ from jaxpso._run.fronts import arranged, front_of
 from jaxpso._run.pure_search import final_record
 from jaxpso._run.result_check import check_result
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 POINTS = 100
 

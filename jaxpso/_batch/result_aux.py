@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.compilations import Cache
 from jaxpso._base.key_order import map_in_order
 from jaxpso._batch import cluster
 from jaxpso._batch.batch import Plan
@@ -17,6 +16,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.traced import Traced
 from jaxpso._run.fronts import arranged
 from jaxpso._run.record import Record
+from jaxpso._tracing.compilations import Cache
 
 _MOST_POINTS_AT_ONCE = 4096
 

@@ -22,6 +22,7 @@ class Runner:
     Attributes:
         task: what it runs.
         devices: where.
+        compiler: `"fused"` or `"xla"`: which has compiled the search, once it has been compiled.
         threads: how many chunks may advance side by side. With 0, one does, in the caller's thread.
         failure: an exception from the user's code. The scheduler first keeps the state that
             `advance` returned, and then raises it.
@@ -32,6 +33,7 @@ class Runner:
 
     task: Task
     devices: list[Any]
+    compiler: str = "xla"
     threads: int = 0
     failure: BaseException | None = None
     interleaved: int = 1

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import label
 from jaxpso._batch.batch import Snapshot, put, take
 from jaxpso._results.runs import Status
 from jaxpso._run.run import Run, begin, shapes_of, with_status
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 
 def _names(tree: Any) -> list[str]:

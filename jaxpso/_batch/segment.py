@@ -7,17 +7,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._base.batching import select
-from jaxpso._base.compilations import Cache
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.traced import Traced
-from jaxpso._run import swarm_batch, traced_driver
+from jaxpso._run import traced_driver
+from jaxpso._run.evaluator import Evaluator, Inline
 from jaxpso._run.execution import Batching, Execution
-from jaxpso._run.packing import Packed, packed, unpacked
-from jaxpso._run.run import Run, begin, shapes_of
+from jaxpso._run.run import Run, begin
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 # A chunk's state is held as the input, the output, and the copy that the scheduler keeps.
-_COPIES_OF_THE_STATE = 3
+COPIES_OF_THE_STATE = 3
 
 
 class Chunk(NamedTuple):
@@ -27,8 +27,7 @@ class Chunk(NamedTuple):
         seeds: their numbers within their instances.
         data: the instances' own leaves of `args`, with a row for each group of runs that share
             them. The groups are of equal size.
-        runs: their states. Runs that go in turn are packed, since XLA would otherwise need a kernel
-            to slice each array of each run.
+        runs: their states.
         boxes: each run's own, if the instances have such.
     """
 
@@ -36,6 +35,22 @@ class Chunk(NamedTuple):
     data: dict[int, Any]
     runs: Any
     boxes: Boxes | None = None
+
+
+def advance_or_begin(
+    task: Task,
+    evaluator: Evaluator,
+    key: Any,
+    work: Any,
+    seed: Any,
+    saved: Run,
+    boxes: Boxes | None,
+) -> Run:
+    """One run after as much work as `work` generations. It begins if it has evaluated nothing."""
+    task = task.of_instance(boxes)
+    is_new = saved.record.evals == 0
+    run = jax.lax.cond(is_new, lambda: begin(task, jax.random.fold_in(key, seed)), lambda: saved)
+    return traced_driver.advance(task, evaluator, Execution(Batching.IN_TURN), run, work)
 
 
 def segment(
@@ -49,19 +64,16 @@ def segment(
         return begin(task.of_instance(boxes), jax.random.fold_in(key, seed))
 
     def advanced(data: dict[int, Any], run: Run, boxes: Boxes | None) -> Run:
-        own = task.of_instance(boxes), functions.of_instance(data)
-        return traced_driver.advance(*own, execution, run, work)
+        own = task.of_instance(boxes)
+        evaluator = Inline(own, functions.of_instance(data))
+        return traced_driver.advance(own, evaluator, execution, run, work)
+
+    def in_turn(each: tuple[Any, ...]) -> Run:
+        group, *own = each
+        data = jax.tree.map(lambda leaf: leaf[group], chunk.data)
+        return advance_or_begin(task, Inline(task, functions.of_instance(data)), key, work, *own)
 
     if execution.batching == Batching.IN_TURN:
-        like = shapes_of(task)
-
-        def in_turn(each: tuple[jax.Array, jax.Array, Packed, Any]) -> Packed:
-            group, seed, saved, boxes = each
-            is_new = unpacked(like, saved).record.evals == 0
-            state = jax.lax.cond(is_new, lambda: packed(started(seed, boxes)), lambda: saved)
-            data = jax.tree.map(lambda leaf: leaf[group], chunk.data)
-            return packed(advanced(data, unpacked(like, state), boxes))
-
         group_of_run = np.arange(size, dtype=np.int32) // (size // groups)
         return jax.lax.map(in_turn, (group_of_run, chunk.seeds, chunk.runs, chunk.boxes))
 
@@ -71,11 +83,6 @@ def segment(
         lambda: jax.vmap(select)(is_new, jax.vmap(started)(chunk.seeds, chunk.boxes), chunk.runs),
         lambda: chunk.runs,
     )
-    if execution.batching == Batching.MERGED and chunk.boxes is None:
-        own = functions.of_instance(chunk.data)
-        pairs = zip(*map(jax.tree.leaves, [(task, own), (task, functions)]), strict=True)
-        axes = [None if np.ndim(ours) == np.ndim(shared) else 0 for ours, shared in pairs]
-        return swarm_batch.advance(task, own, axes, execution, runs, work)
     if size == 1:
         return jax.lax.map(lambda each: advanced(*each), (chunk.data, runs, chunk.boxes))
     if groups == size or not chunk.data:
@@ -94,6 +101,8 @@ class CompiledSegment:
         memory: the bytes that it takes on one device.
     """
 
+    uses_xla = True
+
     def __init__(
         self,
         task: Task,
@@ -103,8 +112,6 @@ class CompiledSegment:
         devices: tuple[Any, ...],
         example: Chunk,
     ) -> None:
-        self._like = shapes_of(task) if execution.batching == Batching.IN_TURN else None
-        example = self._as_taken(example)
         self._mesh = Mesh(np.array(devices), ("runs",))
         cache = Cache(task, functions, key, variant=(devices, len(example.seeds), execution))
         everywhere = devices[0] if len(devices) == 1 else NamedSharding(self._mesh, PartitionSpec())
@@ -113,31 +120,25 @@ class CompiledSegment:
         )
         self._constants = jax.device_put(cache.leaves, everywhere)
         jit = jax.jit if len(devices) == 1 else self._jit_on_every_device
-        program = cache.jit(segment, jit, execution.compiler_options, execution=execution)
+        program = cache.jit(segment, jit, execution=execution)
         self._compiled = program.lower(self._constants, np.float32(1), example).compile()
         if cache.programs.memory is None:
             usage = self._compiled.memory_analysis()
             cache.programs.memory = usage and (
-                usage.temp_size_in_bytes + _COPIES_OF_THE_STATE * usage.output_size_in_bytes
+                usage.temp_size_in_bytes + COPIES_OF_THE_STATE * usage.output_size_in_bytes
             )
         data = sum(array.nbytes for array in example.data.values())
         self.memory = (cache.programs.memory or 0) + data / len(devices)
 
     def __call__(self, work: float, chunk: Chunk) -> Run:
         """The chunk's states after so much `work`."""
-        runs = self._compiled(self._constants, np.float32(work), self._as_taken(chunk))
-        return runs if self._like is None else unpacked(self._like, jax.device_get(runs))
+        return self._compiled(self._constants, np.float32(work), chunk)
 
     def placed(self, data: dict[int, Any]) -> dict[int, Any]:
         """A chunk's data on its devices, where it can stay from one segment to the next."""
         return jax.device_put(data, self._by_run)
 
-    def _as_taken(self, chunk: Chunk) -> Chunk:
-        if self._like is None:
-            return chunk
-        return chunk._replace(runs=packed(chunk.runs, chunk.seeds.shape))
-
-    def _jit_on_every_device(self, function: Any, **options: Any) -> Any:
+    def _jit_on_every_device(self, function: Any) -> Any:
         # Each device loops over its own runs, and never waits for another within a segment.
         shared, by_run = PartitionSpec(), PartitionSpec("runs")
         inputs = shared, shared, by_run
@@ -149,5 +150,4 @@ class CompiledSegment:
             function,
             in_shardings=tuple(NamedSharding(self._mesh, spec) for spec in inputs),
             out_shardings=NamedSharding(self._mesh, by_run),
-            **options,
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpso._base.layout import precision
 from jaxpso._batch.batch import Plan
+from jaxpso._batch.runner import Runner
 from jaxpso._problem.problem import Problem
 from jaxpso._results import archive
 from jaxpso._run.task import Task
@@ -36,6 +37,11 @@ def settings_of_job(problem: Problem, task: Task, key: jax.Array, plan: Plan) ->
     }
 
 
-def settings_of_devices(devices: list[Any]) -> dict[str, Any]:
-    """The settings that say where a job runs."""
-    return {"device": devices[0].device_kind, "devices": len(devices) * jax.process_count()}
+def settings_of_runner(runner: Runner) -> dict[str, Any]:
+    """The settings that say where a job runs, and by which compiler."""
+    devices = len(runner.devices) * jax.process_count()
+    return {
+        "device": runner.devices[0].device_kind,
+        "devices": devices,
+        "compiler": runner.compiler,
+    }

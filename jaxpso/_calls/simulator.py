@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -18,7 +18,13 @@ from jaxpso._calls.entries import Entries, joined
 from jaxpso._calls.journal import Journal
 from jaxpso._calls.pool import Pool, Returned
 from jaxpso._problem import auxiliary
-from jaxpso._problem.black_box import BlackBox, flat_rows
+from jaxpso._problem.black_box import (
+    BlackBox,
+    as_one_row,
+    find_plain_shapes,
+    flat_rows,
+    shape_of_floats,
+)
 from jaxpso._problem.failures import laid_out_as, shows_constraints
 from jaxpso._problem.values import ValueLayouts, Values
 
@@ -70,10 +76,26 @@ class Request:
         self.finished: dict[int, Entries] = {}
         self.left = len(self.points)
 
+    def find_first_left(self) -> int:
+        """The place of the first point whose call has not finished."""
+        place = 0
+        while place in self.finished:
+            place += len(self.finished[place].numbers)
+        return place
+
     def add(self, place: int, piece: Entries) -> None:
         """Note a finished call."""
         self.finished[place] = piece
         self.left -= len(piece.numbers)
+
+
+class _Call(NamedTuple):
+    """What one call gave: a row of values for each point, its `aux`, and any layouts it showed."""
+
+    rows: Any
+    aux: auxiliary.FlatAux
+    constraints: ValueLayouts | None
+    seconds: float
 
 
 class Simulator:
@@ -102,6 +124,7 @@ class Simulator:
         self.constraints, self._is_for_a_front = constraints, bool(functions.problem._front_size)
         self.first_success: SuccessfulCall | None = None
         self.example_of_aux: Any = None
+        self._plain_shapes: list[Any] | None = None
         self._earlier: dict[int, dict[int, Entries]] = {}
         self._ended_early: collections.Counter[str] = collections.Counter()
         self._parcel: tuple[Any, Any] = None, None  # The latest functions, and their parcel.
@@ -148,12 +171,10 @@ class Simulator:
         if self.is_closed or (until_success and self.constraints is not None):
             return
         if self._dispatcher is None:
-            request = requests[0]
-            for place in range(len(request.points)):
-                if request.left and place not in request.finished:
-                    self._call_here(request, place)
-                    if is_over():
-                        return
+            while requests[0].left:
+                self._call_here(requests[0], is_over)
+                if is_over():
+                    break
             return
         with self._dispatcher.changed:
             while not (self._dispatcher.failure or is_over()):
@@ -240,17 +261,32 @@ class Simulator:
             for place, piece in found.items():
                 request.add(place, piece)
 
-    def _call_here(self, request: Request, place: int) -> None:
-        functions = request.functions
-        points = request.points if self._calling.vectorized else request.points[place]
-        inputs = functions.inputs(points, request.keys[place])
+    def _call_here(self, request: Request, is_over: Callable[[], bool]) -> None:
+        """Make a request's next call, and any more that can be entered together with it.
+
+        Entering calls costs more than a cheap one does. But each must be entered at once if there
+        is a journal to keep it, and until one has shown the constraints.
+        """
+        functions, first = request.functions, request.find_first_left()
+        is_alone = self._calling.vectorized or self._journal.path or self.constraints is None
+        points = request.points if self._calling.vectorized else request.points[first]
+        calls: list[_Call] = []
         try:
             with dtypes.as_the_user_has_it():
-                returned = worker.call(functions.each, functions.arguments, inputs)
-        except (IndexError, TypeError) as error:
-            functions.explain(error)
-            raise
-        self._enter(request, place, returned)
+                for place in range(first, first + 1 if is_alone else len(request.points)):
+                    own = points if place == first else request.points[place]
+                    inputs = functions.inputs(own, request.keys[place])
+                    try:
+                        returned = worker.call(functions.each, functions.arguments, inputs)
+                    except (IndexError, TypeError) as error:
+                        functions.explain(error)
+                        raise
+                    calls.append(self._read(request, returned))
+                    if is_over():
+                        break
+        finally:
+            if calls:
+                self._enter(request, first, calls)
 
     def _begin(self, request: Request, place: int) -> Future[Returned]:
         functions, executor = request.functions, self._calling.executor
@@ -270,23 +306,41 @@ class Simulator:
         except (IndexError, TypeError) as error:
             request.functions.explain(error)
             raise
-        self._enter(request, place, returned)
+        self._enter(request, place, [self._read(request, returned)])
 
-    def _enter(self, request: Request, place: int, returned: Returned) -> None:
-        """Read what a call has returned, and keep it."""
+    def _read(self, request: Request, returned: Returned) -> _Call:
+        """What a call has returned, copied, since a simulator may use its buffers again."""
         outputs, seconds = returned
         count = len(request.points) if self._calling.vectorized else None
         is_late = seconds >= (self._calling.timeout or math.inf)
-        flat_aux: auxiliary.FlatAux
         if is_late or outputs is None:
             self._ended_early["passed the timeout" if is_late else "ended a worker's process"] += 1
-            rows, flat_aux, shown = np.full((1, 1), np.nan), {}, None
-        else:
-            rows, flat_aux, shown = self._read(request.functions, outputs, count)
+            return _Call(
+                [[math.nan] * (self.constraints.width if self.constraints else 1)],
+                {},
+                None,
+                seconds,
+            )
+        if count is None and self._plain_shapes == list(map(shape_of_floats, outputs)):
+            return _Call([as_one_row(outputs)], {}, self.constraints, seconds)
+        call = _Call(*self._read_in_full(request.functions, outputs, count), seconds)
+        if self.constraints and count is None:
+            self._plain_shapes = find_plain_shapes(outputs, self.constraints)
+        return call
 
-        size = len(rows)
-        numbers = np.arange(size) + (request.evals + place + 1)
-        points, each = request.points[place : place + size], np.full(size, seconds / size)
+    def _enter(self, request: Request, place: int, calls: list[_Call]) -> None:
+        """Keep some calls, which are a request's from this place on."""
+        first, shown = calls[0], calls[0].constraints
+        rows, flat_aux = np.asarray(first.rows), first.aux
+        each = np.full(len(rows), first.seconds / len(rows))
+        if calls[1:]:
+            rows, each = np.array([c.rows[0] for c in calls]), np.array([c.seconds for c in calls])
+            has_aux = any(call.aux for call in calls)
+            flat_aux = (
+                auxiliary.stacked([c.aux for c in calls], [1] * len(calls)) if has_aux else {}
+            )
+        size, start = len(rows), request.evals + place + 1
+        numbers, points = np.arange(start, start + size), request.points[place : place + size]
         piece = Entries(np.full(size, request.run), numbers, points, rows, flat_aux, each)
         if self.constraints is None and shown is not None:
             # Of a vectorised call, a point that has not failed.
@@ -299,7 +353,7 @@ class Simulator:
         finally:
             request.add(place, piece)
 
-    def _read(
+    def _read_in_full(
         self, functions: BlackBox, outputs: list[Any], count: int | None
     ) -> tuple[np.ndarray, auxiliary.FlatAux, ValueLayouts | None]:
         """A call's values as rows, its `aux`, and the constraints' layouts if they are known."""

@@ -37,7 +37,7 @@ class BlackBox(Part):
         """The functions with some leaves of `args` replaced."""
         return self.replace(problem=with_data(self.problem, data)) if data else self
 
-    @property
+    @functools.cached_property
     def each(self) -> list[Callable[..., Any]]:
         """The objective, and any functions for the constraints."""
         return list(self.problem._functions.values())
@@ -47,8 +47,15 @@ class BlackBox(Part):
         """The arguments that the functions take after `x`, other than a key."""
         return self.problem._arguments
 
+    @functools.cached_property
+    def _takes_a_vector(self) -> bool:
+        """Whether `x` is just a flat point, as is usual."""
+        return self.kinds is None and self.layout == Layout.of(np.empty(self.layout.size))
+
     def x_of(self, points: np.ndarray) -> Any:
         """The user's `x` for one flat point, or for several in rows."""
+        if self._takes_a_vector:
+            return points
         coordinates = self.layout.unflatten(points)
         if points.ndim > 1:
             x = values_of(self.kinds, coordinates)
@@ -58,10 +65,10 @@ class BlackBox(Part):
 
     def inputs(self, points: np.ndarray, key: np.ndarray | None) -> list[tuple[Any, ...]]:
         """For each function its own copy of `x`, and if it is random, a generator with this key."""
-        xs = [self.x_of(points.copy()) for _ in self.problem._functions]
         if not self.problem.random:
-            return [(x,) for x in xs]
-        return [(x, np.random.default_rng([0, 0] if key is None else key)) for x in xs]
+            return [(self.x_of(points.copy()),) for _ in self.each]
+        seed = [0, 0] if key is None else key
+        return [(self.x_of(points.copy()), np.random.default_rng(seed)) for _ in self.each]
 
     def explain(self, error: Exception) -> None:
         """Add a remedy to the message of a call's error, or raise a clearer error."""
@@ -80,7 +87,7 @@ def flat_rows(
     path, floats that already have the `known` layouts skip the checks.
     """
     leaves, structure = jax.tree.flatten(evaluation[:])
-    if known and (structure, list(map(_shape_of_floats, leaves))) == _expected(known, count):
+    if known and (structure, list(map(shape_of_floats, leaves))) == _expected(known, count):
         columns = [np.asarray(leaf).reshape(count or 1, -1) for leaf in leaves]
         return np.concatenate(columns, axis=1), known
     if count is None:
@@ -92,7 +99,25 @@ def flat_rows(
     return np.vstack(values).T, constraints
 
 
-def _shape_of_floats(leaf: Any) -> tuple[int, ...] | None:
+def find_plain_shapes(outputs: list[Any], known: ValueLayouts) -> list[Any] | None:
+    """The shapes of a call's outputs, if each is one float or array with the `known` layout.
+
+    Later outputs of these shapes need no checks, and can be read by `as_one_row`.
+    """
+    shapes = list(map(shape_of_floats, outputs))
+    return shapes if shapes == _expected(known, None)[1] else None
+
+
+def as_one_row(outputs: list[Any]) -> list[float]:
+    """The numbers in some floats and arrays."""
+    row: list[float] = []
+    for each in outputs:
+        row += [each] if isinstance(each, float) else each.ravel().tolist()
+    return row
+
+
+def shape_of_floats(leaf: Any) -> tuple[int, ...] | None:
+    """The shape of a float, or of an array of float64; `None` for anything else."""
     if isinstance(leaf, float):
         return ()
     return leaf.shape if type(leaf) is np.ndarray and leaf.dtype == float else None

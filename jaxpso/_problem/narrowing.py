@@ -14,8 +14,9 @@ _FEWEST_POINTS_TO_JUDGE = 3
 
 def narrowed(values: Values) -> Values:
     """The values in the working precision."""
+    dtype = precision()
     with np.errstate(over="ignore"):
-        return Values(*(rows.astype(precision(), copy=False) for rows in values))
+        return Values(*(rows.astype(dtype, copy=False) for rows in values))
 
 
 def refuse_losses(values: Values, spread_out: bool) -> None:

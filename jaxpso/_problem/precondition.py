@@ -17,13 +17,13 @@ import numpy as np
 
 from jaxpso._base import dtypes
 from jaxpso._base.accuracy import Accuracy
-from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import precision
 from jaxpso._problem import mistakes
 from jaxpso._problem.black_box import BlackBox
 from jaxpso._problem.box import Box
 from jaxpso._problem.failures import unmasked
 from jaxpso._problem.values import checked_numbers
+from jaxpso._tracing.compilations import Cache
 
 # A repaired point stays this many finite-difference steps inside the boundary.
 _STEPS_IN_A_MARGIN = 3
@@ -52,7 +52,7 @@ class Precondition:
         mistakes.check_signature("precondition", self._function, bool(self._arguments))
         self._lower, self._upper = (np.asarray(b, float) for b in (box.lower, box.upper))
         self._real = np.flatnonzero(~box.integer & (self._lower < self._upper))
-        self._cache = Cache(box, options=("quick",))
+        self._cache = Cache(box, fuses=True)
         self._anchors: np.ndarray | None = None
         self._size: int | None = None
 

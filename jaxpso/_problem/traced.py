@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxpso._base import checks, draws
 from jaxpso._base.batching import in_pieces, leading_pieces
-from jaxpso._base.compilations import Cache
 from jaxpso._base.dtypes import precision_of_other_threads
 from jaxpso._base.kernels import stored
 from jaxpso._base.key_order import KeyOrder
@@ -31,6 +30,7 @@ from jaxpso._problem.variables.tree import (
     values_of,
     with_float_options,
 )
+from jaxpso._tracing.compilations import Cache, chosen_compiler
 from jaxpso._tracing.costs import Costs
 from jaxpso._tracing.indices import Access, index_past_the_end
 from jaxpso._tracing.interpreter import Numbers
@@ -43,8 +43,9 @@ _MOST_SAMPLES_AT_ONCE = 4096
 _POINTS_FOR_THE_INDEX_CHECK = 16
 _LONGEST_WITHOUT_A_WARNING = 3000
 _BYTES_AT_ONCE, _MOST_POINTS_AT_ONCE = 10**8, 2**16
-# For fewer operations than this, optimising the program takes longer than it saves.
-_LEAST_WORK_TO_OPTIMISE = 1e8
+# XLA spreads a large array over the cores, and has faster products of large matrices. So fused code
+# is for functions whose largest array for one point, and whose data, have at most so many bytes.
+_MOST_BYTES_TO_FUSE, _MOST_BYTES_OF_DATA_TO_FUSE = 2**19, 2**22
 # Unwanted points are skipped, in blocks, only if a point takes enough operations for that to pay.
 _LEAST_WORK_TO_SKIP, _POINTS_PER_BLOCK = 2000, 8
 
@@ -166,6 +167,14 @@ class Traced(Part):
         """Roughly the bytes that one evaluation holds at a time."""
         return (2 * self.costs.footprint + 8) * min(max(self.samples, 1), _MOST_SAMPLES_AT_ONCE)
 
+    @property
+    def are_for_fusing(self) -> bool:
+        """Whether fused code would evaluate them faster than XLA, or has been asked for."""
+        if name := chosen_compiler():
+            return name == "fused"
+        data = sum(np.size(leaf) for leaf in jax.tree.leaves(self)) * precision().itemsize
+        return data <= _MOST_BYTES_OF_DATA_TO_FUSE and self.costs.footprint <= _MOST_BYTES_TO_FUSE
+
     def with_memory_limit(self) -> "Traced":
         """The same functions, evaluated in batches that are small enough to limit memory."""
         fit = _BYTES_AT_ONCE // self.footprint
@@ -243,16 +252,9 @@ class Traced(Part):
         # different rounding in each.
         return jax.tree.map(stored, in_pieces(at_one, points, self.at_once))
 
-    def at_rows(self, points: jax.Array) -> Values:
-        """`at_columns` for points in rows, with the points along the values' first axis."""
-        if self.at_once or self.costs.calls_lapack:
-            return jax.tree.map(jnp.transpose, self.at_columns(points.T))
-        return jax.tree.map(stored, jax.vmap(self)(points))
-
     def call(self, points: Any) -> Values:
         """The values at the columns of `points`, from Python."""
-        options = ("quick",) if self.work * points.shape[1] < _LEAST_WORK_TO_OPTIMISE else ()
-        cache = Cache(self.with_memory_limit(), points, options=options)
+        cache = Cache(self.with_memory_limit(), points, fuses=self.are_for_fusing)
         return cache.call(Traced.at_columns)
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base import checks
-from jaxpso._base.compilations import Cache
 from jaxpso._local.derivatives import explaining_callbacks
 from jaxpso._local.optimality import is_matrix_free
 from jaxpso._problem.flat import FlatProblem
@@ -21,10 +20,9 @@ from jaxpso._results.result import Result, zero_point
 from jaxpso._results.runs import in_numpy
 from jaxpso._run.following import in_the_precision_of_its_result
 from jaxpso._run.sample_problem import conditions_near, without_margins
+from jaxpso._tracing.compilations import Cache
 
 _SAMPLES = 2**14
-# Below this many operations for all the runs' Jacobians, optimising the code would not pay.
-_MOST_WORK_TO_COMPILE_QUICKLY = 1e7
 # For each variable, second derivatives hold a few copies of the functions' arrays and of a row of
 # the dense matrices. Runs are analysed together as far as they fit in `_MOST_BYTES_AT_ONCE`.
 _COPIES_PER_VARIABLE, _BYTES_PER_MATRIX_ENTRY = 4, 100
@@ -90,8 +88,7 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
         errors,
     )
     runs = np.shape(result.fun)
-    quick = len(each[0]) * functions.work * flat.box.size < _MOST_WORK_TO_COMPILE_QUICKLY
-    found = Cache(flat, functions, *each, options=("quick",) * quick).call(_of_each_run)
+    found = Cache(flat, functions, *each, fuses=functions.are_for_fusing).call(_of_each_run)
     found = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
     found = found if checks.traced(found) else in_numpy(found)
     constraints = flat.constraints.order.restore(found[:2])

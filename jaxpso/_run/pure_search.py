@@ -2,19 +2,25 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxpso._base import compat, machine
+from jaxpso._fused.nodes import Unsupported
 from jaxpso._problem.traced import Traced
-from jaxpso._run import swarm_batch, traced_driver
-from jaxpso._run.execution import Batching, Execution, Limits, runs_to_merge
+from jaxpso._run import traced_driver
+from jaxpso._run.evaluator import Evaluator, Inline
+from jaxpso._run.execution import FUSED, Batching, Execution, Limits, threads_for
+from jaxpso._run.fused_runs import FusedRuns, refuse_if_asked_for
 from jaxpso._run.record import Record
 from jaxpso._run.run import begin, shapes_of
 from jaxpso._run.task import Task
 from jaxpso._tracing import deferred
+from jaxpso._tracing.compilations import chosen_compiler
+from jaxpso._tracing.deferred import Axis
 from jaxpso._tracing.in_turn import one_by_one
 
 _Arguments = tuple[Task, Traced, Any]
@@ -23,67 +29,63 @@ _Arguments = tuple[Task, Traced, Any]
 def final_record(task: Task, functions: Traced, key: Any, limits: Limits) -> Record:
     """The record of the run with this key, once it has stopped. It has no derivatives."""
     arguments = *jax.lax.stop_gradient((task, functions)), key
-    for_one = functools.partial(_for_one, limits)
     if functions.costs.has_effects or not deferred.is_possible(arguments):
         platform = machine.devices()[0].platform
-        search = functools.partial(for_one, platform, arguments)
-        is_in_turn = _execution(limits, platform, arguments, 1).batching == Batching.IN_TURN
-        return one_by_one(search) if is_in_turn else search()
-    for_batch = functools.partial(_for_batch, limits)
-    work = limits.max_evals * functions.work
-    return deferred.deferred(for_one, for_batch, shapes_of(task).record, arguments, work)
+        execution = Execution.of_whole_runs(task, functions, platform, 1, limits)
+        search = functools.partial(_run_under_xla, execution, arguments)
+        return one_by_one(search) if execution.batching == Batching.IN_TURN else search()
+    run_all, work = functools.partial(_run_all, limits), limits.max_evals * functions.work
+    return deferred.deferred(run_all, shapes_of(task).record, arguments, work)
 
 
-def _execution(limits: Limits, platform: str, arguments: _Arguments, chunk: int) -> Execution:
-    task, functions, _ = arguments
-    return Execution.of_whole_runs(task, functions, platform, chunk, limits)
-
-
-def _for_one(limits: Limits, platform: str, arguments: _Arguments, chunk: int = 1) -> Record:
+def _run_under_xla(execution: Execution, arguments: _Arguments) -> Record:
     task, functions, key = arguments
-    execution = _execution(limits, platform, arguments, chunk)
     run = compat.on_current_mesh(begin(task, key))
-    return traced_driver.advance(task, functions, execution, run).record
+    return traced_driver.advance(task, Inline(task, functions), execution, run).record
 
 
-def _for_batch(
-    limits: Limits, platform: str, size: int, arguments: _Arguments, axes: Any
+def _run_fused(task: Task, evaluator: Evaluator, key: Any) -> Record:
+    return traced_driver.advance(task, evaluator, FUSED, begin(task, key)).record
+
+
+def _run_all(
+    limits: Limits, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
 ) -> Record:
-    batching = _execution(limits, platform, arguments, size).batching
-    if batching == Batching.MERGED:
-        return _merged(limits, size, arguments, axes)
-    one = functools.partial(_for_one, limits, platform, chunk=size)
-    if batching == Batching.IN_TURN:
-        return deferred.in_turn(one, arguments, axes)
-    return _mapped(one, arguments, axes)
-
-
-def _mapped(function: Any, arguments: _Arguments, axes: Any) -> Any:
-    """`jax.vmap`, with an axis for each leaf of the arguments."""
+    """The records of a batch, as a `deferred` function gives them."""
     leaves, structure = jax.tree.flatten(arguments)
-    return jax.vmap(lambda leaves: function(jax.tree.unflatten(structure, leaves)), (axes,))(leaves)
+    is_mapped = [[axis.is_mapped[place] for axis in axes] for place in range(len(leaves))]
+    first = (
+        leaf[(0,) * sum(flags)] if any(flags) else leaf
+        for leaf, flags in zip(leaves, is_mapped, strict=True)
+    )
+    task, functions, key = jax.tree.unflatten(structure, first)
+    batch = tuple(axis.size for axis in axes)
+    if platform == "cpu" and not is_portable and chosen_compiler() != "xla":
+        try:
+            runs = FusedRuns(_run_fused, task, functions.with_memory_limit(), (key,), None)
+        except Unsupported as reason:
+            refuse_if_asked_for(reason)
+        else:
+            threads = threads_for(task, functions, limits, math.prod(batch))
+            spread = jax.tree.unflatten(structure, map(_with_every_axis, leaves, is_mapped))
+            return runs.trace(batch, threads, *spread)
+
+    execution = Execution.of_whole_runs(task, functions, platform, math.prod(batch), limits)
+
+    def run(leaves: list[Any]) -> Record:
+        return _run_under_xla(execution, jax.tree.unflatten(structure, leaves))
+
+    batched: Any = run
+    for axis in reversed(axes):
+        in_axes = [0 if flag else None for flag in axis.is_mapped]
+        if execution.batching == Batching.IN_TURN:
+            batched = functools.partial(deferred.in_turn, batched, axes=in_axes)
+        else:
+            batched = jax.vmap(batched, (in_axes,))
+    return batched(leaves)
 
 
-def _merged(limits: Limits, size: int, arguments: _Arguments, axes: Any) -> Record:
-    """The records of a batch of merged swarms on a CPU, in chunks that fit its cache."""
-    leaves, structure = jax.tree.flatten(arguments)
-    first = (leaf if axis is None else leaf[0] for leaf, axis in zip(leaves, axes, strict=True))
-    task, functions, _ = jax.tree.unflatten(structure, first)
-    chunks = math.ceil(size / runs_to_merge(task, functions, size))
-    chunk_size = math.ceil(size / chunks)
-    members = jnp.minimum(jnp.arange(chunks * chunk_size), size - 1).reshape(chunks, chunk_size)
-
-    def one_chunk(members: jax.Array) -> Record:
-        own = [
-            None if axis is None else leaf[members] for leaf, axis in zip(leaves, axes, strict=True)
-        ]
-        chunk = jax.tree.unflatten(
-            structure, [a if b is None else b for a, b in zip(leaves, own, strict=True)]
-        )
-        runs = _mapped(lambda each: begin(each[0], each[2]), chunk, axes)
-        task, functions, _ = chunk
-        execution = _execution(limits, "cpu", chunk, chunk_size)
-        return swarm_batch.advance(task, functions, axes, execution, runs, math.inf).record
-
-    records = jax.lax.map(one_chunk, members)
-    return jax.tree.map(lambda a: a.reshape(members.size, *a.shape[2:])[:size], records)
+def _with_every_axis(leaf: Any, is_mapped: list[bool]) -> Any:
+    """A leaf with an axis of length one for each of the batch's that it lacks, if it has any."""
+    lacking = [axis for axis, flag in enumerate(is_mapped) if not flag]
+    return jnp.expand_dims(leaf, lacking) if any(is_mapped) else leaf

@@ -1,6 +1,7 @@
 """The Python driver: it hands any search's points out, and takes their values back."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base import checks, machine
-from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import array_module, precision
 from jaxpso._problem.values import Values
-from jaxpso._run.execution import Execution
+from jaxpso._run.execution import is_solver_for_fusing
 from jaxpso._run.packing import Packed, packed, unpacked
 from jaxpso._run.run import (
     Evaluated,
@@ -26,6 +26,7 @@ from jaxpso._run.run import (
 )
 from jaxpso._run.task import Task
 from jaxpso._search.requests import Computation, HostComputation, ValuesRequest, cost
+from jaxpso._tracing.compilations import Cache
 
 
 class _Waiting(NamedTuple):
@@ -59,8 +60,9 @@ class PythonDriver:
 
     def _use(self, task: Task) -> None:
         self.task, self._room = task, task.largest_request
-        options = Execution.from_python(task).compiler_options
-        self.cache = Cache(task, options=options, device=self.device)
+        options = {"fuses": is_solver_for_fusing(task), "is_stored": task.users_code is None}
+        self.cache = Cache(task, device=self.device, **options)
+        self._bound: Callable[..., _Waiting] | None = None
         self._like = functools.cache(lambda: shapes_of(task))
         self._on_host = [each for each in task.requests if isinstance(each, HostComputation)]
 
@@ -87,7 +89,12 @@ class PythonDriver:
     def _computed(self, run: Run) -> _Waiting:
         """The run once it has made the computations that it waits for."""
         nothing = np.zeros((sum(_rows_of_an_answer(self.task)), self._room), precision())
-        return self.cache.call(_advance, packed(run), nothing, False)
+        return self._advance(packed(run), nothing, False)
+
+    def _advance(self, *arguments: Any) -> _Waiting:
+        if self._bound is None or checks.traced(arguments):
+            self._bound = self.cache.bind(_advance, *arguments)
+        return self._bound(*arguments)
 
     def tell(self, values: Values, is_moved: Any = None, edges: Any = None) -> None:
         """Go on with the values at `points`, which are in the working precision.
@@ -101,7 +108,7 @@ class PythonDriver:
         if rows.shape[1] < self._room:
             unused = xp.zeros((len(rows), self._room - rows.shape[1]), rows.dtype)
             rows = xp.concatenate([rows, unused], axis=1)
-        self._hold(self.cache.call(_advance, self._run, rows, True))
+        self._hold(self._advance(self._run, rows, True))
 
     @property
     def keys(self) -> np.ndarray | None:

@@ -14,7 +14,6 @@ from jaxpso._algorithms.hybrid.algorithm import hybrid
 from jaxpso._algorithms.random.choice import for_random_functions
 from jaxpso._base import checks
 from jaxpso._base.accuracy import Accuracy
-from jaxpso._base.compilations import Cache
 from jaxpso._base.layout import Layout
 from jaxpso._calls.simulator import Simulator
 from jaxpso._local.derivatives import has_reverse_mode
@@ -43,6 +42,7 @@ from jaxpso._run.result_check import check_result
 from jaxpso._run.solve import run_once
 from jaxpso._run.stepping import on_host_for_a_black_box
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 _VALUES = "x", "fun", "inequality", "equality"
 _OF_THE_BEST_POINT = "x", "_chosen", "fun", "violation", "feasible"

@@ -12,9 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import program_store
 from jaxpso._base.batching import is_alone, select
-from jaxpso._base.compilations import Cache
 from jaxpso._problem.values import Values
 from jaxpso._results.runs import Status
 from jaxpso._run.recent import Recent
@@ -39,6 +37,7 @@ from jaxpso._search.requests import (
     ValuesRequest,
     cost,
 )
+from jaxpso._tracing.compilations import Cache
 
 R = TypeVar("R", bound=Request)
 
@@ -107,15 +106,12 @@ def begin_after(task: Task, key: Any, provisional: Run) -> Run:
 def shapes_of(task: Task) -> Run:
     """The shapes and types of a run's state."""
     task = task.replace(problem=task.problem.without_names())
-    cache = Cache(task, is_stored=task.users_code is None)
-    if cache.programs.shapes is None:
 
-        def shapes() -> Run:
-            found = jax.eval_shape(begin, task, jax.eval_shape(jax.random.key, 0))
-            return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
+    def find_shapes() -> Run:
+        found = jax.eval_shape(begin, task, jax.eval_shape(jax.random.key, 0))
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
 
-        cache.programs.shapes = program_store.value(cache.description("shapes"), shapes)
-    return cache.programs.shapes
+    return Cache(task, is_stored=task.users_code is None).remember(("shapes",), find_shapes)
 
 
 def tell(

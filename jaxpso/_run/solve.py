@@ -8,7 +8,6 @@ import jax
 from jaxpso._algorithms.catalogue import AnyAlgorithm
 from jaxpso._algorithms.random.validated import Validated
 from jaxpso._base import checks
-from jaxpso._base.compilations import Cache
 from jaxpso._problem.prepare import prepare_traced, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
@@ -16,13 +15,14 @@ from jaxpso._results.result import Result
 from jaxpso._run.arguments import read_key
 from jaxpso._run.draft import make_draft, refuse_external
 from jaxpso._run.equality_check import needs_a_check, with_checked_tolerances
-from jaxpso._run.execution import Limits, is_small
+from jaxpso._run.execution import Limits
 from jaxpso._run.implicit import Inputs, Solution, as_function_of
 from jaxpso._run.pure_search import final_record
 from jaxpso._run.record import result_of
 from jaxpso._run.result_check import check_result
 from jaxpso._run.sample_problem import without_margins
 from jaxpso._run.task import Task
+from jaxpso._tracing.compilations import Cache
 
 
 def solve(
@@ -61,11 +61,7 @@ def solve(
     draft = make_draft(problem, algorithm, max_evals, target, x0, history, patience)
     task = draft.task(flat.constraints)
     checks.known("unconverged", unconverged, ["nan", "zero"])
-    cache = Cache(
-        task,
-        functions,
-        options=("quick",) * (not task.is_generational and is_small(task, functions, 1)),
-    )
+    cache = Cache(task, functions)
     result = cache.call(
         run_once, read_key("key", key), limits=Limits.of(task), unconverged=unconverged
     )

@@ -13,7 +13,6 @@ import numpy as np
 from jaxpso._algorithms.catalogue import AnyAlgorithm
 from jaxpso._base import checks, machine
 from jaxpso._base.batching import select
-from jaxpso._base.compilations import Cache, Programs
 from jaxpso._base.key_order import map_in_order
 from jaxpso._base.layout import precision
 from jaxpso._base.part import Part, static
@@ -31,12 +30,14 @@ from jaxpso._run import traced_driver
 from jaxpso._run.arguments import read_key
 from jaxpso._run.black_box_driver import BlackBoxDriver
 from jaxpso._run.draft import Draft, make_draft, refuse_external
+from jaxpso._run.execution import is_solver_for_fusing
 from jaxpso._run.plain_check import disagreement
 from jaxpso._run.record import is_best, result_of
 from jaxpso._run.result_check import check_result
 from jaxpso._run.run import Run, begin, is_running
 from jaxpso._run.task import Task
 from jaxpso._search.interface import GenerationalSearch
+from jaxpso._tracing.compilations import Cache, Programs
 from jaxpso.swarm._engine import Swarm, SwarmState, global_best
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -217,7 +218,7 @@ def init(
     is_traced = isinstance(functions, Traced)
     task = draft.task(flat.constraints) if is_traced else draft.provisional_task()
     key = read_key("key", key)
-    run = Cache(task, options=("quick",) * (not task.is_generational)).call(begin, key)
+    run = Cache(task, fuses=is_solver_for_fusing(task)).call(begin, key)
     return State(functions, task, key, run, None if is_traced else draft)
 
 
@@ -230,7 +231,8 @@ def step(state: State) -> State:
     """
     checks.instance("state", state, State, "what jaxpso.init returned")
     if isinstance(state._functions, Traced):
-        cache = Cache(state._task, state._functions)
+        fuses = is_solver_for_fusing(state._task, state._run) and state._functions.are_for_fusing
+        cache = Cache(state._task, state._functions, fuses=fuses)
         run = cache.call(traced_driver.step, state._run)
         _check_at_the_end(state, state._functions, run)
         return state.replace(_run=run, _held=_Held(cache.programs))

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base.batching import batch_count, batch_max, select
-from jaxpso._base.kernels import stored
-from jaxpso._local.derivatives import Linearise, has_reverse_mode, linearisation
 from jaxpso._problem.traced import Traced
-from jaxpso._problem.values import Values
+from jaxpso._run.evaluator import Evaluator, Inline
 from jaxpso._run.execution import Batching, Execution
 from jaxpso._run.run import Run, as_it_stands, compute, tell, tell_jacobian
 from jaxpso._run.task import Task
@@ -31,8 +29,6 @@ from jaxpso._tracing.invariants import hoisted
 
 # Roughly the solver's own operations in a generation, and in a local solver's subproblem.
 _GENERATION_WORK, _SUBPROBLEM_WORK = 5e4, 1e6
-# The operations assumed for a point, if the functions hold a callback or a loop of unknown length.
-_OPAQUE_WORK = 1e9
 # In lock step, a batch stays with its explorers, or with its descents, while more than this share
 # of its runs wait there. A round of descents is the more expensive.
 _LEAST_SHARE_EXPLORING, _LEAST_SHARE_DESCENDING = 0.15, 0.45
@@ -49,24 +45,22 @@ class _Driver:
     """Answers the requests of one task. Its methods are traced.
 
     Args:
-        task, functions: the run's.
+        task, evaluator: the run's.
         lock_step: whether no round may branch.
         may_follow_tell: whether the run may come from `tell`, which can leave it between a trial
             and that trial's Jacobian.
     """
 
     def __init__(
-        self, task: Task, functions: Traced, lock_step: bool = False, may_follow_tell: bool = False
+        self,
+        task: Task,
+        evaluator: Evaluator,
+        lock_step: bool = False,
+        may_follow_tell: bool = False,
     ) -> None:
         self._may_follow_tell = may_follow_tell
-        self._task, self._functions, self._lock_step = task, functions, lock_step
-        self._linearise: Linearise | None = None
-        variables, is_exact = task.problem.box.size, False
-        if task.search.is_matrix_free:
-            is_exact = has_reverse_mode(functions.__call__, variables)
-        elif not task.is_generational:
-            self._linearise = linearisation(functions.__call__, variables, functions.at_once)
-        self.loops = task.loops(Mode(is_exact or self._linearise is not None, lock_step))
+        self._task, self._evaluator, self._lock_step = task, evaluator, lock_step
+        self.loops = task.loops(Mode(evaluator.is_exact, lock_step))
 
     def round(self, loop: Loop, run: Run) -> Run:
         """The run after one round of a loop."""
@@ -101,35 +95,19 @@ class _Driver:
         if isinstance(request, Computation):
             return compute(self._task, request, run)
         points, count = request.points(run.search), request.count and request.count(run.search)
-        if request.keys:
-            values = self._functions.at_samples(points, request.keys(run.search))
-        else:
-            values = self._functions.at_columns(points, count)
+        values = self._evaluator.evaluate(points, count, request.keys and request.keys(run.search))
         return tell(self._task, request, run, values)
 
     def _answer_with_jacobian(self, trial: ValuesRequest, slopes: JacobianRequest, run: Run) -> Run:
         """Tell the values at one point, and if it is then wanted, their Jacobian."""
         point, keys = trial.points(run.search)[:, 0], trial.keys and trial.keys(run.search)
-
-        def in_columns(point: jax.Array) -> Values:
-            if keys is None:
-                return jax.tree.map(lambda a: a[..., None], self._functions(point))
-            return self._functions.at_samples(point, keys)
-
-        if self._linearise:
-            values, jacobian = self._linearise(point)
-            values = jax.tree.map(lambda a: stored(a)[..., None], values)
-        else:
-            values, pull_back = jax.vjp(in_columns, point)
+        values, differentiate = self._evaluator.linearise(point, keys)
 
         def with_slopes(run: Run) -> Run:
-            if slopes.weights is None:
-                return tell_jacobian(self._task, slopes, run, jacobian())
-            weights = as_it_stands(self._task, slopes, run.record).weights(run.search)  # type: ignore[misc]
-            for_each = jax.tree.map(
-                lambda a: jnp.repeat(a[..., None], trial.size, -1) / trial.size, weights
+            weigh = as_it_stands(self._task, slopes, run.record).weights
+            return tell_jacobian(
+                self._task, slopes, run, differentiate(weigh and weigh(run.search))
             )
-            return tell_jacobian(self._task, slopes, run, pull_back(for_each)[0])
 
         told = tell(self._task, trial, run, values)
         run = select(run.wants(trial), told, run) if self._may_follow_tell else told
@@ -145,7 +123,7 @@ class _Driver:
 
     def _generations_worth(self, loop: Loop) -> float:
         """The work of one round of a loop, in units of one generation's."""
-        work = _OPAQUE_WORK if self._functions.costs.is_opaque else self._functions.work
+        work = self._evaluator.work
         usual = (each for each in loop.requests if not getattr(each, "is_rare", False))
         own_work = _SUBPROBLEM_WORK if loop.is_local else _GENERATION_WORK
         generation = self._task.generation_size * work + _GENERATION_WORK
@@ -178,7 +156,7 @@ def _wants(requests: list[Request], run: Run) -> jax.Array:
 
 def step(task: Task, functions: Traced, run: Run) -> Run:
     """The run after one round of the loop that it waits in, and any computing that then follows."""
-    driver = _Driver(task, functions, may_follow_tell=True)
+    driver = _Driver(task, Inline(task, functions), may_follow_tell=True)
     evaluating = [loop for loop in driver.loops if loop.evaluates]
     index = jnp.argmax(jnp.array([*(_wants(loop.requests, run) for loop in evaluating), True]))
     branches = [functools.partial(driver.round, loop) for loop in evaluating]
@@ -189,13 +167,13 @@ def step(task: Task, functions: Traced, run: Run) -> Run:
 
 
 def advance(
-    task: Task, functions: Traced, execution: Execution, run: Run, work: Any = math.inf
+    task: Task, evaluator: Evaluator, execution: Execution, run: Run, work: Any = math.inf
 ) -> Run:
     """The run once it has stopped, or after about as much work as `work` generations.
 
     How a run is cut into such calls, and what shares its batch, changes nothing in it.
     """
-    driver = _Driver(task, functions, execution.batching == Batching.LOCK_STEP)
+    driver = _Driver(task, evaluator, execution.batching == Batching.LOCK_STEP)
     carry = _Carry(run, jnp.asarray(work, float))
     if execution.batching == Batching.LOCK_STEP:
         return _advance_in_lock_step(driver, carry, execution.rounds_per_check)

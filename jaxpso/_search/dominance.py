@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._base.accuracy import Accuracy
-from jaxpso._base.kernels import add_rows, in_own_kernel, stored
+from jaxpso._base.kernels import add_rows
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def squared_distances(columns: jax.Array, point: jax.Array) -> jax.Array:
 
 def coarse(columns: jax.Array) -> jax.Array:
     """Scaled objectives in float32, which is enough for distances, and takes half the time."""
-    return stored(columns.astype(jnp.float32))
+    return columns.astype(jnp.float32)
 
 
 def _least(squares: jax.Array) -> jax.Array:
@@ -72,7 +72,7 @@ def extents(objectives: jax.Array, is_counted: jax.Array) -> tuple[jax.Array, ja
 def normalised(objectives: jax.Array, is_counted: jax.Array) -> jax.Array:
     """The objectives, scaled so that the counted columns span zero to one."""
     origin, extent = extents(objectives, is_counted)
-    return stored((objectives - origin[:, None]) / jnp.where(extent > 0, extent, 1)[:, None])
+    return (objectives - origin[:, None]) / jnp.where(extent > 0, extent, 1)[:, None]
 
 
 def least_first(*keys: jax.Array) -> jax.Array:
@@ -90,7 +90,6 @@ def least_first(*keys: jax.Array) -> jax.Array:
             is_before = (key < own_key) | ((key == own_key) & is_before)
         return is_before.sum(dtype=jnp.int32)
 
-    keys = tuple(map(stored, keys))
     places = for_each(place, indices, *keys)
     return jnp.zeros_like(indices).at[places].set(indices, unique_indices=True)
 
@@ -141,8 +140,8 @@ def by_spacing(
     """
     count, is_feasible = len(violation), violation == 0
     precedence = jnp.arange(count, dtype=jnp.int32) - (0 if grade is None else count * grade)
-    actual = stored(jnp.where(is_feasible, objectives, jnp.inf))
-    credited = actual if grade is None else stored(actual - credit[:, None] * (grade > 0))
+    actual = jnp.where(is_feasible, objectives, jnp.inf)
+    credited = actual if grade is None else actual - credit[:, None] * (grade > 0)
 
     def dominators(own: jax.Array, own_credited: jax.Array, own_precedence: jax.Array) -> jax.Array:
         wins_a_tie = no_worse(own_credited, actual) & (own_precedence <= precedence)
@@ -156,7 +155,7 @@ def by_spacing(
     inherited = _inherited_places(actual) - (
         0 if grade is None else _PLACES_PER_INDEX * count * grade
     )
-    among_kept = in_own_kernel(lambda: jnp.where(kept, inherited, jnp.iinfo(jnp.int32).max))
+    among_kept = jnp.where(kept, inherited, jnp.iinfo(jnp.int32).max)
 
     def nearest(own: jax.Array, own_place: jax.Array) -> jax.Array:
         return _least(jnp.where(among_kept < own_place, squared_distances(scaled, own), jnp.inf))

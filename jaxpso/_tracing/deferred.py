@@ -7,7 +7,7 @@ choose too, but they would trace every alternative, which takes seconds for each
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,48 +16,45 @@ from jax.interpreters import batching, mlir
 
 from jaxpso._base import machine
 
-ForOne: TypeAlias = Callable[[str, Any], Any]
-"""`for_one(platform, arguments)` gives the results."""
-ForBatch: TypeAlias = Callable[[str, int, Any, Any], Any]
-"""`for_batch(platform, size, arguments, axes)` gives the results along a leading axis. `axes` has 0
-for each argument that has such an axis, and `None` for the others, in a list."""
+
+class Axis(NamedTuple):
+    """The length of an axis that `vmap` has added, and which leaves of the arguments have it."""
+
+    size: int
+    is_mapped: tuple[bool, ...]
+
+
+Function: TypeAlias = Callable[[str, bool, Any, Sequence[Axis]], Any]
+"""`function(platform, is_portable, arguments, axes)` gives the results, with all those axes first.
+
+The arguments have the axes over which they are mapped first, and in that order. A program that
+`is_portable` is being exported, and so may not call code that lives in this process."""
 
 _DEFERRED = Primitive("jaxpso_deferred")
 _DEFERRED.multiple_results = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Function:
-    """A function of flat arguments, the shapes of its flat results, and its rule for `vmap`."""
+class _Call:
+    """A function, the structure of its arguments, and the shapes of its results for one member."""
 
-    for_one: ForOne
-    for_batch: ForBatch | None
+    function: Function
+    structure: Any
     results: Sequence[Any]
 
 
-def deferred(
-    for_one: ForOne, for_batch: ForBatch, results: Any, arguments: Any, work: float
-) -> Any:
-    """The results of `for_one`, or under `vmap` those of `for_batch`. They have no derivatives.
+def deferred(function: Function, results: Any, arguments: Any, work: float) -> Any:
+    """The results of a function, which have no derivatives.
 
     Args:
-        for_one, for_batch: pure functions, which close over no traced value.
-        results: the shapes and types of what `for_one` returns.
+        function: it is pure, and closes over no traced value.
+        results: the shapes and types of what it returns for one member.
         arguments: a pytree of arrays.
-        work: roughly the arithmetic operations of one call.
+        work: roughly the arithmetic operations for one member.
     """
     leaves, structure = jax.tree.flatten(arguments)
-
-    def flat_for_one(platform: str, leaves: Any) -> Any:
-        return jax.tree.leaves(for_one(platform, jax.tree.unflatten(structure, leaves)))
-
-    def flat_for_batch(platform: str, size: int, leaves: Any, axes: Any) -> Any:
-        return jax.tree.leaves(
-            for_batch(platform, size, jax.tree.unflatten(structure, leaves), axes)
-        )
-
-    function = _Function(flat_for_one, flat_for_batch, jax.tree.leaves(results))
-    outputs = _DEFERRED.bind(*leaves, function=function, work=work)
+    call = _Call(function, structure, jax.tree.leaves(results))
+    outputs = _DEFERRED.bind(*leaves, call=call, axes=(), work=work)
     return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
@@ -71,30 +68,26 @@ def is_possible(arguments: Any) -> bool:
 
 
 @_DEFERRED.def_abstract_eval
-def _shapes(*arguments: Any, function: _Function, work: float) -> list[Any]:
-    return [jax.core.ShapedArray(result.shape, result.dtype) for result in function.results]
+def _find_shapes(*leaves: Any, call: _Call, axes: Sequence[Axis], work: float) -> list[Any]:
+    batch = tuple(axis.size for axis in axes)
+    return [jax.core.ShapedArray(batch + each.shape, each.dtype) for each in call.results]
 
 
-def _run_on(platform: str, *arguments: Any, function: _Function, work: float) -> Any:
-    return function.for_one(platform, list(arguments))
+def _run_on(
+    platform: str, is_portable: bool, *leaves: Any, call: _Call, axes: Sequence[Axis], work: float
+) -> list[Any]:
+    arguments = jax.tree.unflatten(call.structure, leaves)
+    return jax.tree.leaves(call.function(platform, is_portable, arguments, axes))
 
 
-def _batched(arguments: Any, axes: Any, function: _Function, work: float) -> tuple[Any, Any]:
-    pairs = list(zip(arguments, axes, strict=True))
-    leading = [each if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in pairs]
-    size = next(each.shape[axis] for each, axis in pairs if axis is not None)
-    axes = [None if axis is None else 0 for axis in axes]
-
-    def for_all(platform: str, arguments: Any) -> Any:
-        if function.for_batch:
-            return function.for_batch(platform, size, arguments, axes)
-        one = functools.partial(function.for_one, platform)
-        if platform == "cpu":
-            return in_turn(one, arguments, axes)
-        return jax.vmap(one, (axes,))(arguments)
-
-    results = [jax.ShapeDtypeStruct((size, *each.shape), each.dtype) for each in function.results]
-    outputs = _DEFERRED.bind(*leading, function=_Function(for_all, None, results), work=size * work)
+def _add_an_axis(
+    leaves: Any, places: Any, call: _Call, axes: Sequence[Axis], work: float
+) -> tuple[Any, Any]:
+    pairs = list(zip(leaves, places, strict=True))
+    leading = [each if at is None else jnp.moveaxis(each, at, 0) for each, at in pairs]
+    size = next(each.shape[at] for each, at in pairs if at is not None)
+    axis = Axis(size, tuple(at is not None for at in places))
+    outputs = _DEFERRED.bind(*leading, call=call, axes=(axis, *axes), work=size * work)
     return outputs, [0] * len(outputs)
 
 
@@ -109,11 +102,17 @@ def in_turn(function: Callable[[Any], Any], arguments: Any, axes: Sequence[int |
     return jax.lax.map(one, own)
 
 
-def _run_eagerly(*arguments: Any, **parameters: Any) -> Any:
-    return _run_on(machine.devices()[0].platform, *arguments, **parameters)
+def _run_eagerly(*leaves: Any, **parameters: Any) -> Any:
+    return _run_on(machine.devices()[0].platform, False, *leaves, **parameters)
+
+
+def _lower_for(platform: str, context: Any, *leaves: Any, **parameters: Any) -> Any:
+    is_portable = context.module_context.lowering_parameters.for_export
+    rule = mlir.lower_fun(functools.partial(_run_on, platform, is_portable))
+    return rule(context, *leaves, **parameters)
 
 
 _DEFERRED.def_impl(_run_eagerly)
-batching.primitive_batchers[_DEFERRED] = _batched
-mlir.register_lowering(_DEFERRED, mlir.lower_fun(functools.partial(_run_on, "gpu")))
-mlir.register_lowering(_DEFERRED, mlir.lower_fun(functools.partial(_run_on, "cpu")), platform="cpu")
+batching.primitive_batchers[_DEFERRED] = _add_an_axis
+mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, "gpu"))
+mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, "cpu"), platform="cpu")

@@ -4,19 +4,16 @@ Outside `jit`, JAX compiles every operation that it has not met before, at some 
 would double the time of a small job.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpso._base.compilations import cpu_options
 from jaxpso._tracing import control_flow, interpreter, jaxprs, numpy_operations
+from jaxpso._tracing.compilations import Cache
 
 T = TypeVar("T")
-
-_MOST_LOOPS_KEPT = 16
 
 
 def call_on_host(function: Callable[[], T]) -> T:
@@ -50,11 +47,10 @@ def _by_xla(equation: Any, operands: list[Any]) -> list[Any]:
         return jaxprs.bind(equation, operands)
     traced = jax.make_jaxpr(lambda *inputs: control_flow.apply(equation, list(inputs)))(*operands)
     operations, numbers = interpreter.take_apart(traced, orders=0)
-    return _compiled(operations)(numbers, operands)
+    return Cache(numbers, variant=operations, fuses=True).call(
+        _evaluate_loop, operands, operations=operations
+    )
 
 
-@functools.lru_cache(_MOST_LOOPS_KEPT)
-def _compiled(operations: interpreter.Operations) -> Callable[..., list[Any]]:
-    options = cpu_options("quick") if jax.default_backend() == "cpu" else None
-    evaluate = functools.partial(operations.evaluate, for_batch=False)
-    return jax.jit(evaluate, compiler_options=options or None)
+def _evaluate_loop(numbers: Any, operands: list[Any], operations: interpreter.Operations) -> Any:
+    return operations.evaluate(numbers, operands, for_batch=False)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxpso._base import checks
 from jaxpso._base.clock import Clock, Setting
-from jaxpso._base.kernels import stored
 from jaxpso._base.part import setting, static
 from jaxpso.constraints._handler import Penalty, Score, lexicographic
 from jaxpso.constraints._penalties import Coefficient
@@ -68,22 +67,5 @@ def _order_statistics(values: jax.Array, place: jax.Array) -> list[jax.Array]:
     if len(values) > _MOST_TO_COUNT:
         ordered = jnp.pad(jnp.sort(values), (1, 0))
         return [ordered[each.astype(int)] for each in places]
-    values = stored(values)
-    smaller = jax.lax.platform_dependent(
-        values, cpu=_smaller_by_rotation, default=_smaller_by_pairs
-    )
+    smaller = (values[:, None] < values).sum(axis=0, dtype=jnp.int32)
     return [jnp.where(smaller < each, values, 0).max() for each in places]
-
-
-def _smaller_by_pairs(values: jax.Array) -> jax.Array:
-    """For each value, how many others are smaller."""
-    return (values[:, None] < values).sum(axis=0, dtype=values.dtype)
-
-
-def _smaller_by_rotation(values: jax.Array) -> jax.Array:
-    """The same from slices, which a CPU fuses into one loop with no table of pairs."""
-    twice, size = stored(jnp.concatenate([values, values])), len(values)
-    is_smaller = (twice[offset : offset + size] < values for offset in range(1, size))
-    # Counted in integers, whose additions a compiler may reorder, unlike those of floats.
-    count = sum((each.astype(int) for each in is_smaller), jnp.zeros(size, int))
-    return stored(count.astype(values.dtype))

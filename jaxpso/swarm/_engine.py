@@ -10,7 +10,7 @@ from jaxpso._base import checks, draws
 from jaxpso._base.batching import either, select, where_any
 from jaxpso._base.clock import Clock
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import confine, stored_mask, stored_on_accelerator, total
+from jaxpso._base.kernels import confine, stored_on_accelerator, total
 from jaxpso._base.part import Part, description, whole
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
@@ -19,7 +19,6 @@ from jaxpso._search.interface import GenerationalSearch, Reported, Search, check
 from jaxpso._search.requests import SearchState
 from jaxpso.constraints import FeasibilityRule, Handler, Score
 from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Report, Start, check_part
-from jaxpso.swarm._mutations import Differential, MixedDifferential
 from jaxpso.swarm._topologies import Topology, winner
 
 # Until some point is valid, the window on an unbounded variable grows by its starting width in
@@ -107,11 +106,6 @@ class Swarm(Part):
         if isinstance(self.mutation, tuple | list):
             return tuple(self.mutation)
         return () if self.mutation is None else (self.mutation,)
-
-    @property
-    def _takes_donors(self) -> bool:
-        """Whether a mutation reads other particles at random offsets in index."""
-        return any(isinstance(each, Differential | MixedDifferential) for each in self._mutations)
 
 
 class SwarmSearch(GenerationalSearch):
@@ -265,7 +259,7 @@ def _update_bests(swarm: Swarm, state: SwarmState, score: Score, clock: Clock) -
             lambda: as_state(handler.init(score)),
             lambda: as_state(handler.update(state.handler, score, best, clock)),
         )
-    improved = stored_mask(_compare(handler.prefers, adapted, score, best))
+    improved = _compare(handler.prefers, adapted, score, best)
     bests = select(improved, (state.position, score), (state.personal_best, best))
     personal_best, best_score = stored_on_accelerator(bests)
     return state._replace(handler=adapted, personal_best=personal_best, best_score=best_score)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxpso._base import checks
 from jaxpso._base.batching import either
 from jaxpso._base.clock import Number, Setting
-from jaxpso._base.kernels import confine, rotations, stored_on_cpu
+from jaxpso._base.kernels import confine, rotations
 from jaxpso._base.part import Part, setting, whole
 from jaxpso.swarm._flock import Flight, Flock, Move, check_part
 
@@ -32,7 +32,6 @@ def _pull(flock: Flock, cognitive: Any, social: Any) -> jax.Array:
 
 
 def _moved(flock: Flock, velocity: jax.Array) -> Flight:
-    velocity = stored_on_cpu(velocity)
     return Flight(flock.position + velocity, velocity)
 
 
@@ -95,9 +94,9 @@ class Oscillating(Part):
     def __call__(self, flock: Flock) -> Flight:
         """The next positions and velocities."""
         read, progress = flock.clock.read, flock.clock.progress
-        share = stored_on_cpu(read(self.constriction) + jnp.sin(4 * jnp.pi * progress) / 10.3)
+        share = read(self.constriction) + jnp.sin(4 * jnp.pi * progress) / 10.3
         fixed = flock.random.uniform(flock.position.shape[1:]) < share
-        pace = stored_on_cpu(jnp.where(fixed, 1, progress**4))
+        pace = jnp.where(fixed, 1, progress**4)
         pull = _pull(flock, read(self.cognitive), pace * read(self.social))
         velocity = pace * read(self.constriction) * (flock.velocity + pull)
         return _moved(flock, velocity)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxpso._base.batching import select, when
 from jaxpso._base.clock import Number, Setting
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import rotations, stored_mask, stored_on_cpu
+from jaxpso._base.kernels import rotations
 from jaxpso._base.part import Part, setting, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Flight, Flock
@@ -33,7 +33,7 @@ def donors(random: Draws, positions: jax.Array) -> list[jax.Array]:
 
 def _scales(flock: Flock, least: Setting, most: Setting) -> jax.Array:
     low, high = flock.clock.read(least), flock.clock.read(most)
-    return stored_on_cpu(low + (high - low) * flock.random.uniform(flock.position.shape[1:]))
+    return low + (high - low) * flock.random.uniform(flock.position.shape[1:])
 
 
 class Differential(Part):
@@ -55,8 +55,8 @@ class Differential(Part):
         """The flight with some particles mutated."""
         base, plus, minus = donors(flock.random, flock.personal_best)
         scale = _scales(flock, self.least_scale, self.most_scale)
-        mutant = stored_on_cpu(base + scale * (plus - minus))
-        mutates = stored_mask(flock.random.uniform(scale.shape) < flock.clock.read(self.rate))
+        mutant = base + scale * (plus - minus)
+        mutates = flock.random.uniform(scale.shape) < flock.clock.read(self.rate)
         return select(mutates, Flight(mutant, mutant - flock.position), flight)
 
 
@@ -86,11 +86,11 @@ class MixedDifferential(Part):
         own, random, read = flock.personal_best, flock.random, flock.clock.read
         base, plus, minus = donors(random, own)
         scale = _scales(flock, self.least_scale, self.most_scale)
-        toss = stored_on_cpu(random.uniform(scale.shape))
+        toss = random.uniform(scale.shape)
         is_whole = toss < read(self.rate) * read(self.whole_share)
         base = jnp.where(is_whole, own + scale * (flock.leader - own), base)
         changed = is_whole | crossing(flock, self.crossover)
-        mutant = stored_on_cpu(jnp.where(changed, base + scale * (plus - minus), own))
+        mutant = jnp.where(changed, base + scale * (plus - minus), own)
         return select(toss < read(self.rate), Flight(mutant, jnp.zeros_like(own)), flight)
 
 
@@ -117,7 +117,7 @@ class NonUniform(Part):
         # `expm1` keeps the smallest steps accurate, and the tiny addend keeps the logarithm finite.
         toss = ((2 * flock.random.uniform(position.shape) - 1) / rate).astype(jnp.float32)
         share = -jnp.expm1(power.astype(jnp.float32) * jnp.log(jnp.abs(toss) + 1e-30))
-        share = stored_on_cpu(jnp.where(jnp.abs(toss) < 1, jnp.copysign(share, toss), 0))
+        share = jnp.where(jnp.abs(toss) < 1, jnp.copysign(share, toss), 0)
         room = jnp.where(share > 0, flock.upper - position, position - flock.lower)
         return flight._replace(position=position + share * room)
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxpso._base.batching import select
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import stored_mask
 from jaxpso._base.part import Part, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Prefers
@@ -49,7 +48,7 @@ def _winners(score: Score, prefers: Prefers, blocks: int) -> jax.Array:
         half = (rows + 1) // 2 * blocks  # In an odd field the middle row plays in both halves.
         first = jax.tree.map(lambda a, half=half: a[..., :half], field)
         second = jax.tree.map(lambda a, half=half: a[..., -half:], field)
-        field = select(stored_mask(prefers(second[1], first[1])), second, first)
+        field = select(prefers(second[1], first[1]), second, first)
     return field[0]
 
 
@@ -65,7 +64,7 @@ class Ring(Topology):
         )
         for side in slice(None, -2), slice(2, None):
             other = jax.tree.map(lambda a, side=side: a[..., side], ring)
-            wins = stored_mask(prefers(other[1], score))
+            wins = prefers(other[1], score)
             positions, score = select(wins, other, (positions, score))
         return positions, state
 
@@ -106,7 +105,7 @@ class Blocks(Topology):
         incumbent = jax.tree.map(for_each_member, _pick(score, state))
         # Under a partial order, the tournament's winner may fail to beat the incumbent although
         # another member does. So only members that beat the incumbent take part.
-        beats = stored_mask(prefers(members, incumbent))
+        beats = prefers(members, incumbent)
         challengers = jax.tree.map(lambda a: jnp.where(beats, a, jnp.inf), members)
         best = _winners(challengers, prefers, self.count)
         state = jnp.where(_pick(beats, best), best, state)

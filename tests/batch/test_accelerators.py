@@ -15,7 +15,7 @@ from jaxpso._batch import compiled, hardware
 from jaxpso._local.pseudo_inverse import by_orthogonal_decomposition
 from jaxpso._results import archive
 from jaxpso._run import traced_driver
-from jaxpso._run.execution import Batching, Execution, compiles_apart
+from jaxpso._run.execution import Batching, Execution
 
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -45,15 +45,6 @@ def test_solve_takes_the_schedule_of_the_platform_that_it_is_lowered_for(monkeyp
     assert seen == [Batching.LOCK_STEP, Batching.IN_TURN]
 
 
-@pytest.mark.parametrize(
-    ("variables", "max_evals", "is_apart"),
-    [(10, None, True), (600, None, False), (600, 3000, True)],
-)
-def test_a_large_state_is_not_handed_to_python_many_times(variables, max_evals, is_apart):
-    bowl = jaxpso.Problem(lambda x: x @ x, np.full(variables, -1), 1)
-    assert compiles_apart(*ready(bowl, jaxpso.hybrid(), max_evals), 1, "cpu") == is_apart
-
-
 def test_a_derivative_takes_no_svd_on_a_gpu():
     def least(radius):
         problem = DISC.replace(args=DISC.args | {"radius": radius})
@@ -78,12 +69,12 @@ def test_functions_of_unknown_duration_get_small_chunks_and_are_watched():
     for problem, most in (callback, 1), (loop, 32):
         job = ready(problem, jaxpso.pso())
         assert hardware.chunk_size(*job, 4096, [GPU], 1) == most
-        assert Execution.of(*job, "gpu", 4096, most).rounds_per_check == 1
+        assert Execution.of(*job, "gpu", most).rounds_per_check == 1
 
 
 def test_a_prime_number_of_generations_still_goes_in_blocks():
     job = ready(DISC, jaxpso.pso(size=70), 200_000)  # 2,857 generations.
-    assert Execution.of(*job, "gpu", 1024, 1024).rounds_per_check == 32
+    assert Execution.of(*job, "gpu", 1024).rounds_per_check == 32
 
 
 @pytest.mark.parametrize("name", ["psoepc", "deps"])
@@ -91,6 +82,7 @@ def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
     options = {"runs": 3, "max_evals": 11 * getattr(jaxpso, name)().size, "milestone": 17}
     expected = jaxpso.minimize(DISC, getattr(jaxpso, name)(), **options)
     in_blocks = Execution(Batching.TOGETHER, rounds_per_check=4)
+    monkeypatch.setenv("JAXPSO_COMPILER", "xla")
     monkeypatch.setattr(Execution, "of", lambda *job: in_blocks)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
     found = jaxpso.minimize(DISC, getattr(jaxpso, name)(), **options)
@@ -98,7 +90,7 @@ def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
 
 
-def test_an_instances_data_is_held_once_and_sent_once(monkeypatch):
+def test_an_instances_data_is_held_once_and_sent_once(monkeypatch, under_xla):
     sent, placed = [], compiled.CompiledSegment.placed
     monkeypatch.setattr(
         compiled.CompiledSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)

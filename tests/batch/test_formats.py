@@ -21,6 +21,7 @@ HYBRID = {"algorithm": jaxpso.hybrid(), "runs": 6, "max_evals": 20_000, "history
 
 def in_chunks_of(size, monkeypatch):
     monkeypatch.setattr(hardware, "chunk_size", lambda *arguments: size)
+    monkeypatch.setenv("JAXPSO_COMPILER", "xla")  # Fused code takes each run by itself.
     monkeypatch.setattr(hardware, "threads", lambda devices: 1)
 
 

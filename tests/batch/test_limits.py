@@ -23,7 +23,7 @@ GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit":
 
 @pytest.mark.parametrize("name", ["pso", "hybrid"])
 def test_large_data_is_evaluated_in_pieces_that_fit_and_compiled_once(
-    name, monkeypatch, compilations
+    name, monkeypatch, compilations, under_xla
 ):
     times = np.linspace(0, 1, 20_000)
     problem = jaxpso.Problem(lambda x: ((x[0] * times + x[1] - times**2) ** 2).mean(), [-2, -2], 2)
@@ -97,7 +97,7 @@ def test_a_slow_function_gets_chunks_whose_generation_is_short():
     unknown = jaxpso.Problem(lambda x: jax.pure_callback(np.sin, x, x), 0, 1)
     for problem in heavy, unknown:
         assert hardware.chunk_size(*ready(problem, jaxpso.pso()), 128, jax.devices(), 1) == 1
-    assert Execution.of(*ready(heavy, jaxpso.pso()), "gpu", 128, 128).rounds_per_check == 1
+    assert Execution.of(*ready(heavy, jaxpso.pso()), "gpu", 128).rounds_per_check == 1
 
 
 def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypatch):
@@ -129,12 +129,14 @@ def test_linear_solves_in_the_functions_do_not_leave_all_of_xlas_threads_waiting
     assert float(python("-c", SOLVES, NPROC="2").stdout) == pytest.approx(3, rel=1e-2)
 
 
-def test_functions_that_spread_their_own_work_get_one_thread():
+def test_functions_that_spread_their_own_work_get_one_thread(under_xla):
     def threads(objective):
         task, functions = ready(jaxpso.Problem(objective, [1] * 4, 2), jaxpso.pso())
-        return compiled.CompiledRunner(
-            task, functions, jax.random.key(0), Plan(8, None), jax.devices(), Journal()
-        ).threads
+        runner = compiled.CompiledRunner(
+            task, functions, jax.random.key(0), Plan(8, None), Journal()
+        )
+        runner.compile()
+        return runner.threads
 
     assert threads(lambda x: abs(jnp.fft.fft(x)).sum()) == 1
     assert threads(lambda x: jnp.linalg.inv(x[:, None, None] * jnp.eye(5)).sum()) == 1

@@ -32,7 +32,7 @@ def alone():
 
 @pytest.mark.slow
 def test_runs_spread_over_several_devices(alone, tmp_path):
-    finished = python("-c", PROGRAM, tmp_path, JAX_NUM_CPU_DEVICES="3")
+    finished = python("-c", PROGRAM, tmp_path, JAX_NUM_CPU_DEVICES="3", JAXPSO_COMPILER="xla")
     assert finished.returncode == 0, finished.stderr
     result = jaxpso.load(tmp_path / "result0")
     assert result.settings["devices"] == 3

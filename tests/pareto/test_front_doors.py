@@ -176,7 +176,9 @@ def test_runs_spread_over_devices_are_the_same_runs():
         "front = pareto.minimize(HYPERBOLA, pareto.nsga2(), runs=4, points=12, max_evals=600);"
         "print(front.settings['devices'], *pareto.hypervolume(front, [4, 4]))"
     )
-    devices, *volumes = python("-c", program, JAX_NUM_CPU_DEVICES="2").stdout.split()
+    devices, *volumes = python(
+        "-c", program, JAX_NUM_CPU_DEVICES="2", JAXPSO_COMPILER="xla"
+    ).stdout.split()
     expected = pareto.hypervolume(minimize(HYPERBOLA, pareto.nsga2(), runs=4), [4, 4])
     assert devices == "2"
     np.testing.assert_allclose(np.array(volumes, float), expected)

@@ -17,6 +17,7 @@ from support import ready
 import jaxpso
 from jaxpso import pareto
 from jaxpso._run import traced_driver
+from jaxpso._run.evaluator import Inline
 from jaxpso._run.execution import Execution
 from jaxpso._run.fronts import front_of
 from jaxpso._run.run import begin
@@ -47,10 +48,12 @@ def test_its_points_are_on_the_front_evenly_spread_and_include_the_ends(precisio
 def test_the_same_in_lock_step_as_on_an_accelerator():
     problem = HYPERBOLA._with(_front_size=POINTS)
     task, functions = ready(problem, None, 3000)
-    execution = Execution.of(task, functions, "gpu", 3, 3)
+    execution = Execution.of(task, functions, "gpu", 3)
 
     def run(key):
-        return traced_driver.advance(task, functions, execution, begin(task, key)).record
+        return traced_driver.advance(
+            task, Inline(task, functions), execution, begin(task, key)
+        ).record
 
     for front in front_of(task, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3))):
         check_hyperbola(front, 1e-7)

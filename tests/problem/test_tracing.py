@@ -15,7 +15,7 @@ from support import made_result
 
 import jaxpso
 from jaxpso import Problem, constraints, plots
-from jaxpso._base import compilations as cache
+from jaxpso._tracing import compilations as cache
 from jaxpso._tracing.program import Trace
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 4000}
@@ -194,14 +194,14 @@ def test_a_model_that_two_functions_call_is_computed_once():
     assert str(jax.make_jaxpr(program.run)(numbers, np.ones(2))).count(" exp") == 1
 
 
-def test_the_cache_is_bounded_but_a_state_keeps_its_programs(compilations):
+def test_the_cache_is_bounded_but_a_state_keeps_its_programs(compilations, compiler):
     state = jaxpso.step(jaxpso.init(Problem(jnp.cos, -5, 5), key=0, **SWARM))
     gc.collect()
     before = len(cache._ALIVE)
     for variant in range(100):
-        cache.Cache(variant=variant)
+        cache.Cache(variant=variant).jit(jnp.cos)
     gc.collect()
-    assert len(cache._ALIVE) <= before + cache._MOST_KEPT < 100
+    assert len(cache._ALIVE) <= before + cache._MOST_JITTED < 100
     compilations.clear()
     jaxpso.step(state)
     assert compilations == []

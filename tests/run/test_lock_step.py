@@ -11,6 +11,7 @@ import jaxpso
 from jaxpso._base.batching import batch_count
 from jaxpso._batch.batch import take
 from jaxpso._run import traced_driver
+from jaxpso._run.evaluator import Inline
 from jaxpso._run.execution import Batching, Execution
 from jaxpso._run.run import begin
 from jaxpso._tracing.in_turn import one_by_one
@@ -19,15 +20,15 @@ from jaxpso._tracing.in_turn import one_by_one
 @pytest.mark.slow
 def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however_it_is_cut():
     task, functions = ready(DISC, jaxpso.hybrid(size=10), 3500)
-    execution = Execution.of(task, functions, "gpu", 3, 3)
+    execution = Execution.of(task, functions, "gpu", 3)
     assert execution.batching == Batching.LOCK_STEP
     start = jax.jit(jax.vmap(lambda seed: begin(task, jax.random.key(seed))))
 
     @jax.jit
     def advance(runs, steps):
-        return jax.vmap(lambda run: traced_driver.advance(task, functions, execution, run, steps))(
-            runs
-        )
+        return jax.vmap(
+            lambda run: traced_driver.advance(task, Inline(task, functions), execution, run, steps)
+        )(runs)
 
     whole, cut = advance(start(np.array([0, 1, 2])), np.inf), start(np.array([2, 7, 0]))
     while cut.running.any():

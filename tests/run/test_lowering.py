@@ -26,7 +26,7 @@ def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, 
         task = make_draft(problem, getattr(jaxpso, name)(), None, history=True).task(
             flat.constraints
         )
-        execution = Execution.of(task, functions, platform, 4, 4)
+        execution = Execution.of(task, functions, platform, 4)
         program = jax.jit(functools.partial(segment, task, functions, execution=execution))
         runs = jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), shapes_of(task))
         exported = jax.export.export(program, platforms=[platform])

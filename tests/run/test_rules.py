@@ -53,7 +53,7 @@ def test_new_settings_seeds_and_args_compile_nothing(compilations):
         return jaxpso.minimize(problem, jaxpso.pso(inertia=inertia), **options)
 
     run(0, 0.7, 1.0, 2, None)
-    assert "jit(segment)" in compilations
+    assert "fused" in compilations
     compilations.clear()
     result = run(1, 0, 3.0, 5.5, 1e-3)
     assert compilations == []

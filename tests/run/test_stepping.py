@@ -73,7 +73,7 @@ def test_a_sweep_of_inertias_instances_and_seeds_compiles_once(compilations):
     radii, keys = np.linspace(0.5, 2, 8), jax.random.split(jax.random.key(0), 64)
     compilations.clear()
     found = np.asarray(jax.jit(sweep)(np.linspace(0.3, 0.8, 8), radii, keys))
-    assert found.shape == (8, 8, 64) and len(compilations) == 1
+    assert found.shape == (8, 8, 64) and [c for c in compilations if c != "fused"] == ["jit(least)"]
     np.testing.assert_allclose(
         np.median(found, axis=2), np.tile((5 - radii) ** 2, (8, 1)), rtol=0.01
     )

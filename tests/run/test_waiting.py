@@ -18,7 +18,7 @@ def test_an_edit_compiles_only_the_functions_and_another_budget_nothing(compilat
 
     edited = DISC.replace(objective=lambda x, args: jnp.hypot(*(x - args["point"])))
     assert jaxpso.minimize(edited, max_evals=3000).fun == pytest.approx(4)
-    assert "jit(_answer)" in compilations and "jit(_advance)" not in compilations
+    assert compilations == ["fused"] * 3  # A generation's values, one point's, and a Jacobian.
     assert jaxpso.minimize(DISC, max_evals=3000).x.tolist() == first.x.tolist()
 
 

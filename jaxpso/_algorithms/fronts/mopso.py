@@ -10,7 +10,7 @@ from jaxpso._base import checks, draws
 from jaxpso._base.batching import select
 from jaxpso._base.clock import Clock
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import add_rows, stored, stored_mask
+from jaxpso._base.kernels import add_rows
 from jaxpso._base.part import Part, description, static
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
@@ -98,7 +98,7 @@ class MopsoSearch(SwarmSearch):
         )
         score = _score(new)
         personal_best, best_score, best_objectives = select(
-            stored_mask(score.valid & ~is_worse),
+            score.valid & ~is_worse,
             (old.position, score, new.objectives),
             (old.personal_best, old.best_score, state["best_objectives"]),
         )
@@ -136,4 +136,4 @@ def _leaders(problem: FlatProblem, archive: Archive, swarm: SwarmState) -> jax.A
     random = Draws(draws.successor(swarm.key, _BRANCH_OF_LEADERS))
     winners = tournament_winners(random, swarm.position.shape[1], entrants)
     positions = problem.box.positions(archive.points[:, winners])
-    return stored(jnp.where(archive.usable > 0, positions, swarm.personal_best))
+    return jnp.where(archive.usable > 0, positions, swarm.personal_best)

@@ -11,7 +11,7 @@ from jaxpso._base import checks, draws
 from jaxpso._base.batching import batch_max
 from jaxpso._base.clock import Number
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import add_rows, stored
+from jaxpso._base.kernels import add_rows
 from jaxpso._base.part import Part, description, setting, static
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
@@ -76,7 +76,7 @@ def front_numbers(objectives: jax.Array, is_feasible: jax.Array, wanted: int) ->
 
     def without_a_front(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         numbers, is_left = carry
-        left = stored(jnp.where(is_left, objectives, jnp.inf))
+        left = jnp.where(is_left, objectives, jnp.inf)
         is_left &= for_each(lambda own: dominates(left, own).sum(dtype=jnp.int32), left) > 0
         return numbers + is_left, is_left
 
@@ -107,9 +107,7 @@ def survivors(population: Archive, offspring: Archive) -> Archive:
     both = population.joined(offspring)
     is_feasible = both.violation == 0
     numbers = front_numbers(both.objectives, is_feasible, population.size)
-    crowding = crowding_distances(
-        both.objectives, stored(jnp.where(is_feasible, numbers, both.size))
-    )
+    crowding = crowding_distances(both.objectives, jnp.where(is_feasible, numbers, both.size))
     # One sort key. A feasible point's is negative: its front, plus a fraction that falls as its
     # crowding distance grows. An infeasible point's is its violation.
     if_feasible = numbers - both.size - 1 + 0.5 / (1 + crowding)
@@ -148,7 +146,7 @@ class Nsga2Search(GenerationalSearch):
 
         def parents() -> jax.Array:
             winners = variation.tournament_winners(random, (size + 1) // 2, population.usable)
-            return stored(positions[:, winners])
+            return positions[:, winners]
 
         crossed = variation.simulated_binary_crossover(
             (parents(), parents()), bounds, own.crossover_rate, own.crossover_index, random

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxpso._base import draws
 from jaxpso._base.batching import where_any
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import confine, stored_on_cpu
+from jaxpso._base.kernels import confine
 from jaxpso._problem.box import Box
 from jaxpso._search.archive import Archive
 
@@ -104,7 +104,7 @@ def simulated_binary_crossover(
         twice_the_quantile = share * (2 - _power(most_spread, -(index + 1)))
         base = jnp.where(twice_the_quantile <= 1, twice_the_quantile, 1 / (2 - twice_the_quantile))
         step = jnp.where(goes_up, half, -half) * _power(base, 1 / (index + 1))
-        return stored_on_cpu(jnp.where(is_crossed, confine(middle + step, lower, upper), parent))
+        return jnp.where(is_crossed, confine(middle + step, lower, upper), parent)
 
     return jnp.hstack([child(first, first_goes_up), child(second, ~first_goes_up)])
 

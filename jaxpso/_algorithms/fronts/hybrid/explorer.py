@@ -10,7 +10,7 @@ from jaxpso._algorithms.fronts import variation
 from jaxpso._algorithms.fronts.hybrid.pool import Pool
 from jaxpso._base.batching import first_of
 from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import confine, stored
+from jaxpso._base.kernels import confine
 from jaxpso._problem.box import Box
 from jaxpso._search.archive import Archive
 from jaxpso._search.dominance import for_each, squared_distances
@@ -45,11 +45,11 @@ def children(
     """
     size = scouts.size
     parents = pool.archive.first(size).joined(scouts)
-    positions = stored(variation.positions_of(box, parents, random))
+    positions = variation.positions_of(box, parents, random)
     lower, upper = bounds = box.search_bounds(positions)
     offset = size * (random.uniform((size,)) < _SHARE_OF_SCOUTS)
     own, mate, other = (
-        stored(positions[:, offset + variation.tournament_winners(random, size, scouts.usable)])
+        positions[:, offset + variation.tournament_winners(random, size, scouts.usable)]
         for _ in range(3)
     )
 

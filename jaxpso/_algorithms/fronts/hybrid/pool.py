@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._base.accuracy import Accuracy
-from jaxpso._base.kernels import stored
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._search.archive import Archive
 from jaxpso._search.dominance import by_spacing, extents
@@ -57,7 +56,7 @@ class Pool(NamedTuple):
         """The objectives on those scales. A point that has failed is at the origin."""
         origin, unit = self.scales
         scaled = (self.archive.objectives - origin[:, None]) / unit[:, None]
-        return stored(jnp.where(self.archive.violation < jnp.inf, scaled, 0))
+        return jnp.where(self.archive.violation < jnp.inf, scaled, 0)
 
     def merged(self, new: Archive, grade: Any = Grade.FOUND.value) -> "Pool":
         """The best of its points and of some new ones, which have this grade."""

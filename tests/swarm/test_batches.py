@@ -1,16 +1,15 @@
-"""Whatever layout a batch of swarms gets, each run is the one that it would be alone."""
+"""Under either compiler, each run of a batch of swarms is the one that it would be alone."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SWARMS, ready
+from support import SWARMS
 
 import jaxpso
 from jaxpso import swarm
-from jaxpso._run.execution import Batching, Execution
 
-pytestmark = pytest.mark.as_users_compile
+pytestmark = [pytest.mark.as_users_compile, pytest.mark.usefixtures("compiler")]
 
 
 def assert_as_alone(problem, algorithm, **options):
@@ -33,16 +32,6 @@ def holed(variables):
 @pytest.mark.parametrize("name", SWARMS)
 def test_a_papers_swarm(name, variables):
     assert_as_alone(holed(variables), getattr(jaxpso, name)(), milestone=1.0)
-
-
-def test_donors_are_gathered_only_in_a_small_swarm_or_as_rows():
-    def batching(variables, size):
-        job = ready(holed(variables), jaxpso.psoepc(size=size))
-        return Execution.of(*job, "cpu", 6, 3).batching
-
-    assert batching(4, size=50) == Batching.TOGETHER
-    assert batching(4, size=9) == batching(60, size=50) == Batching.MERGED
-    assert_as_alone(holed(4), jaxpso.psoepc(size=9))
 
 
 def test_a_history_and_a_target():

@@ -1,13 +1,11 @@
 """Compiled programs on disk, under a key that is known without tracing them.
 
-JAX's own cache finds a program by its lowered text, so it saves compiling but not tracing, which
-is then most of the wait. This store is used only where that cache is on, and lives in its folder.
+It is used only where JAX's own cache is on, and lives in its folder.
 """
 
 import contextlib
 import functools
 import hashlib
-import os
 import pickle
 import platform
 from collections.abc import Callable
@@ -15,17 +13,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
-import numpy as np
-from jax.experimental import serialize_executable
+import llvmlite
 
 from jaxpso._base import files
+from jaxpso._fused.machine import host
 
 T = TypeVar("T")
 
 _CHECKSUM_BYTES = 32
 # JAX's settings that change what a program computes.
-_SETTINGS = "jax_enable_x64", "jax_disable_most_optimizations", "jax_threefry_partitionable"
+_SETTINGS = "jax_enable_x64", "jax_threefry_partitionable"
 
 
 def _folder() -> Path | None:
@@ -45,17 +42,12 @@ def _folder() -> Path | None:
 
 @functools.cache
 def _environment_digest() -> str:
-    """A digest of our source, of JAX's version, and of the processor."""
+    """A digest of our source, of the libraries' versions, and of the processor."""
     whole = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         whole.update(source.read_bytes())
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        features = next(line for line in lines if line.startswith(("flags", "Features")))
-    except (OSError, StopIteration):
-        features = platform.node()
-    versions = jax.__version__, jaxlib.__version__, platform.python_version(), platform.machine()
-    whole.update(f"{versions}{features}".encode())
+    versions = jax.__version__, llvmlite.__version__, platform.python_version()
+    whole.update(f"{versions}{host()}".encode())
     return whole.hexdigest()
 
 
@@ -63,14 +55,9 @@ def _path(description: str | None) -> Path | None:
     """The file for something of this description, if it is to be stored."""
     if description is None or (folder := _folder()) is None:
         return None
-    settings = [os.environ.get("XLA_FLAGS"), *(jax.config.values.get(name) for name in _SETTINGS)]
+    settings = [jax.config.values.get(name) for name in _SETTINGS]
     key = f"{_environment_digest()}{settings}{description}"
     return folder / hashlib.sha256(key.encode()).hexdigest()
-
-
-def keeps(description: str | None) -> bool:
-    """Whether something of this description is to be stored."""
-    return _path(description) is not None
 
 
 def _read(path: Path | None, opened: Callable[[Any], T]) -> T | None:
@@ -101,28 +88,3 @@ def value(description: str | None, compute: Callable[[], T]) -> T:
         found = compute()
         _write(path, lambda: found)
     return found
-
-
-@functools.cache
-def _load_lapack() -> None:
-    """JAX loads LAPACK when it lowers a call to it. A stored program would crash without that."""
-    with jax.default_device("cpu"):
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-
-
-def load_program(description: str | None, device: Any) -> Any:
-    """The compiled program of this description, or `None`."""
-
-    def loaded(content: Any) -> Any:
-        program, inputs, outputs = content
-        _load_lapack()
-        return serialize_executable.deserialize_and_load(
-            program, inputs, outputs, backend=device.client, execution_devices=[device]
-        )
-
-    return _read(_path(description), loaded)
-
-
-def save_program(description: str | None, compiled: Any) -> None:
-    """Store a compiled program."""
-    _write(_path(description), lambda: serialize_executable.serialize(compiled))

@@ -1,0 +1,77 @@
+"""Calls of code outside the program, and the primitives of other libraries."""
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxpso._fused import nodes
+from jaxpso._fused.nodes import BOOLEAN, Node, Unsupported, View
+from jaxpso._fused.python_function import PythonFunction
+from jaxpso._fused.rules.equation import Equation, Rule
+
+# Equinox, on which diffrax is built, lowers each of these by tracing its definition in plain JAX.
+OF_EQUINOX = (
+    *("unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "maybe_set", "vprim"),
+    *("nonbatchable", "nondifferentiable_backward"),
+)
+
+
+def _call(equation: Equation, function: Any) -> list[View]:
+    graph = equation.graph
+    inputs = tuple(graph.dense(view).node for view in equation.inputs)
+    node = nodes.Call(graph.block, (), BOOLEAN, function, after=inputs)
+    outputs = []
+    for shape, dtype in equation.types:
+        outcome: Node = nodes.Outcome(graph.block, nodes.squeeze(shape), dtype, after=(node,))
+        node.outcomes.append(outcome)
+        outputs.append(outcome.view(shape))
+    return outputs
+
+
+def _call_a_link(equation: Equation) -> list[View]:
+    equation.graph.links[equation.parameters["link"]] = None
+    return _call(equation, equation.parameters["link"])
+
+
+def _call_back(equation: Equation) -> list[View]:
+    """A callback in a branch, which is how Equinox raises an error. XLA does better with others."""
+    graph, bind, parameters = equation.graph, equation.primitive.bind, equation.parameters
+    if not graph.block.is_a_case:
+        raise Unsupported("a callback")
+
+    def call(shared: Any, *arrays: np.ndarray) -> Any:
+        return bind(*map(np.copy, arrays), **parameters)
+
+    inputs = [(view.shape, view.dtype) for view in equation.inputs]
+    graph.foreign.append(PythonFunction(call, inputs, equation.types, {}))
+    return _call(equation, graph.foreign[-1])
+
+
+@functools.cache
+def _find_in_lapack(name: str) -> ctypes.c_void_p:
+    """The address of a routine in SciPy's LAPACK, which is the one that XLA calls."""
+    from scipy.linalg import cython_lapack
+
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return ctypes.c_void_p(prototype(("PyCapsule_GetPointer", api))(capsule, get_name(capsule)))
+
+
+def _call_lapack(equation: Equation) -> list[View]:
+    equation.graph.foreign.append(_find_in_lapack(equation.parameters["routine"]))
+    return _call(equation, equation.graph.foreign[-1])
+
+
+def _by_its_definition(equation: Equation) -> list[View]:
+    return equation.call_function(equation.primitive.impl, *equation.inputs, **equation.parameters)
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(OF_EQUINOX, _by_its_definition),
+    "fused_call": _call_a_link,
+    "fused_lapack": _call_lapack,
+    "pure_callback": _call_back,
+}

@@ -1,0 +1,91 @@
+"""Translating a jaxpr into a graph, one equation at a time."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxpso._fused.graph import Graph
+from jaxpso._fused.nodes import Shape, Unsupported, View
+from jaxpso._fused.rewrites import REWRITES
+from jaxpso._fused.rules import RULES
+from jaxpso._fused.rules.equation import Equation
+
+_MOST_ENTRIES = 2**27  # Places in an array, and in all the memory, are counted in 32 bits.
+_MOST_REWRITES_KEPT = 4096
+
+
+def array_type(aval: Any) -> tuple[Shape, np.dtype]:
+    """The shape and the type in which a value is held. A random key is its two words."""
+    if not hasattr(aval, "dtype") or math.prod(aval.shape) > _MOST_ENTRIES:
+        raise Unsupported(f"a value of the type {aval}")
+    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) and str(aval.dtype) == "key<fry>":
+        return (*aval.shape, 2), np.dtype(np.uint32)
+    is_plain = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biu"
+    if not (is_plain or aval.dtype in (np.float32, np.float64)):
+        raise Unsupported(f"numbers of the type {aval.dtype}")
+    return tuple(aval.shape), aval.dtype
+
+
+def translate(graph: Graph, traced: Any, inputs: Sequence[View]) -> list[View]:
+    """The outputs of a jaxpr, open or closed, as views of new nodes in the graph."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    if jaxpr.effects:
+        raise Unsupported("side effects")
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    for variable, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
+        known[variable] = _constant(graph, value, variable.aval)
+
+    def read(atom: Any) -> View:
+        return _constant(graph, atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = _translate_equation(graph, equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _constant(graph: Graph, value: Any, aval: Any) -> View:
+    if isinstance(value, jax.core.Tracer):
+        raise Unsupported("a constant that is being traced")
+    is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
+    return graph.constant(jax.random.key_data(value) if is_key else value, array_type(aval)[1])
+
+
+def _translate_equation(graph: Graph, equation: Any, inputs: list[View]) -> Sequence[View]:
+    name, types = equation.primitive.name, [array_type(each.aval) for each in equation.outvars]
+    if not any(math.prod(shape) for shape, _ in types):
+        return [graph.constant(np.zeros(*each)) for each in types]
+
+    def call(traced: Any, views: Sequence[View]) -> list[View]:
+        return translate(graph, traced, views)
+
+    def call_function(
+        function: Callable[..., Any], /, *views: View, **parameters: Any
+    ) -> list[View]:
+        given = tuple((view.shape, view.dtype) for view in views)
+        settings = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        return call(_trace(function, given, tuple(parameters.items()), settings), views)
+
+    if name in RULES:
+        own = equation.primitive, inputs, equation.params, types
+        found = RULES[name](Equation(graph, *own, call, call_function))
+    elif name in REWRITES:
+        found = call_function(REWRITES[name], *inputs, **equation.params)
+    else:
+        raise Unsupported(f"the primitive {name}")
+    outputs = [found] if isinstance(found, View) else found
+    assert [(view.shape, view.dtype) for view in outputs] == types, f"the rule for {name}"
+    return outputs
+
+
+@functools.lru_cache(_MOST_REWRITES_KEPT)
+def _trace(function: Callable[..., Any], types: Any, parameters: Any, settings: Any) -> Any:
+    """The jaxpr of a rewrite. It is traced again under other `settings` of JAX."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        examples = [jax.ShapeDtypeStruct(*each) for each in types]
+        return jax.make_jaxpr(functools.partial(function, **dict(parameters)))(*examples)

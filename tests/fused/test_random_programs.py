@@ -1,0 +1,55 @@
+"""Fused code computes what XLA does, on random programs.
+
+`JAXPSO_TEST_PROGRAMS=20000` asks for more of them than usual: those take about an hour.
+"""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun
+from random_programs import random_program
+
+from jaxpso._base.compat import enable_x64
+from jaxpso._fused import program
+from jaxpso._fused.program import Launch, Program, compile_jaxpr
+from jaxpso._fused.rewrites import REWRITES
+from jaxpso._fused.rules import RULES, calls
+from jaxpso._tracing.jaxprs import nested
+
+PROGRAMS, IN_A_TEST = int(os.environ.get("JAXPSO_TEST_PROGRAMS", 120)), 20
+# These are tested in `test_primitives.py`, or exist only in some versions of JAX.
+ELSEWHERE = {"stack", "unstack", "tile", "polynomial", "checkpoint", "remat2", "threefry2x32"}
+ELSEWHERE |= {"add_any", "closed_call", "custom_vjp_call", "custom_vmap_call", "platform_index"}
+ELSEWHERE |= {"device_put", "name", "random_clone", "random_wrap", "empty", "empty2", *calls.RULES}
+
+
+@pytest.mark.parametrize("first", range(0, PROGRAMS, IN_A_TEST))
+def test_random_programs_give_xlas_results(first, monkeypatch):
+    for seed in range(first, first + IN_A_TEST):
+        with enable_x64(seed % 3 > 0):
+            traced, inputs, exact = random_program(seed)
+            expected = jax.jit(jaxpr_as_fun(traced))(*inputs)
+            for has_guards in True, False:
+                monkeypatch.setattr(program, "has_guards", has_guards)
+                launch = Launch(Program(compile_jaxpr(traced)), (), [a.shape for a in inputs])
+                for place, pair in enumerate(zip(launch(inputs), expected, strict=True)):
+                    where = f"output {place} of program {seed}"
+                    if place < exact:
+                        np.testing.assert_array_equal(*pair, where, strict=True)
+                    else:
+                        tolerance = 200 * np.finfo(pair[0].dtype).eps
+                        np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)
+    if PROGRAMS > 1000:
+        jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_they_hold_every_primitive_that_has_a_rule():
+    missing = {*RULES, *REWRITES} - ELSEWHERE
+    for seed in range(3000):
+        missing -= {each.primitive.name for each in nested(*random_program(seed)[0].eqns)}
+        if not missing:
+            break
+    assert not missing
