@@ -161,7 +161,9 @@ def of_whole_numbers(b):
     x = b.pick("iu")
     shifts = lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic
     operation = b.one_of(lax.div, lax.rem, *shifts, lambda x, y: lax.population_count(x))
-    return operation(x, b.like(x.shape, x.dtype))
+    y = b.like(x.shape, x.dtype)
+    # XLA has no one value for 0 / 0: it is 1 wherever XLA sees that the operands are the same.
+    return operation(x, jnp.where(x | y == 0, jnp.ones_like(y), y))
 
 
 @step()

@@ -1,4 +1,4 @@
-"""Random numbers from a counter hash, which XLA fuses into the arithmetic that uses them.
+"""Random numbers from a counter hash, which shares a loop with the arithmetic that uses them.
 
 JAX's Threefry generator would take half of the time of a plain swarm's step. This hash takes two
 32-bit multiplications for each number, on every device and in both precisions. A key is two 32-bit

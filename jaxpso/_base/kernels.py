@@ -1,4 +1,4 @@
-"""Array operations written so that XLA makes fast loops of them."""
+"""Array operations written so that both compilers make fast loops of them."""
 
 import functools
 import operator

@@ -1,6 +1,7 @@
 """Translating a jaxpr into a graph, one equation at a time."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,12 +76,27 @@ def _translate_equation(graph: Graph, equation: Any, inputs: list[View]) -> Sequ
         own = equation.primitive, inputs, equation.params, types
         found = RULES[name](Equation(graph, *own, call, call_function))
     elif name in REWRITES:
-        found = call_function(REWRITES[name], *inputs, **equation.params)
+        found = call_function(REWRITES[name], *inputs, **_parameters_for(name, equation))
     else:
         raise Unsupported(f"the primitive {name}")
     outputs = [found] if isinstance(found, View) else found
     assert [(view.shape, view.dtype) for view in outputs] == types, f"the rule for {name}"
     return outputs
+
+
+def _parameters_for(name: str, equation: Any) -> dict[str, Any]:
+    """An equation's parameters for its rewrite. A later JAX may add one that changes the result."""
+    parameters = {key: value for key, value in equation.params.items() if key != "out_sharding"}
+    try:
+        _find_signature(name).bind(*equation.invars, **parameters)
+    except TypeError as error:
+        raise Unsupported(f"this form of the primitive {name}: {error}") from None
+    return parameters
+
+
+@functools.cache
+def _find_signature(name: str) -> inspect.Signature:
+    return inspect.signature(REWRITES[name])
 
 
 @functools.lru_cache(_MOST_REWRITES_KEPT)

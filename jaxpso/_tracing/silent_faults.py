@@ -81,7 +81,7 @@ def _may_overflow(equation: Any) -> bool:
     name = equation.primitive.name
     if name not in _ARITHMETIC or equation.outvars[0].aval.dtype.kind != "i":
         return False
-    steps = (abs(atom.val) for atom in equation.invars if isinstance(atom, Literal))
+    steps = (np.abs(np.asarray(atom.val)) for atom in equation.invars if isinstance(atom, Literal))
     return not (name in _SUMS and any(np.all(step < _LARGEST_STEP) for step in steps))
 
 

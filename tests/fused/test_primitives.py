@@ -127,6 +127,18 @@ def test_an_array_is_updated_in_place_only_if_its_old_entries_are_not_needed():
     np.testing.assert_array_equal(fused(swapped, x[:50])[0], np.roll(x[:50], -1))
 
 
+@pytest.mark.parametrize(
+    "name", ["bernoulli", "cauchy", "exponential", "gumbel", "laplace", "logistic", "normal"]
+)
+def test_jaxs_distributions(name, precision):
+    def draw(seed):
+        key = jax.random.key(seed)
+        whole = jax.random.randint(key, (9,), 0, 1000), jax.random.choice(key, 9, (4,), False)
+        return getattr(jax.random, name)(key, shape=(9,)), *whole
+
+    assert_as_under_xla(draw, 7, tolerance=1e-4)
+
+
 def test_what_has_no_rule_is_refused_by_name():
     with pytest.raises(Unsupported, match="primitive digamma"):
         fused(lax.digamma, 1.0)

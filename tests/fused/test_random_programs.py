@@ -12,37 +12,53 @@ from jax.extend.core import jaxpr_as_fun
 from random_programs import random_program
 
 from jaxpso._base.compat import enable_x64
-from jaxpso._fused import program
+from jaxpso._fused import machine, program
 from jaxpso._fused.program import Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites import REWRITES
 from jaxpso._fused.rules import RULES, calls
 from jaxpso._tracing.jaxprs import nested
 
 PROGRAMS, IN_A_TEST = int(os.environ.get("JAXPSO_TEST_PROGRAMS", 120)), 20
+OLDER_PROCESSORS = {"haswell": "+avx,+avx2,+fma", "nehalem": "+sse4.2"}
 # These are tested in `test_primitives.py`, or exist only in some versions of JAX.
 ELSEWHERE = {"stack", "unstack", "tile", "polynomial", "checkpoint", "remat2", "threefry2x32"}
 ELSEWHERE |= {"add_any", "closed_call", "custom_vjp_call", "custom_vmap_call", "platform_index"}
-ELSEWHERE |= {"device_put", "name", "random_clone", "random_wrap", "empty", "empty2", *calls.RULES}
+ELSEWHERE |= {"device_put", "name", "random_clone", "random_wrap", "raw_bits", "fmuladd"}
+ELSEWHERE |= {"empty", "empty2", *calls.RULES}
+
+
+def assert_as_under_xla(seed, monkeypatch):
+    with enable_x64(seed % 3 > 0):
+        traced, inputs, exact = random_program(seed)
+        expected = jax.jit(jaxpr_as_fun(traced))(*inputs)
+        for has_guards in True, False:
+            monkeypatch.setattr(program, "has_guards", has_guards)
+            launch = Launch(Program(compile_jaxpr(traced)), (), [a.shape for a in inputs])
+            for place, pair in enumerate(zip(launch(inputs), expected, strict=True)):
+                where = f"output {place} of program {seed}"
+                if place < exact:
+                    np.testing.assert_array_equal(*pair, where, strict=True)
+                else:
+                    tolerance = 200 * np.finfo(pair[0].dtype).eps
+                    np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)
 
 
 @pytest.mark.parametrize("first", range(0, PROGRAMS, IN_A_TEST))
 def test_random_programs_give_xlas_results(first, monkeypatch):
     for seed in range(first, first + IN_A_TEST):
-        with enable_x64(seed % 3 > 0):
-            traced, inputs, exact = random_program(seed)
-            expected = jax.jit(jaxpr_as_fun(traced))(*inputs)
-            for has_guards in True, False:
-                monkeypatch.setattr(program, "has_guards", has_guards)
-                launch = Launch(Program(compile_jaxpr(traced)), (), [a.shape for a in inputs])
-                for place, pair in enumerate(zip(launch(inputs), expected, strict=True)):
-                    where = f"output {place} of program {seed}"
-                    if place < exact:
-                        np.testing.assert_array_equal(*pair, where, strict=True)
-                    else:
-                        tolerance = 200 * np.finfo(pair[0].dtype).eps
-                        np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)
+        assert_as_under_xla(seed, monkeypatch)
     if PROGRAMS > 1000:
         jax.clear_caches()
+
+
+@pytest.mark.parametrize("processor, features", OLDER_PROCESSORS.items())
+def test_narrower_vectors_give_them_too(processor, features, monkeypatch):
+    host = machine.host()
+    if not set(features.split(",")) <= set(host.features.split(",")):
+        pytest.skip(f"this processor cannot run code for {processor}")
+    monkeypatch.setattr(machine, "host", lambda: machine.Target(host.triple, processor, features))
+    for seed in range(PROGRAMS, PROGRAMS + IN_A_TEST):
+        assert_as_under_xla(seed, monkeypatch)
 
 
 @pytest.mark.slow

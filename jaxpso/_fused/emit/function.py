@@ -238,7 +238,7 @@ def _find_makers(result: Node, body: Block) -> list[Node]:
     """
     sources = result.sources if isinstance(result, nodes.Outcome) else [result]
     memories = [each.memory if isinstance(each, nodes.Written) else each for each in sources]
-    new = [n for n in memories if isinstance(n, nodes.Storage) and not n.reused]
+    new: list[Node] = [n for n in memories if isinstance(n, nodes.Storage) and not n.reused]
     new += [n for n in memories if isinstance(n, nodes.Map)]
     in_the_body = [node for node in new if node.block is body]
     return in_the_body[:1] or [node for node in new if node.block.parent is body]

@@ -208,6 +208,7 @@ _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
 REWRITES: dict[str, Callable[..., Any]] = {
     **{name: _of_one_operand(function) for name, function in _FUNCTIONS.items()},
     "integer_pow": integer_power,
+    "fmuladd": lambda a, b, c: a * b + c,
     "clamp": lambda low, x, high: jax.lax.min(jax.lax.max(x, low), high),
     "polynomial": lambda x, *terms, **parameters: _polynomial(x, terms) + jnp.zeros_like(x),
 }

@@ -92,7 +92,7 @@ def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> lis
     return [jnp.moveaxis(each, -1, dimension) for each in found]
 
 
-def _top(x: Array, k: int, axis: int = -1) -> list[Array]:
+def _top(x: Array, k: int, axis: int = -1, is_stable: bool = True) -> list[Array]:
     """The largest entries and their places. Floats go by their bits, as they do here in XLA."""
     keys = _as_integers(x) if x.dtype.kind == "f" else x
     axis %= x.ndim

@@ -36,11 +36,14 @@ def _counted(keys: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return left, right
 
 
-def _bits(keys: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
+def _bits(keys: Array, bit_width: int, shape: tuple[int, ...], num_streams: int = 1) -> list[Array]:
     left, right = _counted(keys, shape)
-    if bit_width == 64:
-        return (left.astype(np.uint64) << 32) | right.astype(np.uint64)
-    return (left ^ right).astype(f"uint{bit_width}")
+    if num_streams == 1 and bit_width == 64:
+        return [(left.astype(np.uint64) << 32) | right.astype(np.uint64)]
+    if num_streams > 2 or bit_width == 64:
+        raise Unsupported("more than 64 random bits for each counter")
+    streams = [left, right] if num_streams == 2 else [left ^ right]
+    return [each.astype(f"uint{bit_width}") for each in streams]
 
 
 def _fold_in(keys: Array, data: Array) -> Array:
@@ -58,4 +61,5 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "random_split": lambda keys, shape: jnp.stack(_counted(keys, shape), axis=-1),
     "random_fold_in": _fold_in,
     "random_bits": _bits,
+    "raw_bits": _counted,
 }

@@ -69,7 +69,14 @@ def _by_its_definition(equation: Equation) -> list[View]:
     return equation.call_function(equation.primitive.impl, *equation.inputs, **equation.parameters)
 
 
+def _by_its_expansion(equation: Equation) -> list[View]:
+    """From JAX 0.12 on, some operations are primitives only until they are lowered."""
+    expand = equation.primitive.to_lojax
+    return equation.call_function(expand, *equation.inputs, **equation.parameters)
+
+
 RULES: dict[str, Rule] = {
+    "call_hi_primitive": _by_its_expansion,
     **dict.fromkeys(OF_EQUINOX, _by_its_definition),
     "fused_call": _call_a_link,
     "fused_lapack": _call_lapack,
