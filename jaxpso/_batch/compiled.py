@@ -165,7 +165,7 @@ class CompiledRunner(Runner):
         self._segment: FusedSegment | CompiledSegment
         if self._may_fuse:
             try:
-                self._segment = FusedSegment(task, functions, self._key, example)
+                self._segment = FusedSegment(task, functions, self._key, example, self._plan.size)
             except Unsupported as reason:
                 refuse_if_asked_for(reason)
                 self._may_fuse = False

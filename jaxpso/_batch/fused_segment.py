@@ -8,25 +8,27 @@ import numpy as np
 from jaxpso._batch.batch import bytes_of, take
 from jaxpso._batch.segment import COPIES_OF_THE_STATE, Chunk, advance_or_begin
 from jaxpso._problem.traced import Traced
+from jaxpso._run.execution import may_call_xla
 from jaxpso._run.fused_runs import FusedRuns
 from jaxpso._run.run import Run
 from jaxpso._run.task import Task
 
 
 class FusedSegment:
-    """Like a `CompiledSegment`, for chunks of any size. Making one may raise `Unsupported`.
+    """Like a `CompiledSegment`, for a batch of so many `runs`. It may raise `Unsupported`.
 
     Attributes:
         memory: the bytes that it takes for a chunk like the `example`.
         uses_xla: whether it has XLA evaluate the functions.
     """
 
-    def __init__(self, task: Task, functions: Traced, key: Any, example: Chunk) -> None:
+    def __init__(self, task: Task, functions: Traced, key: Any, example: Chunk, runs: int) -> None:
         self._task, self._functions, self._key = task, functions, key
         first = take(example, 0)
         arguments = key, np.float32(1), first.seeds, first.runs, first.boxes
         own = functions.of_instance(first.data)
-        self._runs = FusedRuns(advance_or_begin, task, own, arguments, example.data.keys())
+        varied = example.data.keys() if may_call_xla(task, runs) else None
+        self._runs = FusedRuns(advance_or_begin, task, own, arguments, varied)
         self.uses_xla = self._runs.uses_xla
         state = COPIES_OF_THE_STATE * bytes_of(example.runs)
         self.memory = self._runs.scratch_bytes + state + bytes_of(example.data)

@@ -17,6 +17,9 @@ from jaxpso._tracing.compilations import Cache
 
 # The operations assumed for a point, if the functions hold a callback or a loop of unknown length.
 _OPAQUE_WORK = 1e9
+# A Jacobian's directions are taken in groups of about so many bytes. Larger temporary arrays come
+# fresh from the operating system at each call, which takes longer than the arithmetic.
+_BYTES_OF_TANGENTS = 2**24
 
 Slopes = Callable[[Values | None], Any]
 """Gives the Jacobian; or for some weights, the gradient of the functions' weighted sum."""
@@ -103,12 +106,19 @@ def _linearise(functions: Traced, point: jax.Array) -> tuple[Values, Callable[[]
     return linearise(point)
 
 
+def _linearise_in_groups(
+    functions: Traced, point: jax.Array
+) -> tuple[Values, Callable[[], Values]]:
+    most = max(_BYTES_OF_TANGENTS // functions.footprint, 1)
+    return _linearise(functions.replace(at_once=min(functions.at_once or most, most)), point)
+
+
 def _differentiate(functions: Traced, point: jax.Array) -> Values:
-    return _linearise(functions, point)[1]()
+    return _linearise_in_groups(functions, point)[1]()
 
 
 def _evaluate_and_differentiate(functions: Traced, point: jax.Array) -> tuple[Values, Values]:
-    values, jacobian = _linearise(functions, point)
+    values, jacobian = _linearise_in_groups(functions, point)
     return jax.tree.map(lambda a: stored(a)[..., None], values), jacobian()
 
 

@@ -37,8 +37,12 @@ _MOST_WORK_FOR_LOCK_STEP = 3000
 
 # The solver's own work in one evaluation, for each variable or constraint.
 _WORK_PER_ROW = 30
-# XLA has faster products of large matrices, so fused code is for a state of at most so many bytes.
-_MOST_BYTES_OF_STATE = 2**24
+# XLA spreads a large array over the cores, and factorises a large matrix faster. So fused code is
+# for a state of at most so many bytes, none of whose matrices has more rows and columns than this.
+_MOST_BYTES_OF_STATE, _LARGEST_MATRIX = 2**24, 320
+# Fused code calls XLA by way of Python. For a batch of more evaluations than this, those calls take
+# longer than XLA would to run the search too.
+_MOST_EVALS_BY_WAY_OF_PYTHON = 100_000
 # Starting a thread takes about as long as this much work.
 _WORK_TO_START_A_THREAD = 1e6
 _CACHE_BYTES = 2**20  # A typical core's second-level cache.
@@ -138,7 +142,18 @@ def is_solver_for_fusing(task: Task, run: Run | None = None) -> bool:
     if name := chosen_compiler():
         return name == "fused"
     leaves = jax.tree.leaves((run or shapes_of(task)).search)
+    if any(leaf.ndim > 1 and min(leaf.shape[-2:]) > _LARGEST_MATRIX for leaf in leaves):
+        return False
     return sum(leaf.size for leaf in leaves) * precision().itemsize <= _MOST_BYTES_OF_STATE
+
+
+def may_call_xla(task: Task, runs: int) -> bool:
+    """Whether a search should stay fused if XLA must evaluate its functions.
+
+    A single run always does, since it then waits for XLA to compile only those.
+    """
+    is_short = runs == 1 or runs * task.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
+    return is_short or chosen_compiler() == "fused"
 
 
 def threads_for(task: Task, functions: Traced, limits: Limits, runs: int) -> int:

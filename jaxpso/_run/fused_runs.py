@@ -30,10 +30,11 @@ class FusedRuns:
         drive: that function, which is defined at the top of a module.
         task, functions, example: like those of one run. Only their types count.
         varied: the places of the leaves of `args` that differ between runs. It is `None` if the
-            program must not call Python, as inside a program of XLA's.
+            program must not call XLA.
 
     Attributes:
         scratch_bytes: the memory that each thread needs.
+        calls_python: whether it does, and so cannot be traced into a program of XLA's.
         uses_xla: whether it has XLA evaluate the functions.
     """
 
@@ -56,8 +57,9 @@ class FusedRuns:
             _refuse_if_large(functions)
             self._fused = Cache(task, functions).fuse(_drive_inline, *example, drive=drive)
         else:
-            if varied is None:
-                _refuse_if_large(functions)
+            if varied is None:  # A refusal should come before the wait for the solver to compile.
+                column = jax.ShapeDtypeStruct((task.problem.box.size, 1), precision())
+                _compile_link(Link("values", (column, None, None)), functions, None)
             task, self._work = _anonymise(task), precision().type(work_of(functions))
             self._fused = Cache(task, is_stored=task.users_code is None).fuse(
                 _drive_linked,
@@ -65,13 +67,11 @@ class FusedRuns:
                 *example,
                 drive=drive,
                 is_exact=has_derivatives(task, functions),
-                # A second call would repeat a side effect, or the work of a simulator.
-                is_eager=functions.costs.has_effects or functions.costs.needs_a_callback,
+                is_eager=_is_dear_to_repeat(functions),
             )
             links = self._fused.program.compiled.links
             self._callees = [_compile_link(each, functions, varied) for each in links]
-        if varied is None and any(p.calls_python for p in (self._fused.program, *self._callees)):
-            raise Unsupported("a callback, inside a program of XLA's")
+        self.calls_python = any(p.calls_python for p in (self._fused.program, *self._callees))
         self._shared = [array_type(jax.typeof(leaf)) for leaf in jax.tree.leaves(functions)]
         self.uses_xla = any(isinstance(each, PythonFunction) for each in self._callees)
         of_callees = max((each.scratch_bytes for each in self._callees), default=0)
@@ -112,6 +112,12 @@ def refuse_if_asked_for(reason: Unsupported) -> None:
 def _refuse_if_large(functions: Traced) -> None:
     if not functions.are_for_fusing:
         raise Unsupported("functions of large arrays")
+
+
+def _is_dear_to_repeat(functions: Traced) -> bool:
+    """Whether a second call would repeat a side effect, a simulation, or work on large arrays."""
+    costs = functions.costs
+    return costs.has_effects or costs.needs_a_callback or not functions.are_for_fusing
 
 
 def _anonymise(task: Task) -> Task:

@@ -63,6 +63,8 @@ def _run_all(
     if platform == "cpu" and not is_portable and chosen_compiler() != "xla":
         try:
             runs = FusedRuns(_run_fused, task, functions.with_memory_limit(), (key,), None)
+            if runs.calls_python:
+                raise Unsupported("a callback, inside a program of XLA's")
         except Unsupported as reason:
             refuse_if_asked_for(reason)
         else:

@@ -115,7 +115,7 @@ class NonUniform(Part):
         # One draw decides three things. A coordinate mutates if `toss` is between -1 and 1. Then
         # its sign is the direction, and its magnitude is the uniform `r`. float32 halves the time,
         # `expm1` keeps the smallest steps accurate, and the tiny addend keeps the logarithm finite.
-        toss = ((2 * flock.random.uniform(position.shape) - 1) / rate).astype(jnp.float32)
+        toss = ((2 * flock.random.uniform(position.shape) - 1) * (1 / rate)).astype(jnp.float32)
         share = -jnp.expm1(power.astype(jnp.float32) * jnp.log(jnp.abs(toss) + 1e-30))
         share = jnp.where(jnp.abs(toss) < 1, jnp.copysign(share, toss), 0)
         room = jnp.where(share > 0, flock.upper - position, position - flock.lower)

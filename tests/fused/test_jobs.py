@@ -59,7 +59,7 @@ def every_problem():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", every_problem())
+@pytest.mark.parametrize("source", list(every_problem()))
 def test_fused_code_gives_every_problems_values(source):
     problem = suites.get(source) if isinstance(source, str) else runpy.run_path(source)["problem"]
     flat, functions = prepare(problem._with(_front_size=10) if is_a_front(problem) else problem)
@@ -123,6 +123,8 @@ def test_functions_that_only_xla_can_run_leave_the_default_solver_fused():
     assert result.settings["compiler"] == "fused"
     np.testing.assert_allclose(result.x, centres[:, None, None] * np.ones((2, 8)), atol=1e-7)
     assert minimize(SPECTRUM, jaxpso.pso(), max_evals=100).settings["compiler"] == "xla"
+    many = minimize(SPECTRUM, jaxpso.cmaes(), runs=64, max_evals=2000)
+    assert many.settings["compiler"] == "xla" and many.fun.max() < 1e-6
     with pytest.raises(NotImplementedError, match=r"JAXPSO_COMPILER.*complex128"):
         under("fused", minimize, SPECTRUM, jaxpso.pso(), max_evals=100)
 

@@ -17,6 +17,8 @@ _LANES = 8
 # share their loads. That pays for its longer code only if it has few nodes and many entries.
 _TOTALS_AT_ONCE, _MOST_NODES_TO_REPEAT, _LEAST_ENTRIES_TO_REPEAT = 4, 8, 500
 _LEAST_NODES_OF_A_LONG_GROUP = 100
+# About so many operations of a loop's body wait, each for the one before.
+_LENGTH_OF_A_CHAIN = 30
 # Copying an operand costs about as much as this many nodes.
 _NODES_FOR_A_COPY = 4
 # A sum of floats is begun anew after this many terms, since a long one gathers rounding errors.
@@ -31,10 +33,28 @@ class Kernels:
         self._most_lanes = max(register_bytes // 4, _LANES)
 
     def write_elementwise(self, group: list[Node]) -> None:
-        """One loop for some nodes of one shape."""
-        arrays, shape = self._arrays, group[0].shape
-        if len(shape) > 1 and len(group) >= _LEAST_NODES_OF_A_LONG_GROUP:
+        """The loop for some nodes of one shape, or several if the group is long."""
+        if len(group[0].shape) > 1 and len(group) >= _LEAST_NODES_OF_A_LONG_GROUP:
             group = self._write_lookups_first(group)
+        for part in self._cut_long_chains(group):
+            self._write_one_loop(part)
+
+    def _cut_long_chains(self, group: list[Node]) -> list[list[Node]]:
+        """Parts of a group, in order. A processor overlaps iterations only if they are short."""
+        if math.prod(group[0].shape) <= self._most_lanes:
+            return [group]
+        heights = dict.fromkeys(group, 0)
+        edges = [(v.node, user) for user in group for v in user.operands if v.node in heights]
+        for operand, user in reversed(edges):
+            heights[operand] = max(heights[operand], heights[user] + 1)
+        longest = max(heights.values()) + 1
+        count = max(round(longest / _LENGTH_OF_A_CHAIN), 1)
+        parts = {node: height * count // longest for node, height in heights.items()}
+        self._schedule.stored.update(node for node, user in edges if parts[node] != parts[user])
+        return [[node for node in group if parts[node] == part] for part in reversed(range(count))]
+
+    def _write_one_loop(self, group: list[Node]) -> None:
+        arrays, shape = self._arrays, group[0].shape
         for node in group:
             if shape and node in self._schedule.stored and not isinstance(node, nodes.Write):
                 arrays.provide(node)
@@ -55,7 +75,7 @@ class Kernels:
         lookups = [node for node in lookups if node.operands[0].node not in group]
         for node in lookups:
             self._schedule.stored.add(node)
-            self.write_elementwise([node])
+            self._write_one_loop([node])
         return [node for node in group if node not in lookups]
 
     def _pays_to_copy(self, group: list[Node], strided: list[View]) -> bool:

@@ -13,7 +13,7 @@ from jaxpso._fused.rewrites.loops import count_up, row
 
 # A factorisation goes by panels of rows, so that most of its work is in products of matrices. Each
 # panel has code of its own, so there are only a few.
-_LEAST_ROWS_IN_A_PANEL, _MOST_PANELS = 16, 8
+_LEAST_ROWS_IN_A_PANEL, _MOST_PANELS = 16, 16
 
 
 def _eliminate(panel: Array) -> Array:
@@ -32,16 +32,16 @@ def _eliminate(panel: Array) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Right-looking elimination on the transpose, whose rows become the factor's columns."""
-    size, rest, panels = len(matrix), matrix.T, []
+    """Left-looking elimination on the transpose, whose rows become the factor's columns."""
+    size, upper = len(matrix), jnp.zeros_like(matrix)
     height = max(_LEAST_ROWS_IN_A_PANEL, math.ceil(size / _MOST_PANELS))
     height = size if size <= 2 * height else height
     for start in range(0, size, height):
-        panel = _eliminate(rest[:height])
-        panels.append(jnp.pad(panel, ((0, 0), (start, 0))))
-        rest = rest[height:, height:] - panel[:, height:].T @ panel[:, height:]
+        panel, above = matrix.T[start : start + height, start:], upper[:start, start:]
+        panel = _eliminate(panel - above[:, :height].T @ above if start else panel)
+        upper = lax.dynamic_update_slice(upper, panel, (start, start)) if height < size else panel
     # As in JAX, a matrix that is not positive definite gives NaN throughout.
-    return jnp.where(jnp.isnan(panel[-1, -1]), np.nan, jnp.concatenate(panels)).T
+    return jnp.where(jnp.isnan(panel[-1, -1]), np.nan, upper).T
 
 
 def _substitute(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
