@@ -45,7 +45,7 @@ def _discs(**options: Any) -> tuple[jaxpso.Result, np.ndarray]:
         args=points[0],
     )
     nearest = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
-    return jaxpso.minimize(problem, instances=points, max_evals=300, **options), nearest
+    return jaxpso.minimize(problem, instances=points, max_evals=10_000, **options), nearest
 
 
 def _discs_until_killed(path: Path) -> None:

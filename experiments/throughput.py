@@ -77,7 +77,9 @@ def swarm_in_c(runs: int, evals: int, threads: int) -> Callable[[], int]:
         return each * threads * evals
 
     run_all()
-    ours = jaxpso.minimize(jaxpso.suites.get("g07"), jaxpso.pso(), runs=runs, max_evals=evals)
+    # This check is in float32, so that the timed job has yet to be compiled.
+    job = {"runs": runs, "max_evals": evals, "dtype": np.float32}
+    ours = jaxpso.minimize(jaxpso.suites.get("g07"), jaxpso.pso(), **job)
     assert abs(np.median(least[: each * threads]) / np.median(ours.fun) - 1) < 0.02, "another swarm"
     return run_all
 

@@ -89,9 +89,10 @@ def solution() -> jaxpso.Table:
     for name in "g06", "g07", "g10", "g13":
         problem = jaxpso.suites.get(name)
         target = problem.optimum + 1e-4
-        (one, _), (many, result), (compiled, _) = (
-            _timed(jaxpso.minimize, problem, runs=runs, target=target) for runs in (1, RUNS, RUNS)
+        (one, _), (compiled, result) = (
+            _timed(jaxpso.minimize, problem, runs=runs, target=target) for runs in (1, RUNS)
         )
+        many = one + compiled  # The first run has waited for the program that serves any number.
         solved = f"{(result.reason == 'target').sum()}/{RUNS}"
         rows.append([name, "hybrid", solved, digits(one), digits(many), digits(compiled), None])
         for label, (solver, runs) in others.items():

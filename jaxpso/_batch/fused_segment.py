@@ -27,7 +27,7 @@ class FusedSegment:
         first = take(example, 0)
         arguments = key, np.float32(1), first.seeds, first.runs, first.boxes
         own = functions.of_instance(first.data)
-        varied = example.data.keys() if may_call_xla(task, runs) else None
+        varied = example.data.keys() if may_call_xla(task, own, runs) else None
         self._runs = FusedRuns(advance_or_begin, task, own, arguments, varied)
         self.uses_xla = self._runs.uses_xla
         state = COPIES_OF_THE_STATE * bytes_of(example.runs)

@@ -40,9 +40,9 @@ _WORK_PER_ROW = 30
 # XLA spreads a large array over the cores, and factorises a large matrix faster. So fused code is
 # for a state of at most so many bytes, none of whose matrices has more rows and columns than this.
 _MOST_BYTES_OF_STATE, _LARGEST_MATRIX = 2**24, 320
-# Fused code calls XLA by way of Python. For a batch of more evaluations than this, those calls take
-# longer than XLA would to run the search too.
-_MOST_EVALS_BY_WAY_OF_PYTHON = 100_000
+# Fused code calls XLA by way of Python, which takes as long as so much work. Over more evaluations
+# than this, those calls take longer than XLA would to compile and run the search too.
+_WORK_OF_A_CALL, _MOST_EVALS_BY_WAY_OF_PYTHON = 1e5, 1_500_000
 # Starting a thread takes about as long as this much work.
 _WORK_TO_START_A_THREAD = 1e6
 _CACHE_BYTES = 2**20  # A typical core's second-level cache.
@@ -147,13 +147,11 @@ def is_solver_for_fusing(task: Task, run: Run | None = None) -> bool:
     return sum(leaf.size for leaf in leaves) * precision().itemsize <= _MOST_BYTES_OF_STATE
 
 
-def may_call_xla(task: Task, runs: int) -> bool:
-    """Whether a search should stay fused if XLA must evaluate its functions.
-
-    A single run always does, since it then waits for XLA to compile only those.
-    """
-    is_short = runs == 1 or runs * task.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
-    return is_short or chosen_compiler() == "fused"
+def may_call_xla(task: Task, functions: Traced, runs: int) -> bool:
+    """Whether a search should stay fused if XLA must evaluate its functions."""
+    are_dear = functions.costs.is_opaque or functions.work > _WORK_OF_A_CALL
+    is_short = runs * task.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
+    return are_dear or is_short or chosen_compiler() == "fused"
 
 
 def threads_for(task: Task, functions: Traced, limits: Limits, runs: int) -> int:

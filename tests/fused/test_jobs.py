@@ -123,7 +123,7 @@ def test_functions_that_only_xla_can_run_leave_the_default_solver_fused():
     assert result.settings["compiler"] == "fused"
     np.testing.assert_allclose(result.x, centres[:, None, None] * np.ones((2, 8)), atol=1e-7)
     assert minimize(SPECTRUM, jaxpso.pso(), max_evals=100).settings["compiler"] == "xla"
-    many = minimize(SPECTRUM, jaxpso.cmaes(), runs=64, max_evals=2000)
+    many = minimize(SPECTRUM, jaxpso.cmaes(), runs=16, max_evals=100_000, target=1e-7)
     assert many.settings["compiler"] == "xla" and many.fun.max() < 1e-6
     with pytest.raises(NotImplementedError, match=r"JAXPSO_COMPILER.*complex128"):
         under("fused", minimize, SPECTRUM, jaxpso.pso(), max_evals=100)
