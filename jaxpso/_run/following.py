@@ -20,7 +20,7 @@ def in_the_precision_of_its_result(function: Function) -> Function:
     def following(problem: Any, result: Any, **options: Any) -> Any:
         if not isinstance(result, Result) or compat.is_under_a_transformation():
             return function(problem, result, **options)
-        with computing_in(np.result_type(result.fun)):
+        with computing_in(np.asarray(result.fun).dtype):
             return function(problem, result, **options)
 
     return following  # type: ignore[return-value]

@@ -13,6 +13,7 @@ import pytest
 from support import DISC, ROOT, python, so_far
 
 import jaxpso
+from jaxpso._batch import compiled
 from jaxpso._results import archive
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 6, "max_evals": 20_000, "history": True}
@@ -42,11 +43,13 @@ def ctrl_c():
 )
 @pytest.mark.parametrize("name", ["psoepc", "hybrid"])
 def test_a_stopped_batch_has_its_best_so_far_and_resumes_to_the_same_bits(
-    name, reason, stop, tmp_path
+    name, reason, stop, tmp_path, monkeypatch
 ):
     study = STUDY | {"algorithm": getattr(jaxpso, name)()}
     begin = functools.partial(jaxpso.minimize, DISC, checkpoint=tmp_path / "c", **study, **stop())
-    early = so_far(begin) if reason == "interrupted" else begin()
+    with monkeypatch.context() as patch:  # Otherwise a few segments might spend a whole budget.
+        patch.setattr(compiled, "SEGMENT_SECONDS", 0)
+        early = so_far(begin) if reason == "interrupted" else begin()
     assert (early.reason == reason).all() and (early.evals < 20_000).all()
     assert early.best.feasible
     assert early.best.fun == pytest.approx(((early.best.x - DISC.args["point"]) ** 2).sum())
