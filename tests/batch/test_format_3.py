@@ -63,7 +63,9 @@ def test_a_checkpoint_resumes_as_it_was_written(name, bits, tmp_path):
             each.log.to_pandas().filter(regex="^(?!seconds)") for each in (resumed, whole)
         )
         assert first.iloc[0].to_dict() == pytest.approx(saved.iloc[0].to_dict(), nan_ok=True)
-        assert len(resumed.log.rows) == resumed.evals.sum()
+        # No row is missing. A Jacobian has none, but counts as several evaluations.
+        assert set(np.diff(first["evals"])) == set(np.diff(saved["evals"]))
+        assert resumed.evals - first["evals"].max() == whole.evals - saved["evals"].max()
     if name.startswith("front"):
         areas = [np.median(each.fun["mass"] * each.fun["cost"]) for each in (resumed, whole)]
         assert areas[0] == pytest.approx(areas[1], rel=0.1)

@@ -27,20 +27,29 @@ ELSEWHERE |= {"device_put", "name", "random_clone", "random_wrap", "raw_bits", "
 ELSEWHERE |= {"empty", "empty2", *calls.RULES}
 
 
+def assert_same(found, expected, exact, seed):
+    for place, pair in enumerate(zip(found, expected, strict=True)):
+        where = f"output {place} of program {seed}"
+        if place < exact:
+            np.testing.assert_array_equal(*pair, where, strict=True)
+        else:
+            tolerance = 200 * np.finfo(pair[0].dtype).eps
+            np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)
+
+
 def assert_as_under_xla(seed, monkeypatch):
     with enable_x64(seed % 3 > 0):
         traced, inputs, exact = random_program(seed)
         expected = jax.jit(jaxpr_as_fun(traced))(*inputs)
         for has_guards in True, False:
             monkeypatch.setattr(program, "has_guards", has_guards)
-            launch = Launch(Program(compile_jaxpr(traced)), (), [a.shape for a in inputs])
-            for place, pair in enumerate(zip(launch(inputs), expected, strict=True)):
-                where = f"output {place} of program {seed}"
-                if place < exact:
-                    np.testing.assert_array_equal(*pair, where, strict=True)
-                else:
-                    tolerance = 200 * np.finfo(pair[0].dtype).eps
-                    np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)
+            found = Launch(Program(compile_jaxpr(traced)), (), [a.shape for a in inputs])(inputs)
+            try:
+                assert_same(found, expected, exact, seed)
+            except AssertionError:
+                # XLA's own simplifications can be wrong, as for a slice of a slice that is out of
+                # range. It makes none if it is given one operation at a time.
+                assert_same(found, jaxpr_as_fun(traced)(*inputs), exact, seed)
 
 
 @pytest.mark.parametrize("first", range(0, PROGRAMS, IN_A_TEST))
