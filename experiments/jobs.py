@@ -82,13 +82,13 @@ def _design(name: str) -> jaxpso.Problem:
     return runpy.run_path(str(ROOT / "problems" / f"{name}.py"))["problem"]
 
 
-def _fit(size: int, model: Callable[..., jax.Array] = jnp.exp) -> jaxpso.Problem:
+def _fit(size: int) -> jaxpso.Problem:
     """Least squares in three variables, on so many data."""
     times = np.linspace(0.1, 2, size)
     data = 2 * np.exp(-0.7 * times) + 0.01 * np.random.default_rng(0).normal(size=size)
 
     def misfit(x: jax.Array, args: Any) -> jax.Array:
-        return ((x[0] * model(-x[1] * args[0]) + x[2] - args[1]) ** 2).mean()
+        return ((x[0] * jnp.exp(-x[1] * args[0]) + x[2] - args[1]) ** 2).mean()
 
     return jaxpso.Problem(misfit, [0, 0, -1], 3, args=(times, data))
 

@@ -269,13 +269,12 @@ class Simulator:
         """
         functions, first = request.functions, request.find_first_left()
         is_alone = self._calling.vectorized or self._journal.path or self.constraints is None
-        points = request.points if self._calling.vectorized else request.points[first]
         calls: list[_Call] = []
         try:
             with dtypes.as_the_user_has_it():
                 for place in range(first, first + 1 if is_alone else len(request.points)):
-                    own = points if place == first else request.points[place]
-                    inputs = functions.inputs(own, request.keys[place])
+                    points = request.points if self._calling.vectorized else request.points[place]
+                    inputs = functions.inputs(points, request.keys[place])
                     try:
                         returned = worker.call(functions.each, functions.arguments, inputs)
                     except (IndexError, TypeError) as error:

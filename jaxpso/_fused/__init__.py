@@ -8,7 +8,7 @@ Start at `program.py`. A jaxpr goes through these steps:
 1. `translate.py` makes it a graph of the few kinds of node in `nodes.py`. Each primitive has one
    entry in a table: in `rules/` if it makes nodes, or in `rewrites/` if it is written in JAX.
 2. `schedule.py` decides which nodes share a loop, and the order of the loops.
-3. `emit.py` writes them as LLVM's text, and `memory.py` lets their arrays share memory.
+3. `emit/` writes them as LLVM's text, and lets their arrays share memory.
 4. `machine.py` has LLVM turn that into machine code.
 
 XLA defines what a program computes. Sums may be added in another order, and so round differently.

@@ -76,8 +76,7 @@ class Graph:
         weights = [sum(abs(view.strides[axis]) for view in views) for axis in range(len(shape))]
         axes = sorted(np.flatnonzero(weights).tolist(), key=lambda axis: -weights[axis])
         node = self._map_along(operation, views, axes, dtype)
-        places = [axes.index(axis) if axis in axes else None for axis in range(len(shape))]
-        return node.view().take_axes(places).broadcast(shape)
+        return node.view().put_axes(axes, len(shape)).broadcast(shape)
 
     def _map_along(
         self, operation: str, views: Sequence[View], axes: list[int], dtype: np.dtype
@@ -174,8 +173,7 @@ class Graph:
                 block, table.shape, table.dtype, table, operands=(offsets,), after=after
             ),
         )
-        back = [axes.index(axis) if axis in axes else None for axis in range(len(shape))]
-        return found.view().take_axes(back).broadcast(shape)
+        return found.view().put_axes(axes, len(shape)).broadcast(shape)
 
     def write(self, target: View, source: View, after: Sequence[Node] = ()) -> nodes.Write:
         """A copy of some entries into a view of memory of the same shape."""
@@ -255,5 +253,5 @@ class Graph:
         own_shape = tuple(shape[axis] for axis in kept)
         for view in operands:
             node.outcomes.append(nodes.Outcome(self.block, own_shape, view.dtype, after=(node,)))
-        back = [kept.index(axis) if axis in kept else None for axis in others]
-        return [outcome.view().take_axes(back) for outcome in node.outcomes]
+        places = [others.index(axis) for axis in kept]
+        return [outcome.view().put_axes(places, len(others)) for outcome in node.outcomes]

@@ -76,6 +76,10 @@ class View(NamedTuple):
         strides = tuple(0 if axis is None else self.strides[axis] for axis in axes)
         return View(self.node, shape, strides, self.offset, self.shifts)
 
+    def put_axes(self, places: Sequence[int], rank: int) -> "View":
+        """The view with its axes at these places among `rank` axes. The others have length one."""
+        return self.take_axes([places.index(at) if at in places else None for at in range(rank)])
+
     def broadcast(self, shape: Sequence[int]) -> "View":
         """The view broadcast to a shape. Each of its axes of length one gets a stride of 0."""
         pairs = zip(self.shape, self.strides, strict=True)

@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 from jaxpso._fused.graph import Graph
 from jaxpso._fused.nodes import Shape, Unsupported, View
 from jaxpso._fused.rewrites import REWRITES
+from jaxpso._fused.rewrites.loops import is_a_key
 from jaxpso._fused.rules import RULES
 from jaxpso._fused.rules.equation import Equation
 
@@ -24,7 +25,7 @@ def array_type(aval: Any) -> tuple[Shape, np.dtype]:
     """The shape and the type in which a value is held. A random key is its two words."""
     if not hasattr(aval, "dtype") or math.prod(aval.shape) > _MOST_ENTRIES:
         raise Unsupported(f"a value of the type {aval}")
-    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) and str(aval.dtype) == "key<fry>":
+    if is_a_key(aval) and str(aval.dtype) == "key<fry>":
         return (*aval.shape, 2), np.dtype(np.uint32)
     is_plain = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biu"
     if not (is_plain or aval.dtype in (np.float32, np.float64)):
@@ -53,8 +54,8 @@ def translate(graph: Graph, traced: Any, inputs: Sequence[View]) -> list[View]:
 def _constant(graph: Graph, value: Any, aval: Any) -> View:
     if isinstance(value, jax.core.Tracer):
         raise Unsupported("a constant that is being traced")
-    is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
-    return graph.constant(jax.random.key_data(value) if is_key else value, array_type(aval)[1])
+    words = jax.random.key_data(value) if is_a_key(aval) else value
+    return graph.constant(words, array_type(aval)[1])
 
 
 def _translate_equation(graph: Graph, equation: Any, inputs: list[View]) -> Sequence[View]:

@@ -77,7 +77,7 @@ class Inline:
         functions = self._functions
         if not self._is_matrix_free:
             values, jacobian = _linearise(functions, point)
-            return jax.tree.map(lambda a: stored(a)[..., None], values), lambda _: jacobian()
+            return _store_as_columns(values), lambda _: jacobian()
 
         def in_columns(point: jax.Array) -> Values:
             if keys is None:
@@ -92,6 +92,10 @@ class Inline:
             return pull_back(jax.tree.map(lambda a: a / samples, for_each))[0]
 
         return values, gradient
+
+
+def _store_as_columns(values: Values) -> Values:
+    return jax.tree.map(lambda a: stored(a)[..., None], values)
 
 
 def _evaluate(functions: Traced, points: jax.Array, count: Any, keys: Any) -> Values:
@@ -119,7 +123,7 @@ def _differentiate(functions: Traced, point: jax.Array) -> Values:
 
 def _evaluate_and_differentiate(functions: Traced, point: jax.Array) -> tuple[Values, Values]:
     values, jacobian = _linearise_in_groups(functions, point)
-    return jax.tree.map(lambda a: stored(a)[..., None], values), jacobian()
+    return _store_as_columns(values), jacobian()
 
 
 _LINKED: dict[str, Callable[..., Any]] = {

@@ -107,8 +107,7 @@ class Execution:
     ) -> "Execution":
         if platform == "cpu":
             return cls(_batching_on_a_cpu(task))
-        # A callback, or a loop of unknown length, may take any time at all.
-        work = math.inf if functions.costs.is_opaque else functions.work
+        work = _most_work(functions)
         affordable = max(int(ACCELERATOR_WORK / (chunk * task.generation_size * work)), 1)
         if task.is_generational:
             # Equal blocks, of which the last overruns the budget least. What overruns is dropped.
@@ -149,14 +148,14 @@ def is_solver_for_fusing(task: Task, run: Run | None = None) -> bool:
 
 def may_call_xla(task: Task, functions: Traced, runs: int) -> bool:
     """Whether a search should stay fused if XLA must evaluate its functions."""
-    are_dear = functions.costs.is_opaque or functions.work > _WORK_OF_A_CALL
+    are_dear = _most_work(functions) > _WORK_OF_A_CALL
     is_short = runs * task.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
     return are_dear or is_short or chosen_compiler() == "fused"
 
 
 def threads_for(task: Task, functions: Traced, limits: Limits, runs: int) -> int:
     """How many threads it pays to start, for a batch of whole runs in fused code."""
-    each = math.inf if functions.costs.is_opaque else functions.work + _own_work(task)
+    each = _most_work(functions) + _own_work(task)
     return int(min(machine.cores(), 1 + runs * limits.max_evals * each / _WORK_TO_START_A_THREAD))
 
 
@@ -170,6 +169,11 @@ def bytes_per_run(task: Task) -> int:
     state = sum(leaf.size for leaf in jax.tree.leaves(shapes_of(task).search))
     values = task.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
     return _COPIES * (state + values) * precision().itemsize
+
+
+def _most_work(functions: Traced) -> float:
+    """The work for one point. A callback, or a loop of unknown length, may take any time at all."""
+    return math.inf if functions.costs.is_opaque else functions.work
 
 
 def _own_work(task: Task) -> float:

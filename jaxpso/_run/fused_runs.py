@@ -34,7 +34,7 @@ class FusedRuns:
 
     Attributes:
         scratch_bytes: the memory that each thread needs.
-        calls_python: whether it does, and so cannot be traced into a program of XLA's.
+        calls_python: whether it calls Python, and so cannot be traced into a program of XLA's.
         uses_xla: whether it has XLA evaluate the functions.
     """
 

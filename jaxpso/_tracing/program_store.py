@@ -60,22 +60,22 @@ def _path(description: str | None) -> Path | None:
     return folder / hashlib.sha256(key.encode()).hexdigest()
 
 
-def _read(path: Path | None, opened: Callable[[Any], T]) -> T | None:
+def _read(path: Path | None) -> Any:
     """What a file holds, or `None` if it is missing or damaged."""
     with contextlib.suppress(Exception):
         content = path.read_bytes() if path else b""
         checksum, data = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum == hashlib.sha256(data).digest():
-            return opened(pickle.loads(data))
+            return pickle.loads(data)
     return None
 
 
-def _write(path: Path | None, content: Callable[[], Any]) -> None:
+def _write(path: Path | None, content: Any) -> None:
     """Store something, if that can be done: a full disk only costs the next process some time."""
     if path is None:
         return
     with contextlib.suppress(Exception):
-        data = pickle.dumps(content())
+        data = pickle.dumps(content)
         with files.replacing(path) as file:
             file.write(hashlib.sha256(data).digest() + data)
 
@@ -83,8 +83,8 @@ def _write(path: Path | None, content: Callable[[], Any]) -> None:
 def value(description: str | None, compute: Callable[[], T]) -> T:
     """A value that can be pickled: from the store, or else computed and stored."""
     path = _path(description)
-    found = _read(path, lambda content: content)
+    found = _read(path)
     if found is None:
         found = compute()
-        _write(path, lambda: found)
+        _write(path, found)
     return found

@@ -52,8 +52,7 @@ def _bitcast(equation: Equation) -> View:
 def _select(equation: Equation) -> View:
     graph, (which, found, *others) = equation.graph, equation.inputs
     # The choice among random keys holds for both of their words.
-    extra_axes = [None] * (len(equation.shape) - len(which.shape))
-    which = which.take_axes([*range(len(which.shape)), *extra_axes])
+    which = which.put_axes(range(len(which.shape)), len(equation.shape))
     for number, case in enumerate(others, 1):
         is_reached = which
         if which.dtype != BOOLEAN:

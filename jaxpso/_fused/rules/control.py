@@ -93,8 +93,7 @@ def _loop(equation: Equation) -> list[View]:
 
 def _where(graph: Graph, mask: View, new: View, old: View) -> View:
     """`new` where a mask over the leading axes holds, and else `old`."""
-    axes = [*range(len(mask.shape)), *[None] * (len(new.shape) - len(mask.shape))]
-    return graph.map("select", mask.take_axes(axes), new, old)
+    return graph.map("select", mask.put_axes(range(len(mask.shape)), len(new.shape)), new, old)
 
 
 def _carry_on(graph: Graph, value: View, spare: View) -> View:

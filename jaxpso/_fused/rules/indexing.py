@@ -64,12 +64,11 @@ def _find_starts(
     graph: Graph, windows: _Windows, sizes: Sequence[int], array: View, indices: View, shape: Shape
 ) -> tuple[View, View]:
     """For each entry of `shape`: its window's clamped offset, and whether that was in range."""
-    axes = range(len(shape))
-    index_axes = [axis for axis in axes if axis not in windows.window_axes]
+    index_axes = [axis for axis in range(len(shape)) if axis not in windows.window_axes]
     offsets, is_inside = graph.constant(0, INDEX), graph.constant(True)
     for column, axis in enumerate(windows.indexed):
         start = indices.slice([0] * len(index_axes) + [column], indices.shape)
-        start = start.take_axes([index_axes.index(a) if a in index_axes else None for a in axes])
+        start = start.put_axes(index_axes, len(shape))
         clamped = graph.clamp(start, array.shape[axis] - sizes[axis])
         is_same = graph.map("eq", graph.convert(clamped, start.dtype), start, dtype=BOOLEAN)
         is_inside = graph.map("and", is_inside, is_same)

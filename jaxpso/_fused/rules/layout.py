@@ -23,17 +23,14 @@ def _empty(equation: Equation) -> View:
 def _iota(equation: Equation) -> View:
     axis, shape = equation.parameters["dimension"], equation.shape
     ramp = equation.graph.constant(np.arange(shape[axis]).astype(equation.dtype))
-    return ramp.take_axes([0 if each == axis else None for each in range(len(shape))]).broadcast(
-        shape
-    )
+    return ramp.put_axes([axis], len(shape)).broadcast(shape)
 
 
 def _broadcast(equation: Equation) -> View:
     (operand,), rank = equation.inputs, len(equation.shape)
     # The words of a random key stay last.
     places = [*equation.parameters["broadcast_dimensions"], rank - 1][: len(operand.shape)]
-    axes = [places.index(axis) if axis in places else None for axis in range(rank)]
-    return operand.take_axes(axes).broadcast(equation.shape)
+    return operand.put_axes(places, rank).broadcast(equation.shape)
 
 
 def _transpose(equation: Equation) -> View:
