@@ -12,9 +12,9 @@ from experiments import competitions, families, kinds
 from experiments.contest import Entry, cec2006_entry, chosen, play
 from experiments.landscapes import landscape
 from experiments.processes import side_by_side
-from jaxpso._algorithms.hybrid.scheduler import Scheduler
-from jaxpso._algorithms.hybrid.starts import Exchange, NearBest, OtherOption, OuterApproximation
-from jaxpso._local.settings import LocalSolver
+from jaxpso._solvers.default.scheduler import Scheduler
+from jaxpso._solvers.default.starts import Exchange, NearBest, OtherOption, OuterApproximation
+from jaxpso._solvers.descent.settings import LocalSolver
 
 RUNS = 10
 

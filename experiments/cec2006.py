@@ -16,7 +16,7 @@ from experiments.contest import Entry, cec2006_entry, hold, play
 from experiments.machine import describe, digits
 from experiments.processes import side_by_side
 from experiments.verdict import read_rows
-from jaxpso._algorithms.catalogue import PARTICLE_SWARMS
+from jaxpso._solvers.catalogue import PARTICLE_SWARMS
 
 PROBLEMS = [name for name in jaxpso.suites.names("cec2006") if name != "g20"]
 RUNS, BUDGET = 25, 500_000

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 import jaxpso
-from jaxpso._base.thinning import undominated
+from jaxpso._results.thinning import undominated
 
 FILES = {"truss2d": "two_bar_truss.py", "welded_beam": "stiff_welded_beam.py"}
 _PROBLEMS = Path(__file__).parent.parent / "problems"

@@ -9,12 +9,12 @@ import numpy as np
 
 import jaxpso
 from experiments import t4
-from jaxpso._algorithms.catalogue import PARTICLE_SWARMS
-from jaxpso._batch.segment import Chunk, segment
+from jaxpso._engine.plan import Execution
+from jaxpso._engine.run import shapes_of
+from jaxpso._engine.segment import Chunk, segment
+from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
-from jaxpso._run.draft import make_draft
-from jaxpso._run.execution import Execution
-from jaxpso._run.run import shapes_of
+from jaxpso._solvers.catalogue import PARTICLE_SWARMS
 
 RUNS = 1024
 

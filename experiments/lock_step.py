@@ -16,13 +16,13 @@ from jax.extend.core import Literal
 
 import jaxpso
 from experiments import t4
+from jaxpso._engine import loop
+from jaxpso._engine.evaluator import Inline
+from jaxpso._engine.plan import Execution, Limits
+from jaxpso._engine.run import begin
+from jaxpso._jax import control_flow, jaxprs
+from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
-from jaxpso._run import traced_driver
-from jaxpso._run.draft import make_draft
-from jaxpso._run.evaluator import Inline
-from jaxpso._run.execution import Execution, Limits
-from jaxpso._run.run import begin
-from jaxpso._tracing import control_flow, jaxprs
 
 RUNS = 64
 
@@ -103,7 +103,7 @@ def measure(name: str, device: Any) -> list[Any]:
 
     def solve(platform: str, key: jax.Array) -> jax.Array:
         execution = Execution.of_whole_runs(task, functions, platform, RUNS, Limits.of(task))
-        run = traced_driver.advance(task, Inline(task, functions), execution, begin(task, key))
+        run = loop.advance(task, Inline(task, functions), execution, begin(task, key))
         return run.record.values.objective
 
     on_cpu, on_gpu = (functools.partial(solve, platform) for platform in ("cpu", "gpu"))

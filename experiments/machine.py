@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxpso._batch import hardware
+from jaxpso._jobs import chunks
 
 
 def describe() -> str:
@@ -15,7 +15,7 @@ def describe() -> str:
     devices = jax.local_devices()
     where = f"{len(devices)} x {devices[0].device_kind}"
     if devices[0].platform == "cpu":
-        where = f"{hardware.threads(devices) * len(devices)} CPU cores ({platform.machine()})"
+        where = f"{chunks.threads(devices) * len(devices)} CPU cores ({platform.machine()})"
     return f"{where}, JAX {jax.__version__}, Python {platform.python_version()}"
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from jaxpso._base import files
+from jaxpso._core import files
 
 # The variable that names a folder for finished jobs. A stopped experiment then resumes from it.
 FINISHED_JOBS = "JAXPSO_FINISHED_JOBS"

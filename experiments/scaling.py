@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpso
 from experiments.machine import describe, digits, seconds
-from jaxpso._algorithms.catalogue import PARTICLE_SWARMS
+from jaxpso._solvers.catalogue import PARTICLE_SWARMS
 
 
 def _sphere(x: jax.Array) -> jaxpso.Evaluation:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import jaxpso
 from experiments.processes import FINISHED_JOBS
-from jaxpso._base import files
+from jaxpso._core import files
 
 ROOT = Path(__file__).parents[1]
 PAGES = ROOT / "docs" / "results"

@@ -24,8 +24,7 @@ from evosax.algorithms import PSO
 import jaxpso
 from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
-from jaxpso._algorithms.catalogue import PARTICLE_SWARMS
-from jaxpso._batch import hardware
+from jaxpso._solvers.catalogue import PARTICLE_SWARMS
 
 SIZE, PENALTY = 50, 1e6
 # evosax is at its fastest in chunks of runs that fit a core's cache, and with this option of XLA's.
@@ -96,7 +95,7 @@ def programs(problem: jaxpso.Problem, runs: int, evals: int) -> dict[str, Callab
         return len(plain(keys).block_until_ready()) * evals
 
     def evosax_in_chunks() -> int:
-        with ThreadPoolExecutor(hardware.threads(devices)) as pool:
+        with ThreadPoolExecutor(chunks.threads(devices)) as pool:
             return sum(pool.map(lambda k: len(tuned(k).block_until_ready()), chunks)) * evals
 
     def pygmo_swarm() -> int:
@@ -113,7 +112,7 @@ def programs(problem: jaxpso.Problem, runs: int, evals: int) -> dict[str, Callab
     found = {"evosax": evosax, IN_CHUNKS: evosax_in_chunks}
     if problem.name == "g07":
         found["pygmo, one core"] = pygmo_swarm
-        found[IN_C] = swarm_in_c(runs, evals, hardware.threads(devices))
+        found[IN_C] = swarm_in_c(runs, evals, chunks.threads(devices))
     return found | {name: ours(name) for name in PARTICLE_SWARMS if name != "hybrid"}
 
 

@@ -21,7 +21,7 @@ from experiments import rivals
 from experiments.landscapes import landscape
 from experiments.machine import describe, digits, seconds
 from experiments.processes import in_a_new_process
-from jaxpso._batch import hardware
+from jaxpso._jobs import chunks
 
 RUNS, THEIR_BUDGET, MOST_STARTS = 1024, 100_000, 1000
 
@@ -85,7 +85,7 @@ def solution() -> jaxpso.Table:
         "SciPy's DE": (functools.partial(_evolved, rivals.scipy_de), 3),
         "pymoo's DE": (functools.partial(_evolved, rivals.pymoo_de), 1),
     }
-    rows, cores = [], hardware.threads(jax.devices("cpu"))
+    rows, cores = [], chunks.threads(jax.devices("cpu"))
     for name in "g06", "g07", "g10", "g13":
         problem = jaxpso.suites.get(name)
         target = problem.optimum + 1e-4

@@ -10,23 +10,13 @@ The default algorithm is `hybrid`, and `pso` is the plain swarm. The papers' are
 `Algorithm` to write your own; `from_evosax` and `external` bring other libraries'.
 """
 
-from jaxpso import constraints, pareto, plots, suites, swarm, variables
-from jaxpso._algorithms.cmaes.algorithm import cmaes
-from jaxpso._algorithms.custom.algorithm import Algorithm
-from jaxpso._algorithms.custom.evosax import from_evosax
-from jaxpso._algorithms.custom.external import external
-from jaxpso._algorithms.deps import deps
-from jaxpso._algorithms.hybrid.algorithm import Hybrid, hybrid
-from jaxpso._algorithms.ipso import ipso
-from jaxpso._algorithms.lshade import lshade
-from jaxpso._algorithms.micro_pso import micro_pso
-from jaxpso._algorithms.multistage_pso import multistage_pso
-from jaxpso._algorithms.pso import pso
-from jaxpso._algorithms.psoepc import psoepc
-from jaxpso._base.version import __version__
-from jaxpso._batch.minimize import minimize
-from jaxpso._batch.progress import Progress
-from jaxpso._problem.calling import black_box
+from jaxpso._black_box.functions import black_box
+from jaxpso._core.version import __version__
+from jaxpso._jobs.minimize import minimize
+from jaxpso._jobs.progress import Progress
+from jaxpso._jobs.refine import refine
+from jaxpso._jobs.solve import solve
+from jaxpso._jobs.stepping import State, ask, init, step, tell
 from jaxpso._problem.instances import Instances
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import Evaluation
@@ -35,11 +25,20 @@ from jaxpso._results.report import Summary
 from jaxpso._results.result import History, Result
 from jaxpso._results.runs import Status
 from jaxpso._results.table import Table
-from jaxpso._run.multipliers import Optimality, optimality
-from jaxpso._run.refine import refine
-from jaxpso._run.solve import solve
-from jaxpso._run.stepping import State, ask, init, step, tell
 from jaxpso._scipy.evolution import differential_evolution
+from jaxpso._sensitivity.optimality import Optimality, optimality
+from jaxpso._solvers.adapters.algorithm import Algorithm
+from jaxpso._solvers.adapters.evosax import from_evosax
+from jaxpso._solvers.adapters.external import external
+from jaxpso._solvers.cmaes.algorithm import cmaes
+from jaxpso._solvers.default.algorithm import Hybrid, hybrid
+from jaxpso._solvers.lshade import lshade
+from jaxpso._solvers.papers.deps import deps
+from jaxpso._solvers.papers.ipso import ipso
+from jaxpso._solvers.papers.micro_pso import micro_pso
+from jaxpso._solvers.papers.multistage_pso import multistage_pso
+from jaxpso._solvers.papers.pso import pso
+from jaxpso._solvers.papers.psoepc import psoepc
 from jaxpso._studies.compare import compare
 from jaxpso._studies.study import Study
 

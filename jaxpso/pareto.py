@@ -5,11 +5,11 @@ The objective returns an array, a list or a dict of two to five values, all to b
 a plain swarm, and `nsga2` the usual baseline. `hypervolume` and `igd` measure a front.
 """
 
-from jaxpso._algorithms.fronts.hybrid.algorithm import hybrid
-from jaxpso._algorithms.fronts.mopso import mopso
-from jaxpso._algorithms.fronts.nsga2 import nsga2
-from jaxpso._batch.pareto import minimize, solve
+from jaxpso._jobs.pareto import minimize, solve
 from jaxpso._results.front import Front
 from jaxpso._results.indicators import hypervolume, igd
+from jaxpso._solvers.fronts.default.algorithm import hybrid
+from jaxpso._solvers.fronts.mopso import mopso
+from jaxpso._solvers.fronts.nsga2 import nsga2
 
 __all__ = ["Front", "hybrid", "hypervolume", "igd", "minimize", "mopso", "nsga2", "solve"]

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._base import dtypes
-from jaxpso._base.compat import enable_x64
+from jaxpso._jax import dtypes
+from jaxpso._jax.compat import enable_x64
+from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
-from jaxpso._run.draft import make_draft
 
 ROOT = Path(__file__).parent.parent
 SWARMS = ["pso", "psoepc", "micro_pso", "multistage_pso", "ipso", "deps"]

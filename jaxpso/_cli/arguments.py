@@ -3,8 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from jaxpso._base import checks
-from jaxpso._base.version import __version__
+from jaxpso._core import checks
+from jaxpso._core.version import __version__
 from jaxpso._studies.fronts import TITLES
 from jaxpso._studies.significance import TESTS
 

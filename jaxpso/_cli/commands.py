@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso import suites
-from jaxpso._algorithms import catalogue
-from jaxpso._algorithms.fronts import catalogue as fronts
-from jaxpso._base import checks, files
-from jaxpso._base.layout import Layout
-from jaxpso._base.warn import warn
-from jaxpso._batch import cluster
-from jaxpso._batch.minimize import minimize
-from jaxpso._batch.pareto import for_a_front
+from jaxpso._black_box.functions import black_box
 from jaxpso._cli import pictures, reports
 from jaxpso._cli.problem_files import find_problem, is_file
-from jaxpso._problem.calling import black_box
+from jaxpso._core import checks, files
+from jaxpso._core.layout import Layout
+from jaxpso._core.warn import warn
+from jaxpso._jobs import cluster
+from jaxpso._jobs.minimize import minimize
+from jaxpso._jobs.pareto import for_a_front
 from jaxpso._problem.problem import Problem
 from jaxpso._results.runs import Runs, Status
 from jaxpso._results.table import Table
+from jaxpso._solvers import catalogue
+from jaxpso._solvers.fronts import catalogue as fronts
 from jaxpso._studies import compare as studies
 from jaxpso._studies.folder import write_tables
 from jaxpso._studies.study import Study

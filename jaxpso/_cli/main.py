@@ -14,13 +14,13 @@ from typing import Any
 
 import jax
 
-from jaxpso._base import files
-from jaxpso._base.text import printable
-from jaxpso._base.warn import FLOAT64_REMEDY
-from jaxpso._batch import cluster
 from jaxpso._cli import commands, pictures
 from jaxpso._cli.arguments import parse
 from jaxpso._cli.benchmark.command import benchmark
+from jaxpso._core import files
+from jaxpso._core.checks import printable
+from jaxpso._core.warn import FLOAT64_REMEDY
+from jaxpso._jobs import cluster
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
 
 _COMMANDS = {"run": commands.run, "compare": commands.compare, "list": commands.list_all}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso import plots
-from jaxpso._base import checks, files
+from jaxpso._core import checks, files
 from jaxpso._problem.box import Box
 from jaxpso._problem.problem import Problem
 from jaxpso._results.front import Front

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.layout import label
-from jaxpso._base.text import printable
+from jaxpso._core.checks import printable
+from jaxpso._core.layout import label
 from jaxpso._results.front import Front
 from jaxpso._results.table import Table
 

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.layout import array_module, precision
-from jaxpso._base.warn import FLOAT64_REMEDY, warn
-from jaxpso._tracing.overflow import largest_magnitude, overflows
-from jaxpso._tracing.program import Trace
+from jaxpso._core import checks
+from jaxpso._core.layout import array_module, precision
+from jaxpso._core.warn import FLOAT64_REMEDY, warn
+from jaxpso._jax.overflow import largest_magnitude, overflows
+from jaxpso._jax.program import Trace
 
 # The value of a traced integer is unknown, so it is assumed to take this share of the integers'
 # range. The sum of a few then counts as safe, and the product of two as an overflow.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.layout import Layout, array_module, is_array
+from jaxpso._core import checks
+from jaxpso._core.layout import Layout, array_module, is_array
 
 
 def as_arrays(argument: str, tree: Any, missing: float = np.nan) -> Any:

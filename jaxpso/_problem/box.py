@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.kernels import ranks
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module, precision
-from jaxpso._base.part import Part, static
-from jaxpso._base.warn import FLOAT64_REMEDY
+from jaxpso._core import checks
+from jaxpso._core.kernels import ranks
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module, precision
+from jaxpso._core.part import Part, static
+from jaxpso._core.warn import FLOAT64_REMEDY
 from jaxpso._problem import scales
 from jaxpso._problem.bounds import refuse
 from jaxpso._problem.problem import Problem

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module
-from jaxpso._base.part import Part, static
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.part import Part, static
 from jaxpso._problem.box import Box
 from jaxpso._problem.tolerances import Tolerances, is_number
 from jaxpso._problem.values import ValueLayouts

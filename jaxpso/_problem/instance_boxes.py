@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.layout import array_module
-from jaxpso._base.part import Part, static
+from jaxpso._core.layout import array_module
+from jaxpso._core.part import Part, static
 from jaxpso._problem.box import Box
 from jaxpso._problem.instances import InstanceData
 from jaxpso._problem.points import read_points

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module, is_array
-from jaxpso._base.part import Part
+from jaxpso._black_box.failures import unmasked
+from jaxpso._core import checks
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module, is_array
+from jaxpso._core.part import Part
 from jaxpso._problem.args import as_python
 from jaxpso._problem.bounds import as_arrays
-from jaxpso._problem.failures import unmasked
 from jaxpso._problem.problem import Problem
 
 

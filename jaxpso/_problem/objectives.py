@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.layout import Layout, starts_with_key
+from jaxpso._core import checks
+from jaxpso._core.layout import Layout, starts_with_key
 
 FEWEST, MOST = 2, 5
 

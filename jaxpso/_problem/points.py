@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.layout import Layout, array_module, precision
+from jaxpso._core import checks
+from jaxpso._core.layout import Layout, array_module, precision
 from jaxpso._problem.bounds import as_arrays, refuse
 from jaxpso._problem.box import Box
 from jaxpso._problem.problem import Problem

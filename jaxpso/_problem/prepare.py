@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module
-from jaxpso._problem.black_box import BlackBox
+from jaxpso._black_box.functions import BlackBox
+from jaxpso._core import checks
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module
 from jaxpso._problem.bounds import as_arrays
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem

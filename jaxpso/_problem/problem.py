@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Never, Self
 
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout
-from jaxpso._base.part import Part, static
+from jaxpso._core import checks
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout
+from jaxpso._core.part import Part, static
 from jaxpso._problem import mistakes, objectives
 from jaxpso._problem.bounds import read_bounds, read_integer, refuse_empty_ranges
 from jaxpso._problem.tolerances import read_tolerance

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.layout import precision
+from jaxpso._core.layout import precision
 
 
 def to_asinh(values: jax.Array, centre: jax.Array, spread: jax.Array) -> jax.Array:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.kernels import total
-from jaxpso._base.layout import Layout, array_module, label
+from jaxpso._core import checks
+from jaxpso._core.kernels import total
+from jaxpso._core.layout import Layout, array_module, label
 from jaxpso._problem.values import ValueLayouts, Values
 
 WIDEST_EQUALITY_TOL = 1e-4

@@ -10,14 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks, draws
-from jaxpso._base.batching import in_pieces, leading_pieces
-from jaxpso._base.dtypes import precision_of_other_threads
-from jaxpso._base.kernels import stored
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, is_array, label, precision
-from jaxpso._base.part import Part, static
-from jaxpso._base.warn import warn
+from jaxpso._core import checks, draws
+from jaxpso._core.batching import in_pieces, leading_pieces
+from jaxpso._core.kernels import stored
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, is_array, label, precision
+from jaxpso._core.part import Part, static
+from jaxpso._core.warn import warn
+from jaxpso._jax.cache import Cache, chosen_compiler
+from jaxpso._jax.costs import Costs
+from jaxpso._jax.dtypes import precision_of_other_threads
+from jaxpso._jax.indices import Access, index_past_the_end
+from jaxpso._jax.interpreter import Numbers
+from jaxpso._jax.program import Program, Trace
+from jaxpso._jax.silent_faults import find_suspects
 from jaxpso._problem import objectives
 from jaxpso._problem.args import Args, Forms, with_floats
 from jaxpso._problem.box import Box
@@ -30,12 +36,6 @@ from jaxpso._problem.variables.tree import (
     values_of,
     with_float_options,
 )
-from jaxpso._tracing.compilations import Cache, chosen_compiler
-from jaxpso._tracing.costs import Costs
-from jaxpso._tracing.indices import Access, index_past_the_end
-from jaxpso._tracing.interpreter import Numbers
-from jaxpso._tracing.program import Program, Trace
-from jaxpso._tracing.silent_faults import find_suspects
 
 # The place of a random function's key, after every leaf of `args`.
 _KEY = 2**30

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.extended_tuple import ExtendedTuple
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module
+from jaxpso._core import checks
+from jaxpso._core.extended_tuple import ExtendedTuple
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module
 from jaxpso._problem import objectives
 
 

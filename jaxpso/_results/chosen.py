@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.part import Part, static
+from jaxpso._core import checks
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.part import Part, static
 from jaxpso._problem.variables.choice import Choice, Listed
 from jaxpso._problem.variables.tree import named_kinds, structure_of
 

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxpso._base.key_order import as_ordered
-from jaxpso._base.layout import Layout
-from jaxpso._problem.auxiliary import FlatAux
+from jaxpso._black_box.auxiliary import FlatAux
+from jaxpso._core.key_order import as_ordered
+from jaxpso._core.layout import Layout
 
 Columns: TypeAlias = list[tuple[str, np.ndarray]]
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.key_order import KeyOrder, map_in_order
-from jaxpso._base.layout import array_module
-from jaxpso._problem import auxiliary
+from jaxpso._black_box import auxiliary
+from jaxpso._core.key_order import KeyOrder, map_in_order
+from jaxpso._core.layout import array_module
 from jaxpso._problem.objectives import labels_of
 from jaxpso._results import columns
 from jaxpso._results.chosen import Chosen

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.layout import array_module
+from jaxpso._core import checks
+from jaxpso._core.layout import array_module
 from jaxpso._problem.objectives import FEWEST, labels_of
 from jaxpso._results.front import Front
 

@@ -5,8 +5,8 @@ import os
 import zipfile
 from typing import Any
 
-from jaxpso._base import files
-from jaxpso._results import archive
+from jaxpso._core import files
+from jaxpso._files import archive
 from jaxpso._results.front import front_from_saved
 from jaxpso._results.log import Log
 from jaxpso._results.result import result_from_saved

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.key_order import KeyOrder, as_ordered, map_in_order
-from jaxpso._base.layout import Layout
-from jaxpso._problem import auxiliary
+from jaxpso._black_box import auxiliary
+from jaxpso._core.key_order import KeyOrder, as_ordered, map_in_order
+from jaxpso._core.layout import Layout
 from jaxpso._results import columns
 from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE, UNBOUNDED, Status
 from jaxpso._results.table import Cell, Table

@@ -1,15 +1,19 @@
 """`Result`, and how one is saved and read."""
 
 import dataclasses
+import functools
 import os
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpso._base.extended_tuple import ExtendedTuple
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module
+from jaxpso._core.extended_tuple import ExtendedTuple
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module
+from jaxpso._jax import compat
+from jaxpso._jax.dtypes import computing_in
 from jaxpso._problem.values import Evaluation
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import Log
@@ -212,3 +216,19 @@ def _fits_runs(result: Result, name: str) -> bool:
     if name == "x" and not (jax.tree.leaves(field) or result._chosen):
         return False
     return begins_with(runs) if name in _TREES else field.shape == runs
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def in_the_precision_of_its_result(function: Function) -> Function:
+    """Decorate `f(problem, result, ...)`. Under a transformation it follows the JAX program."""
+
+    @functools.wraps(function)
+    def following(problem: Any, result: Any, **options: Any) -> Any:
+        if not isinstance(result, Result) or compat.is_under_a_transformation():
+            return function(problem, result, **options)
+        with computing_in(np.asarray(result.fun).dtype):
+            return function(problem, result, **options)
+
+    return following  # type: ignore[return-value]

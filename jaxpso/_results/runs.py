@@ -9,9 +9,9 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
-from jaxpso._base import checks, files
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._results import archive
+from jaxpso._core import checks, files
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._files import archive
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import Log
 from jaxpso._results.table import Table

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from rich.cells import cell_len
 
-from jaxpso._base.text import printable
+from jaxpso._core.checks import printable
 from jaxpso._results.latex import latex
 
 Cell: TypeAlias = str | int | float | None

@@ -9,21 +9,18 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxpso._algorithms.hybrid.algorithm import Hybrid, hybrid
-from jaxpso._algorithms.hybrid.explorers.scan import ScanExplorer
-from jaxpso._algorithms.hybrid.starts import Anywhere, NearBest, OuterApproximation
-from jaxpso._base import checks, compat, machine
-from jaxpso._base.layout import precision
-from jaxpso._base.warn import after_the_search, carrying, warn
-from jaxpso._calls.simulator import Simulator
-from jaxpso._problem.black_box import BlackBox
-from jaxpso._problem.calling import black_box
+from jaxpso._black_box.functions import BlackBox, black_box
+from jaxpso._black_box.loop import BlackBoxDriver
+from jaxpso._black_box.simulator import Simulator
+from jaxpso._core import checks, machine
+from jaxpso._core.layout import precision
+from jaxpso._core.warn import after_the_search, carrying, warn
+from jaxpso._diagnose.scales import warn_of_scales
+from jaxpso._jax import compat
+from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
 from jaxpso._problem.problem import Problem
 from jaxpso._results.runs import Status
-from jaxpso._run.black_box_driver import BlackBoxDriver
-from jaxpso._run.draft import make_draft
-from jaxpso._run.scale_checks import warn_of_scales
 from jaxpso._scipy import reporting
 from jaxpso._scipy.functions import Functions, UsersFunction, mapper_for
 from jaxpso._scipy.stopping import StoppingRule
@@ -34,6 +31,9 @@ from jaxpso._scipy.translation import (
     read_constraint,
     read_starts,
 )
+from jaxpso._solvers.default.algorithm import Hybrid, hybrid
+from jaxpso._solvers.default.explorers.scan import ScanExplorer
+from jaxpso._solvers.default.starts import Anywhere, NearBest, OuterApproximation
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

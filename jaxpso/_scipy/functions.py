@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxpso._base import checks, compat, machine
-from jaxpso._problem.failures import unmasked
+from jaxpso._black_box.failures import unmasked
+from jaxpso._core import checks, machine
+from jaxpso._jax import compat
 from jaxpso._problem.values import Evaluation
 from jaxpso._scipy.translation import Constraint, ShapeError
 

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso._base import compat
-from jaxpso._base.warn import warn
-from jaxpso._local.differences import forward_differences, probes
+from jaxpso._black_box.loop import BlackBoxDriver
+from jaxpso._core.warn import warn
+from jaxpso._engine.run import Run
+from jaxpso._engine.task import Task
+from jaxpso._jax import compat
 from jaxpso._problem.box import Box
-from jaxpso._run.black_box_driver import BlackBoxDriver
-from jaxpso._run.run import Run
-from jaxpso._run.task import Task
 from jaxpso._scipy.functions import Functions
 from jaxpso._scipy.stopping import StoppingRule
+from jaxpso._solvers.descent.differences import forward_differences, probes
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._algorithms.hybrid.search import HybridSearch
-from jaxpso._algorithms.hybrid.starts import Anywhere
-from jaxpso._algorithms.hybrid.turns import end_of, objective_if_feasible
-from jaxpso._local.descent.state import Descent
+from jaxpso._engine.run import Run
+from jaxpso._engine.task import Task
+from jaxpso._jax.cache import Cache
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._results.runs import Status
-from jaxpso._run.run import Run
-from jaxpso._run.task import Task
-from jaxpso._tracing.compilations import Cache
+from jaxpso._solvers.default.search import HybridSearch
+from jaxpso._solvers.default.starts import Anywhere
+from jaxpso._solvers.default.turns import end_of, objective_if_feasible
+from jaxpso._solvers.descent.state import Descent
 
 # The usual patience, in SciPy's iterations without a gain.
 _IDLE_ITERATIONS, _IDLE_ITERATIONS_PER_VARIABLE = 3, 2.2

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._core import checks
 
 
 class ShapeError(RuntimeError, ValueError):

@@ -13,16 +13,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxpso import suites
-from jaxpso._algorithms import catalogue
-from jaxpso._algorithms.catalogue import AnyAlgorithm
-from jaxpso._algorithms.fronts import catalogue as fronts
-from jaxpso._algorithms.fronts.catalogue import FrontAlgorithm
-from jaxpso._base import checks, files
-from jaxpso._base.dtypes import in_a_suitable_precision
-from jaxpso._base.warn import after_the_search, carrying, said_once
-from jaxpso._batch import cluster
-from jaxpso._batch.minimize import minimize
-from jaxpso._batch.pareto import POINTS, for_a_front
+from jaxpso._core import checks, files
+from jaxpso._core.warn import after_the_search, carrying, said_once
+from jaxpso._jax.dtypes import in_a_suitable_precision
+from jaxpso._jobs import cluster
+from jaxpso._jobs.minimize import minimize
+from jaxpso._jobs.pareto import POINTS, for_a_front
+from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.objectives import SeveralObjectives, is_a_front, names_of
 from jaxpso._problem.prepare import prepare
 from jaxpso._problem.problem import Problem
@@ -30,7 +27,10 @@ from jaxpso._problem.traced import Traced
 from jaxpso._results.indicators import in_order
 from jaxpso._results.result import Result
 from jaxpso._results.runs import Runs, Status
-from jaxpso._run.draft import make_draft
+from jaxpso._solvers import catalogue
+from jaxpso._solvers.catalogue import AnyAlgorithm
+from jaxpso._solvers.fronts import catalogue as fronts
+from jaxpso._solvers.fronts.catalogue import FrontAlgorithm
 from jaxpso._studies.folder import (
     make_folder,
     refuse_other_budgets,

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxpso._base import files
-from jaxpso._results import archive
+from jaxpso._core import files
+from jaxpso._files import archive
 from jaxpso._results.table import Table
 from jaxpso._studies.own_files import CHECKPOINTS, OwnFiles
 

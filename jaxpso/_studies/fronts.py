@@ -5,10 +5,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from jaxpso._base.thinning import undominated
 from jaxpso._results.front import Front
 from jaxpso._results.indicators import hypervolume, igd, in_order
 from jaxpso._results.result import Result
+from jaxpso._results.thinning import undominated
 
 Indicator: TypeAlias = Literal["hypervolume", "igd"]
 _REFERENCE = 1.1  # The hypervolume's reference point, in each scaled objective.

@@ -7,8 +7,8 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxpso._base import files
-from jaxpso._base.warn import warn
+from jaxpso._core import files
+from jaxpso._core.warn import warn
 
 CHECKPOINTS = "checkpoints"
 _LIST = ".jaxpso-files.json"

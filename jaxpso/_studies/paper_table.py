@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 
-from jaxpso._base.text import printable
+from jaxpso._core.checks import printable
 from jaxpso._results.latex import latex
 from jaxpso._results.report import Summary
 from jaxpso._results.table import Cell, Table, markdown

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._core import checks
 from jaxpso._results.front import Front
 from jaxpso._results.report import Summary
 from jaxpso._results.result import Result

@@ -11,7 +11,7 @@ Any handler works in any swarm, and on its own arrays in any other optimiser:
 [False, False]
 """
 
-from jaxpso._base.clock import Clock
+from jaxpso._core.clock import Clock
 from jaxpso.constraints._adaptive import BarbosaLemonge, TessemaYen
 from jaxpso.constraints._equivalent import EquivalentPenalty
 from jaxpso.constraints._handler import Handler, Penalty, Score

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.clock import Clock
+from jaxpso._core.clock import Clock
 from jaxpso.constraints._handler import Measure, Penalty, Score, measured_by
 from jaxpso.constraints._measures import Each
 

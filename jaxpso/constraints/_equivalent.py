@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import checks
-from jaxpso._base.clock import Clock, Setting
-from jaxpso._base.part import setting, static
+from jaxpso._core import checks
+from jaxpso._core.clock import Clock, Setting
+from jaxpso._core.part import setting, static
 from jaxpso.constraints._handler import Penalty, Score, lexicographic
 from jaxpso.constraints._penalties import Coefficient
 

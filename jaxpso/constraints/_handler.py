@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.clock import Clock
-from jaxpso._base.kernels import add_rows
-from jaxpso._base.part import Part
+from jaxpso._core.clock import Clock
+from jaxpso._core.kernels import add_rows
+from jaxpso._core.part import Part
 from jaxpso.constraints._measures import Sum
 
 Measure = Callable[[jax.Array, jax.Array], jax.Array]

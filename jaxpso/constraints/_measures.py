@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import checks
-from jaxpso._base.clock import Number
-from jaxpso._base.kernels import add_rows, total
-from jaxpso._base.part import Part, setting
+from jaxpso._core import checks
+from jaxpso._core.clock import Number
+from jaxpso._core.kernels import add_rows, total
+from jaxpso._core.part import Part, setting
 
 
 class Sum(Part):

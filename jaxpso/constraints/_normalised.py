@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import checks
-from jaxpso._base.clock import Clock
-from jaxpso._base.part import Part
+from jaxpso._core import checks
+from jaxpso._core.clock import Clock
+from jaxpso._core.part import Part
 from jaxpso.constraints._handler import Handler, Measure, Score, measured_by
 from jaxpso.constraints._rules import FeasibilityRule
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.clock import Clock, Number, Setting
-from jaxpso._base.part import setting
+from jaxpso._core.clock import Clock, Number, Setting
+from jaxpso._core.part import setting
 from jaxpso.constraints._handler import Measure, Penalty, Score, measured_by
 from jaxpso.constraints._measures import Staged, Sum
 

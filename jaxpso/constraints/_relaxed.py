@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.clock import Clock, Number
-from jaxpso._base.part import setting, static
+from jaxpso._core.clock import Clock, Number
+from jaxpso._core.part import setting, static
 from jaxpso.constraints._handler import Handler, Score, lexicographic
 
 

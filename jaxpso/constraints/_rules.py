@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import draws
-from jaxpso._base.clock import Clock, Setting
-from jaxpso._base.part import setting
+from jaxpso._core import draws
+from jaxpso._core.clock import Clock, Setting
+from jaxpso._core.part import setting
 from jaxpso.constraints._handler import Handler, Measure, Score, lexicographic, measured_by
 from jaxpso.constraints._measures import ByKind
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxpso._base import checks
-from jaxpso._base.text import printable
+from jaxpso._core import checks
+from jaxpso._core.checks import printable
 
 
 def pyplot() -> Any:

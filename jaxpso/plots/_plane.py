@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._algorithms.catalogue import AnyAlgorithm
-from jaxpso._base import checks
-from jaxpso._calls.simulator import Simulator
+from jaxpso._black_box.precondition import Precondition
+from jaxpso._black_box.simulator import Simulator
+from jaxpso._core import checks
+from jaxpso._engine.search import GenerationalSearch
+from jaxpso._jobs import stepping
+from jaxpso._jobs.stepping import State
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.points import read_result
-from jaxpso._problem.precondition import Precondition
 from jaxpso._problem.prepare import prepare
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.tolerances import Tolerances
@@ -20,9 +22,7 @@ from jaxpso._problem.values import ValueLayouts, Values
 from jaxpso._problem.variables.choice import Choice
 from jaxpso._problem.variables.tree import named_kinds
 from jaxpso._results.result import Result
-from jaxpso._run import stepping
-from jaxpso._run.stepping import State
-from jaxpso._search.interface import GenerationalSearch
+from jaxpso._solvers.catalogue import AnyAlgorithm
 from jaxpso.plots._axes import axes, legend, literal
 
 # More constraints than this are drawn as one, since each takes a while.

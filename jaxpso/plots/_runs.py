@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._core import checks
 from jaxpso._results.result import Result
 from jaxpso.plots._axes import axes, by_label, literal
 from jaxpso.plots._lines import draw_lines, draw_medians

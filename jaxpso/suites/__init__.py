@@ -31,7 +31,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.checks import known
+from jaxpso._core.checks import known
 from jaxpso._problem.problem import Problem
 from jaxpso.suites import _cec2017, _cec2020, _g01_g08, _g09_g16, _g17_g24, _mw, _parsopoulos
 from jaxpso.suites._benchmark import Benchmark

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.layout import array_module
+from jaxpso._core.layout import array_module
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import Evaluation
 from jaxpso.suites._benchmark import Benchmark

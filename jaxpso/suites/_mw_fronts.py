@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.thinning import farthest_first, undominated
+from jaxpso._results.thinning import farthest_first, undominated
 
 _POINTS = 1000
 # The number of steps along each position, by the number of positions.

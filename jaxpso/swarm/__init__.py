@@ -10,9 +10,9 @@ each variable and one column for each particle.
 Clip()
 """
 
-from jaxpso._base.clock import Ramp
-from jaxpso._base.draws import Draws
-from jaxpso._base.part import Part, static
+from jaxpso._core.clock import Ramp
+from jaxpso._core.draws import Draws
+from jaxpso._core.part import Part, static
 from jaxpso.swarm._boundaries import Clip, Halve, Midpoint, Periodic
 from jaxpso.swarm._engine import Swarm
 from jaxpso.swarm._flock import Flight, Flock

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.kernels import confine
-from jaxpso._base.part import Part
+from jaxpso._core.kernels import confine
+from jaxpso._core.part import Part
 from jaxpso.swarm._flock import Flight, Flock
 
 

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import checks, draws
-from jaxpso._base.batching import either, select, where_any
-from jaxpso._base.clock import Clock
-from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import confine, stored_on_accelerator, total
-from jaxpso._base.part import Part, description, whole
+from jaxpso._core import checks, draws
+from jaxpso._core.batching import either, select, where_any
+from jaxpso._core.clock import Clock
+from jaxpso._core.draws import Draws
+from jaxpso._core.kernels import confine, stored_on_accelerator, total
+from jaxpso._core.part import Part, description, whole
+from jaxpso._engine.requests import SearchState
+from jaxpso._engine.search import GenerationalSearch, Reported, Search, checked_report
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._search.interface import GenerationalSearch, Reported, Search, checked_report
-from jaxpso._search.requests import SearchState
 from jaxpso.constraints import FeasibilityRule, Handler, Score
 from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Report, Start, check_part
 from jaxpso.swarm._topologies import Topology, winner

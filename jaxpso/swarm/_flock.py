@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._base.clock import Clock
-from jaxpso._base.draws import Draws
+from jaxpso._core.clock import Clock
+from jaxpso._core.draws import Draws
 from jaxpso.constraints import Score
 
 Prefers = Callable[[Score, Score], jax.Array]

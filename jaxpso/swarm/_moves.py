@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import checks
-from jaxpso._base.batching import either
-from jaxpso._base.clock import Number, Setting
-from jaxpso._base.kernels import confine, rotations
-from jaxpso._base.part import Part, setting, whole
+from jaxpso._core import checks
+from jaxpso._core.batching import either
+from jaxpso._core.clock import Number, Setting
+from jaxpso._core.kernels import confine, rotations
+from jaxpso._core.part import Part, setting, whole
 from jaxpso.swarm._flock import Flight, Flock, Move, check_part
 
 

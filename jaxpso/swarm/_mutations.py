@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.batching import select, when
-from jaxpso._base.clock import Number, Setting
-from jaxpso._base.draws import Draws
-from jaxpso._base.kernels import rotations
-from jaxpso._base.part import Part, setting, whole
+from jaxpso._core.batching import select, when
+from jaxpso._core.clock import Number, Setting
+from jaxpso._core.draws import Draws
+from jaxpso._core.kernels import rotations
+from jaxpso._core.part import Part, setting, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Flight, Flock
 from jaxpso.swarm._moves import crossing

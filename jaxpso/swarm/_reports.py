@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.part import Part
+from jaxpso._core.part import Part
 from jaxpso.swarm._flock import Flock
 
 

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxpso._base.clock import Number
-from jaxpso._base.draws import Draws, to_unit
-from jaxpso._base.part import Part, setting
+from jaxpso._core.clock import Number
+from jaxpso._core.draws import Draws, to_unit
+from jaxpso._core.part import Part, setting
 from jaxpso.swarm._flock import Flight
 
 

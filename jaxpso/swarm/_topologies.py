@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.batching import select
-from jaxpso._base.draws import Draws
-from jaxpso._base.part import Part, whole
+from jaxpso._core.batching import select
+from jaxpso._core.draws import Draws
+from jaxpso._core.part import Part, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Prefers
 

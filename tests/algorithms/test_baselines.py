@@ -11,9 +11,9 @@ from support import DISC
 
 import jaxpso
 from jaxpso import Problem, constraints
-from jaxpso._algorithms.cmaes import algorithm as cmaes
-from jaxpso._algorithms.cmaes import distribution
-from jaxpso._algorithms.custom.space import Space
+from jaxpso._solvers.adapters.space import Space
+from jaxpso._solvers.cmaes import algorithm as cmaes
+from jaxpso._solvers.cmaes import distribution
 
 HANDLERS = [
     getattr(constraints, name)

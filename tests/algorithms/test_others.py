@@ -13,7 +13,7 @@ from support import DISC, python
 
 import jaxpso
 from jaxpso import Evaluation, Problem
-from jaxpso._algorithms.custom.evosax import _fitness_from_ranks
+from jaxpso._solvers.adapters.evosax import _fitness_from_ranks
 
 
 @pytest.mark.parametrize("name", ["CMA_ES", "DifferentialEvolution", "PSO"])

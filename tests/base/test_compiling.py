@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.kernels import stored
+from jaxpso._core.kernels import stored
 
 
 def test_a_stored_value_is_computed_once_and_keeps_every_float():

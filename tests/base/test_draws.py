@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpso._base import draws
+from jaxpso._core import draws
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxpso._base import files
+from jaxpso._core import files
 
 
 def test_an_unwritable_folder_is_refused_after_one_try(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import rankdata
 
-from jaxpso._base.kernels import ranks
+from jaxpso._core.kernels import ranks
 
 
 @pytest.mark.parametrize("most_by_pairs", [0, 100])

@@ -11,11 +11,11 @@ import pytest
 from support import DISC, computing_in, python, ready
 
 import jaxpso
-from jaxpso._batch import compiled, hardware
-from jaxpso._local.pseudo_inverse import by_orthogonal_decomposition
-from jaxpso._results import archive
-from jaxpso._run import traced_driver
-from jaxpso._run.execution import Batching, Execution
+from jaxpso._engine import loop
+from jaxpso._engine.plan import Batching, Execution
+from jaxpso._files import archive
+from jaxpso._jobs import chunks, compiled
+from jaxpso._sensitivity.pseudo_inverse import by_orthogonal_decomposition
 
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -35,7 +35,7 @@ def test_a_tpu_never_has_to_take_a_float64_apart(name):
 
 
 def test_solve_takes_the_schedule_of_the_platform_that_it_is_lowered_for(monkeypatch):
-    seen, advance = [], traced_driver.advance
+    seen, advance = [], loop.advance
     monkeypatch.setattr(
         traced_driver, "advance", lambda *a: seen.append(a[2].batching) or advance(*a)
     )
@@ -68,7 +68,7 @@ def test_functions_of_unknown_duration_get_small_chunks_and_are_watched():
     loop = jaxpso.Problem(lambda x: jax.lax.while_loop(lambda a: a < 9, jnp.exp, x), 0, 1)
     for problem, most in (callback, 1), (loop, 32):
         job = ready(problem, jaxpso.pso())
-        assert hardware.chunk_size(*job, 4096, [GPU], 1) == most
+        assert chunks.chunk_size(*job, 4096, [GPU], 1) == most
         assert Execution.of(*job, "gpu", most).rounds_per_check == 1
 
 
@@ -122,7 +122,7 @@ def test_another_cards_reduced_products_are_the_same_study(tmp_path):
 # The first of two CPU devices stands in for the GPU. Every array's device passes through `spy`.
 STAYS_ON_THE_HOST = """
 import jax, numpy as np, jaxpso, support
-from jaxpso._base import machine
+from jaxpso._core import machine
 gpu, host = jax.devices()
 machine.host = lambda: [host]
 def spy(*anything):

@@ -11,7 +11,7 @@ from format_3 import JOBS
 from support import DISC, ROOT
 
 import jaxpso
-from jaxpso._batch import compiled, hardware
+from jaxpso._jobs import chunks, compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:checkpoint .* goes on")
 DATA = ROOT / "tests/data"
@@ -20,9 +20,9 @@ HYBRID = {"algorithm": jaxpso.hybrid(), "runs": 6, "max_evals": 20_000, "history
 
 
 def in_chunks_of(size, monkeypatch):
-    monkeypatch.setattr(hardware, "chunk_size", lambda *arguments: size)
+    monkeypatch.setattr(chunks, "chunk_size", lambda *arguments: size)
     monkeypatch.setenv("JAXPSO_COMPILER", "xla")  # Fused code takes each run by itself.
-    monkeypatch.setattr(hardware, "threads", lambda devices: 1)
+    monkeypatch.setattr(chunks, "threads", lambda devices: 1)
 
 
 @pytest.mark.slow

@@ -10,11 +10,11 @@ from support import DISC, python, ready
 
 import jaxpso
 from jaxpso import swarm
-from jaxpso._base import machine
-from jaxpso._batch import compiled, hardware
-from jaxpso._batch.batch import Plan
-from jaxpso._calls.journal import Journal
-from jaxpso._run.execution import Execution, devices_for
+from jaxpso._black_box.journal import Journal
+from jaxpso._core import machine
+from jaxpso._engine.plan import Execution, devices_for
+from jaxpso._jobs import chunks, compiled
+from jaxpso._jobs.batch import Plan
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 8, "max_evals": 600}
 FULL = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
@@ -27,7 +27,7 @@ def test_large_data_is_evaluated_in_pieces_that_fit_and_compiled_once(
 ):
     times = np.linspace(0, 1, 20_000)
     problem = jaxpso.Problem(lambda x: ((x[0] * times + x[1] - times**2) ** 2).mean(), [-2, -2], 2)
-    monkeypatch.setattr(hardware, "_CPU_BYTES", 5e6)
+    monkeypatch.setattr(chunks, "_CPU_BYTES", 5e6)
     sizes, original = [], compiled.CompiledRunner._compile
     monkeypatch.setattr(
         compiled.CompiledRunner, "_compile", lambda *a: sizes.append(original(*a)) or sizes[-1]
@@ -48,7 +48,7 @@ def test_out_of_memory_halves_the_chunk_and_loses_nothing(stage, monkeypatch, tm
             raise FULL
         return original(runner, *arguments)
 
-    monkeypatch.setattr(hardware, "threads", lambda devices: 1)
+    monkeypatch.setattr(chunks, "threads", lambda devices: 1)
     monkeypatch.setattr(compiled.CompiledRunner, stage, crowded)
     result = jaxpso.minimize(DISC, checkpoint=tmp_path / "c", **STUDY)
     assert sorted(set(sizes)) == [2, 4, 8] and (result.evals == 600).all()
@@ -89,14 +89,14 @@ def test_a_containers_limit_counts(membership, file, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "own")
-    assert machine.host_memory() == 5e7 > 4 * hardware.room(jax.devices())
+    assert machine.host_memory() == 5e7 > 4 * chunks.room(jax.devices())
 
 
 def test_a_slow_function_gets_chunks_whose_generation_is_short():
     heavy = jaxpso.Problem(lambda x: jnp.sin(x * jnp.arange(2e5)).sum(), 0, 1)
     unknown = jaxpso.Problem(lambda x: jax.pure_callback(np.sin, x, x), 0, 1)
     for problem in heavy, unknown:
-        assert hardware.chunk_size(*ready(problem, jaxpso.pso()), 128, jax.devices(), 1) == 1
+        assert chunks.chunk_size(*ready(problem, jaxpso.pso()), 128, jax.devices(), 1) == 1
     assert Execution.of(*ready(heavy, jaxpso.pso()), "gpu", 128).rounds_per_check == 1
 
 
@@ -140,4 +140,4 @@ def test_functions_that_spread_their_own_work_get_one_thread(under_xla):
 
     assert threads(lambda x: abs(jnp.fft.fft(x)).sum()) == 1
     assert threads(lambda x: jnp.linalg.inv(x[:, None, None] * jnp.eye(5)).sum()) == 1
-    assert threads(lambda x: jnp.linalg.inv(jnp.diag(x)).sum()) == hardware.threads(jax.devices())
+    assert threads(lambda x: jnp.linalg.inv(jnp.diag(x)).sum()) == chunks.threads(jax.devices())

@@ -7,8 +7,8 @@ import pytest
 from support import DISC, python, ready
 
 import jaxpso
-from jaxpso._batch import hardware
-from jaxpso._results import archive
+from jaxpso._files import archive
+from jaxpso._jobs import chunks
 
 PROGRAM = """
 import sys, jax, jaxpso, support
@@ -63,18 +63,18 @@ def test_an_accelerator_takes_what_fits_its_memory_not_a_cpus_cache():
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
     for algorithm in jaxpso.pso(), jaxpso.hybrid():
         task, functions = ready(problem, algorithm)
-        assert hardware.chunk_size(task, functions, 4096, [gpu], processes=1) == 4096
-        assert hardware.chunk_size(task, functions, 4095, [gpu] * 4, processes=1) == 4096
+        assert chunks.chunk_size(task, functions, 4096, [gpu], processes=1) == 4096
+        assert chunks.chunk_size(task, functions, 4095, [gpu] * 4, processes=1) == 4096
         assert (
             10_000
-            < hardware.chunk_size(task, functions, 10**7, [gpu], processes=1)
+            < chunks.chunk_size(task, functions, 10**7, [gpu], processes=1)
             < 2**34 / (3 * 500 * 8)
         )
 
 
 def test_chunks_shrink_when_the_users_function_takes_much_memory(alone, monkeypatch, tmp_path):
-    monkeypatch.setattr(hardware, "room", lambda devices: 1)
-    monkeypatch.setattr(hardware, "threads", lambda devices: 1)
+    monkeypatch.setattr(chunks, "room", lambda devices: 1)
+    monkeypatch.setattr(chunks, "threads", lambda devices: 1)
     path = tmp_path / "checkpoint.npz"
     result = jaxpso.minimize(DISC, jaxpso.psoepc(), runs=7, max_evals=600, checkpoint=path)
     assert archive.settings_in(path, "checkpoint")["chunk_size"] == 1

@@ -13,8 +13,8 @@ import pytest
 from support import DISC, ROOT, python, so_far
 
 import jaxpso
-from jaxpso._batch import compiled
-from jaxpso._results import archive
+from jaxpso._files import archive
+from jaxpso._jobs import compiled
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 6, "max_evals": 20_000, "history": True}
 

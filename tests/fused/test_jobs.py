@@ -12,10 +12,10 @@ from support import DISC, ROOT, SWARMS, python, so_far
 
 import jaxpso
 from jaxpso import Problem, minimize, pareto, suites
-from jaxpso._base import machine
-from jaxpso._batch import compiled
+from jaxpso._core import machine
+from jaxpso._jax.cache import Cache
+from jaxpso._jobs import compiled
 from jaxpso._problem.prepare import prepare
-from jaxpso._tracing.compilations import Cache
 
 ALGORITHMS = [*SWARMS, "lshade", "cmaes", "hybrid"]
 # Fused code has no complex numbers. By Parseval's theorem this is 8 |x - centre|².

@@ -11,12 +11,12 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 from random_programs import random_program
 
-from jaxpso._base.compat import enable_x64
 from jaxpso._fused import machine, program
 from jaxpso._fused.program import Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites import REWRITES
 from jaxpso._fused.rules import RULES, calls
-from jaxpso._tracing.jaxprs import nested
+from jaxpso._jax.compat import enable_x64
+from jaxpso._jax.jaxprs import nested
 
 PROGRAMS, IN_A_TEST = int(os.environ.get("JAXPSO_TEST_PROGRAMS", 120)), 20
 OLDER_PROCESSORS = {"haswell": "+avx,+avx2,+fma", "nehalem": "+sse4.2"}

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxpso._local.integers import branch_and_bound
-from jaxpso._local.integers.branch_and_bound import LinearProgram
-from jaxpso._local.integers.simplex import Bounds
+from jaxpso._solvers.integers import branch_and_bound
+from jaxpso._solvers.integers.branch_and_bound import LinearProgram
+from jaxpso._solvers.integers.simplex import Bounds
 
 INTEGERS = np.arange(5)
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
 import jaxpso
-from jaxpso._local import qp
-from jaxpso._local.differences import forward_differences, probes
-from jaxpso._local.integers.neighbours import neighbour_count, next_neighbour
-from jaxpso._local.qp import QuadraticProgram
 from jaxpso._problem.box import Box
+from jaxpso._solvers.descent.differences import forward_differences, probes
+from jaxpso._solvers.integers.neighbours import neighbour_count, next_neighbour
+from jaxpso._solvers.sqp import qp
+from jaxpso._solvers.sqp.qp import QuadraticProgram
 
 solve = jax.jit(lambda *program: qp.solve(QuadraticProgram(*program)))
 

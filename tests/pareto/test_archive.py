@@ -10,10 +10,10 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy import stats
 
-from jaxpso._algorithms.fronts import nsga2, variation
-from jaxpso._base import thinning
-from jaxpso._base.draws import Draws
-from jaxpso._search import dominance
+from jaxpso._core.draws import Draws
+from jaxpso._engine import dominance
+from jaxpso._results import thinning
+from jaxpso._solvers.fronts import nsga2, variation
 
 SEEDS = st.integers(0, 2**32 - 1)
 by_spacing = jax.jit(dominance.by_spacing)

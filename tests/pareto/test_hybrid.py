@@ -16,11 +16,11 @@ from support import ready
 
 import jaxpso
 from jaxpso import pareto
-from jaxpso._run import traced_driver
-from jaxpso._run.evaluator import Inline
-from jaxpso._run.execution import Execution
-from jaxpso._run.fronts import front_of
-from jaxpso._run.run import begin
+from jaxpso._engine import loop
+from jaxpso._engine.evaluator import Inline
+from jaxpso._engine.plan import Execution
+from jaxpso._engine.run import begin
+from jaxpso._results.from_records import front_of
 
 slow = pytest.mark.slow
 
@@ -51,9 +51,7 @@ def test_the_same_in_lock_step_as_on_an_accelerator():
     execution = Execution.of(task, functions, "gpu", 3)
 
     def run(key):
-        return traced_driver.advance(
-            task, Inline(task, functions), execution, begin(task, key)
-        ).record
+        return loop.advance(task, Inline(task, functions), execution, begin(task, key)).record
 
     for front in front_of(task, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3))):
         check_hyperbola(front, 1e-7)

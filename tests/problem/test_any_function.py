@@ -10,8 +10,8 @@ from support import ROOT
 
 import jaxpso
 from jaxpso import Problem
+from jaxpso._jax import interpreter
 from jaxpso._problem.prepare import prepare
-from jaxpso._tracing import interpreter
 
 SIZE = 4
 PLACES = jnp.arange(SIZE)
@@ -95,7 +95,7 @@ def test_the_readmes_example_needs_no_interpreter(part, monkeypatch):
         raise KeyError("a primitive of some later JAX")
 
     monkeypatch.setattr(interpreter, part, fail)
-    monkeypatch.setattr(jaxpso._tracing.program, "_PROVEN", {})
+    monkeypatch.setattr(jaxpso._jax.program, "_PROVEN", {})
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
     exec(example, names := {})
     assert failures and names["result"].fun == pytest.approx(0.75, abs=1e-9)

@@ -8,7 +8,7 @@ from support import DISC, computing_in, python
 
 import jaxpso
 from jaxpso import Evaluation, Problem, constraints, swarm
-from jaxpso._base.layout import Layout
+from jaxpso._core.layout import Layout
 from jaxpso._problem.box import Box
 
 

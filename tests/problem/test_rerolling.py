@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpso._tracing.jaxprs import nested
-from jaxpso._tracing.program import Trace
+from jaxpso._jax.jaxprs import nested
+from jaxpso._jax.program import Trace
 
 STEPS = 300
 DATA = np.random.default_rng(0).uniform(size=STEPS)

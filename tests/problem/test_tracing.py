@@ -15,8 +15,8 @@ from support import made_result
 
 import jaxpso
 from jaxpso import Problem, constraints, plots
-from jaxpso._tracing import compilations as cache
-from jaxpso._tracing.program import Trace
+from jaxpso._jax import cache
+from jaxpso._jax.program import Trace
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 4000}
 CENTRE = 0.0

@@ -8,11 +8,11 @@ from support import DISC
 
 import jaxpso
 from jaxpso import Problem
-from jaxpso._algorithms.hybrid.explorers.annealing import AnnealingExplorer
-from jaxpso._algorithms.hybrid.explorers.scan import Scan
-from jaxpso._algorithms.hybrid.scheduler import DescentOutcome, Scheduler, first_schedule
+from jaxpso._engine.requests import Best
 from jaxpso._problem.prepare import prepare
-from jaxpso._search.requests import Best
+from jaxpso._solvers.default.explorers.annealing import AnnealingExplorer
+from jaxpso._solvers.default.explorers.scan import Scan
+from jaxpso._solvers.default.scheduler import DescentOutcome, Scheduler, first_schedule
 from jaxpso.variables import Choice, Integer, Permutation
 
 EXPLORERS, ACTIVITIES = 3, 7

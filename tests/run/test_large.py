@@ -9,7 +9,7 @@ from scipy.linalg import solve as solve_densely
 import jaxpso
 from experiments.large import FAMILIES, large_problem
 from jaxpso import Problem
-from jaxpso._local.large import krylov
+from jaxpso._sensitivity import krylov
 
 SIZE = 1200
 TARGET = np.random.default_rng(0).normal(size=SIZE)

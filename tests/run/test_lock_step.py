@@ -8,13 +8,13 @@ import pytest
 from support import DISC, ready
 
 import jaxpso
-from jaxpso._base.batching import batch_count
-from jaxpso._batch.batch import take
-from jaxpso._run import traced_driver
-from jaxpso._run.evaluator import Inline
-from jaxpso._run.execution import Batching, Execution
-from jaxpso._run.run import begin
-from jaxpso._tracing.in_turn import one_by_one
+from jaxpso._core.batching import batch_count
+from jaxpso._engine import loop
+from jaxpso._engine.evaluator import Inline
+from jaxpso._engine.plan import Batching, Execution
+from jaxpso._engine.run import begin
+from jaxpso._jax.in_turn import one_by_one
+from jaxpso._jobs.batch import take
 
 
 @pytest.mark.slow
@@ -27,7 +27,7 @@ def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however
     @jax.jit
     def advance(runs, steps):
         return jax.vmap(
-            lambda run: traced_driver.advance(task, Inline(task, functions), execution, run, steps)
+            lambda run: loop.advance(task, Inline(task, functions), execution, run, steps)
         )(runs)
 
     whole, cut = advance(start(np.array([0, 1, 2])), np.inf), start(np.array([2, 7, 0]))

@@ -8,11 +8,11 @@ import pytest
 from support import SWARMS, computing_in
 
 import jaxpso
-from jaxpso._batch.segment import Chunk, segment
+from jaxpso._engine.plan import Execution
+from jaxpso._engine.run import shapes_of
+from jaxpso._engine.segment import Chunk, segment
+from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
-from jaxpso._run.draft import make_draft
-from jaxpso._run.execution import Execution
-from jaxpso._run.run import shapes_of
 
 HOST = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
 

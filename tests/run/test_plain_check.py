@@ -12,11 +12,10 @@ from support import DISC, ROOT, so_far
 
 import jaxpso
 from jaxpso import Problem
-from jaxpso._batch import job
-from jaxpso._batch.pareto import for_a_front
+from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._jobs import job
+from jaxpso._jobs.pareto import for_a_front
 from jaxpso._problem.prepare import prepare
-from jaxpso._run import result_check
-from jaxpso._run.plain_check import disagreement
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 200}
 

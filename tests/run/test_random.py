@@ -10,7 +10,7 @@ from scipy import stats
 import jaxpso
 from experiments.chance import linear_chance, newsvendor
 from jaxpso import Evaluation, Problem, black_box, minimize
-from jaxpso._algorithms.random.confidence import Moments
+from jaxpso._solvers.random.confidence import Moments
 
 
 def noisy_disc(x, centre, key):

@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 import jaxpso
 from jaxpso import Evaluation, Problem, black_box, minimize
-from jaxpso._local.models.fit import Models
+from jaxpso._solvers.models.fit import Models
 from jaxpso.variables import Log, Real
 
 

@@ -12,7 +12,7 @@ from support import DISC, so_far
 
 import jaxpso
 from jaxpso import Evaluation, Problem, black_box, minimize
-from jaxpso._batch import going_on
+from jaxpso._files import larger_budget
 from jaxpso.variables import Choice
 
 
@@ -156,7 +156,7 @@ def test_a_log_with_missing_rows_says_so_also_in_its_file(tmp_path):
 def test_a_larger_budget_keeps_best_points_that_had_no_room_for_their_searches(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(going_on, "_MOST_BYTES_OF_SEARCHES", 0)
+    monkeypatch.setattr(larger_budget, "_MOST_BYTES_OF_SEARCHES", 0)
     options = {"runs": 3, "checkpoint": tmp_path / "c"}
     first = minimize(DISC, jaxpso.pso(), max_evals=5000, **options)
     later = minimize(DISC, jaxpso.pso(), max_evals=5100, time_limit=0, **options)

@@ -11,8 +11,8 @@ import pytest
 from support import DISC, python, so_far
 
 import jaxpso
-from jaxpso._batch.checkpoint import Checkpoint
-from jaxpso._calls import journal
+from jaxpso._black_box import journal
+from jaxpso._files.checkpoint import Checkpoint
 
 BUDGET = 120
 

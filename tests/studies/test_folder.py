@@ -33,7 +33,7 @@ def test_work_under_a_name_with_a_dash_is_found_and_skipped(label, old_name, tmp
         if path.suffix == ".npz":
             path.rename(path.with_name(old_name))
 
-    monkeypatch.setattr("jaxpso._batch.job.work_through", pytest.fail)
+    monkeypatch.setattr("jaxpso._jobs.job.work_through", pytest.fail)
     again = jaxpso.compare("pso", {label: DISC}, out=tmp_path, **OPTIONS)
     chex.assert_trees_all_equal(again.results, study.results)
     assert sorted(tmp_path.rglob("*")) == written

@@ -79,7 +79,7 @@ def test_compare_writes_its_files_and_skips_what_it_has_finished(tmp_path, monke
         ("../a", "1.0"),
         ("'=b", "1.0"),
     ]
-    monkeypatch.setattr("jaxpso._batch.job.work_through", pytest.fail)
+    monkeypatch.setattr("jaxpso._jobs.job.work_through", pytest.fail)
     chex.assert_trees_all_equal(
         jaxpso.compare(*arguments, **options).results, study.results, strict=True
     )

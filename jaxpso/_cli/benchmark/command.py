@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxpso._base import compat, machine
 from jaxpso._cli.benchmark import known_answers, rates
-from jaxpso._results.archive import versions
+from jaxpso._core import machine
+from jaxpso._files.archive import versions
+from jaxpso._jax import compat
 from jaxpso._results.table import Table
 
 _RUNS = 1, 16, 256, 4096, 65_536

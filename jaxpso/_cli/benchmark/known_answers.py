@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._algorithms.psoepc import psoepc
-from jaxpso._base.layout import precision
-from jaxpso._batch.minimize import minimize
+from jaxpso._core.layout import precision
+from jaxpso._jobs.minimize import minimize
+from jaxpso._jobs.solve import solve
 from jaxpso._problem.problem import Problem
 from jaxpso._results.result import Result
-from jaxpso._run.solve import solve
+from jaxpso._solvers.papers.psoepc import psoepc
 
 _RUNS = 8
 _SWARM: dict[str, Any] = {

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 
 from jaxpso import suites
-from jaxpso._algorithms.pso import pso
-from jaxpso._batch.minimize import minimize
-from jaxpso._batch.progress import Progress
+from jaxpso._jobs.minimize import minimize
+from jaxpso._jobs.progress import Progress
+from jaxpso._solvers.papers.pso import pso
 
 RUNS_WITH_GRAPHS = 4096
 GRAPHS_FLAG = "--xla_gpu_enable_command_buffer=+WHILE"

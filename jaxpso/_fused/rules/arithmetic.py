@@ -5,11 +5,11 @@ import functools
 import jax
 import numpy as np
 
-from jaxpso._base import compat
 from jaxpso._fused.emit.operations import COMPARISONS, LIBRARY_FUNCTIONS
 from jaxpso._fused.nodes import BOOLEAN, Unsupported, View
 from jaxpso._fused.rewrites import elementary
 from jaxpso._fused.rules.equation import Equation, Rule
+from jaxpso._jax import compat
 
 # These have an operation of the same name, on operands of the output's type.
 _DIRECT = (

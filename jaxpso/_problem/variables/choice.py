@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.key_order import KeyOrder
-from jaxpso._base.layout import Layout, array_module
-from jaxpso._base.part import static
-from jaxpso._base.text import printable
+from jaxpso._core import checks
+from jaxpso._core.checks import printable
+from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.part import static
 from jaxpso._problem.variables.kinds import Kind
 
 # An option that has been through float32 is still that option.

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.layout import Layout, array_module, precision
-from jaxpso._base.part import Part, whole
+from jaxpso._core import checks
+from jaxpso._core.layout import Layout, array_module, precision
+from jaxpso._core.part import Part, whole
 from jaxpso._problem.bounds import as_arrays, read_bounds
 
 # How far from one the shares in a user's point may add up. Three thirds may be typed as 0.33333.

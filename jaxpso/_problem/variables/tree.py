@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.key_order import map_in_order
-from jaxpso._base.layout import Layout, array_module, leaf_name
+from jaxpso._core.key_order import map_in_order
+from jaxpso._core.layout import Layout, array_module, leaf_name
 from jaxpso._problem.variables.choice import Choice
 from jaxpso._problem.variables.kinds import (
     Integer,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import checks
+from jaxpso._core import checks
 from jaxpso._problem.problem import Problem
 from jaxpso.suites._benchmark import Benchmark
 from jaxpso.suites._cec2017 import files, seeded

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpso._base.files import as_path
+from jaxpso._core.files import as_path
 
 # Stricter than `float`, which also takes "1_000" and "nan".
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)

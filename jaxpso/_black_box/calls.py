@@ -1,0 +1,129 @@
+"""A black box's calls for a whole batch, and what a checkpoint keeps of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._black_box import auxiliary
+from jaxpso._black_box.functions import BlackBox
+from jaxpso._black_box.journal import Journal
+from jaxpso._black_box.narrowing import narrowed
+from jaxpso._black_box.repeats import Repeat
+from jaxpso._black_box.simulator import Simulator, SuccessfulCall
+from jaxpso._jobs import cluster
+from jaxpso._jobs.batch import Plan
+from jaxpso._problem.values import Values
+
+_TRIES = 3
+
+
+class EarlierCalls(NamedTuple):
+    """What a checkpoint holds of a black box's calls.
+
+    Attributes:
+        sample: the call by whose values it recognises the functions.
+        aux: that of each run's best point, by the run's index.
+        repeats: the fresh calls at the best point of each run that has ended.
+    """
+
+    sample: SuccessfulCall
+    aux: dict[int, auxiliary.FlatAux]
+    repeats: dict[int, Repeat]
+
+    @classmethod
+    def in_file(cls, stored: dict[str, Any]) -> "EarlierCalls":
+        """Those in a checkpoint's arrays. An older format has only the sample itself."""
+        calls = stored.get("calls") or {"place": (0, 1), "runs": (), "aux": {}}
+        run, number = map(int, calls["place"])
+        point, values = stored["sample"]["points"][:, 0], stored["sample"]["values"]
+        aux = {
+            int(index): {name: array[row : row + 1] for name, array in calls["aux"].items()}
+            for row, index in enumerate(calls["runs"])
+        }
+        sample = SuccessfulCall(run, number, point.astype(float), values, calls.get("key"))
+        return cls(sample, aux, Repeat.from_saved(calls.get("repeats")))
+
+
+class Calls:
+    """The simulator of a batch, and what it knows from an `earlier` checkpoint.
+
+    Attributes:
+        simulator: makes the calls.
+        aux, repeats: as in `EarlierCalls`.
+    """
+
+    def __init__(
+        self, functions: BlackBox, plan: Plan, journal: Journal, earlier: EarlierCalls | None
+    ) -> None:
+        self._functions, self._plan = functions, plan
+        self.simulator = Simulator(functions, journal)
+        self.aux = earlier.aux if earlier else {}
+        self.repeats = earlier.repeats if earlier else {}
+        self._earlier = earlier
+        self._instances: dict[int, BlackBox] = {}
+        self._is_sample_unused = True
+
+    def repeat_the_sample(self) -> None:
+        """Repeat the checkpoint's sample call, if there is a checkpoint."""
+        if self._earlier:
+            sample = self._earlier.sample
+            self.simulator.call_again(self.functions_of(sample.run), sample)
+
+    @property
+    def sample(self) -> SuccessfulCall:
+        """The call by whose values a checkpoint recognises the functions."""
+        assert self.simulator.first_success is not None
+        return self.simulator.first_success
+
+    def functions_of(self, index: int) -> BlackBox:
+        """The functions of a run. Those of its instance's other runs are the same object."""
+        index = min(index, self._plan.size - 1)
+        instance = index // (self._plan.runs or 1)
+        if instance not in self._instances:
+            self._instances = {instance: self._functions.of_instance(self._plan.data(index))}
+        return self._instances[instance]
+
+    def values(self, points: np.ndarray) -> Values:
+        """The values at the sample's point. The first time, they are those of its own call."""
+        was_unused, self._is_sample_unused = self._is_sample_unused, False
+        if was_unused:
+            return narrowed(self.simulator.layouts.split(self.sample.values))
+        functions = self.functions_of(self.sample.run)
+        return narrowed(self.simulator.values_at(functions, points, [self.sample.key]))
+
+    def call_again(self, index: int, point: np.ndarray) -> np.ndarray:
+        """The values at a point of a run, as a row. A call that fails is tried a few times."""
+        for _ in range(_TRIES):
+            values = np.vstack(self.simulator.values_at(self.functions_of(index), point[:, None]))
+            if np.isfinite(values).all():
+                break
+        return values[:, 0]
+
+    def as_saved(self) -> dict[str, Any]:
+        """The arrays for a checkpoint. All processes must call this together."""
+        runs, aux = self._gathered_aux()
+        return {
+            "place": np.array([self.sample.run, self.sample.number]),
+            "key": self.sample.key,
+            "runs": runs,
+            "aux": aux,
+            "repeats": Repeat.as_saved(self.repeats),
+        }
+
+    def aux_of_runs(self) -> Any:
+        """The `aux` of every run's best point, along a leading axis."""
+        runs, aux = self._gathered_aux()
+        flat = auxiliary.spread(aux, runs, self._plan.size)
+        return auxiliary.rebuilt(flat, self.simulator.example_of_aux)
+
+    def _gathered_aux(self) -> tuple[np.ndarray, auxiliary.FlatAux]:
+        """The runs that have an `aux`, and those, each from the process that has the run."""
+        shares = cluster.exchange(self.aux)
+        by_run = {
+            index: aux
+            for process, share in enumerate(shares)
+            for index, aux in share.items()
+            if index % len(shares) == process
+        }
+        runs = np.array(list(by_run), int)
+        return runs, auxiliary.stacked(list(by_run.values()), [1] * len(runs))

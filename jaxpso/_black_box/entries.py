@@ -1,0 +1,66 @@
+"""Evaluations as they are journalled and logged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpso._black_box.auxiliary import FlatAux, stacked
+from jaxpso._problem.values import ValueLayouts, Values
+
+
+class Entries(NamedTuple):
+    """Some evaluations. Every array has a row for each.
+
+    Attributes:
+        runs: the index of its run, counted through all the instances.
+        numbers: its number within its run, from 1.
+        points: flat points.
+        values: the objective, the inequalities and the equalities. A black box's call that failed
+            before any had shown the constraints has only the first.
+        aux: whatever else the functions gave.
+        seconds: how long a black box took; zero for traced functions.
+    """
+
+    runs: np.ndarray
+    numbers: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+    aux: FlatAux
+    seconds: np.ndarray
+
+    @classmethod
+    def none(cls, variables: int) -> "Entries":
+        """No evaluations at all."""
+        whole = np.zeros(0, int)
+        points, values = np.zeros((0, variables), np.float32), np.zeros((0, 1), np.float32)
+        return cls(whole, whole, points, values, {}, np.zeros(0))
+
+    def rows(self, which: slice | np.ndarray) -> "Entries":
+        """Some of them."""
+        aux = {name: array[which] for name, array in self.aux.items()}
+        runs, numbers, points, values = (array[which] for array in self[:4])
+        return Entries(runs, numbers, points, values, aux, self.seconds[which])
+
+    def widened(self, width: int) -> np.ndarray:
+        """The `values`, padded with NaN to `width` columns."""
+        missing = width - self.values.shape[1]
+        if not missing:
+            return self.values
+        return np.pad(self.values, ((0, 0), (0, missing)), constant_values=np.nan)
+
+    def as_values(self, layouts: ValueLayouts) -> Values:
+        """The `values` split by kind, with a column for each evaluation."""
+        return layouts.split(self.widened(layouts.width).T)
+
+
+def joined(pieces: list[Entries], width: int) -> Entries:
+    """One or more pieces as one, whose values have `width` columns."""
+    runs, numbers, points, _, aux, seconds = zip(*pieces, strict=True)
+    return Entries(
+        runs=np.concatenate(runs),
+        numbers=np.concatenate(numbers),
+        points=np.concatenate(points),
+        values=np.concatenate([piece.widened(width) for piece in pieces]),
+        aux=stacked(aux, [len(each) for each in runs]),
+        seconds=np.concatenate(seconds),
+    )

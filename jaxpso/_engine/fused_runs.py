@@ -1,0 +1,165 @@
+"""Runs as fused code: one program for a run, which is launched for each member of a batch."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._core.layout import precision
+from jaxpso._engine.evaluator import Inline, Link, Linked, has_derivatives, work_of
+from jaxpso._engine.plan import is_solver_for_fusing
+from jaxpso._engine.task import Task
+from jaxpso._fused.custom_call import call_from_xla
+from jaxpso._fused.nodes import Unsupported
+from jaxpso._fused.program import Callee, Launch
+from jaxpso._fused.python_function import PythonFunction
+from jaxpso._fused.translate import array_type
+from jaxpso._jax.cache import Cache, as_words, chosen_compiler
+from jaxpso._problem.traced import Traced
+from jaxpso.swarm._engine import SwarmSearch
+
+Drive = Callable[..., Any]
+"""`drive(task, evaluator, *arguments)` is what is done for one run."""
+
+
+class FusedRuns:
+    """A function of one run, compiled. Making one raises `Unsupported` if XLA is to run it all.
+
+    Args:
+        drive: that function, which is defined at the top of a module.
+        task, functions, example: like those of one run. Only their types count.
+        varied: the places of the leaves of `args` that differ between runs. It is `None` if the
+            program must not call XLA.
+
+    Attributes:
+        scratch_bytes: the memory that each thread needs.
+        calls_python: whether it calls Python, and so cannot be traced into a program of XLA's.
+        uses_xla: whether it has XLA evaluate the functions.
+    """
+
+    def __init__(
+        self,
+        drive: Drive,
+        task: Task,
+        functions: Traced,
+        example: tuple[Any, ...],
+        varied: Collection[int] | None,
+    ) -> None:
+        if not is_solver_for_fusing(task):
+            raise Unsupported("a search on large arrays")
+        self._callees: list[Callee] = []
+        # A swarm compiles in a moment, and gains from sharing its loops with the functions. It also
+        # costs so little that XLA may as well run it, if XLA must run those.
+        is_a_swarm = isinstance(task.search, SwarmSearch) and not task.search.front_size
+        self._is_linked = not (is_a_swarm or task.search.is_matrix_free)
+        if not self._is_linked:
+            _refuse_if_large(functions)
+            self._fused = Cache(task, functions).fuse(_drive_inline, *example, drive=drive)
+        else:
+            if varied is None:  # A refusal should come before the wait for the solver to compile.
+                column = jax.ShapeDtypeStruct((task.problem.box.size, 1), precision())
+                _compile_link(Link("values", (column, None, None)), functions, None)
+            task, self._work = _anonymise(task), precision().type(work_of(functions))
+            self._fused = Cache(task, is_stored=task.users_code is None).fuse(
+                _drive_linked,
+                self._work,
+                *example,
+                drive=drive,
+                is_exact=has_derivatives(task, functions),
+                is_eager=_is_dear_to_repeat(functions),
+            )
+            links = self._fused.program.compiled.links
+            self._callees = [_compile_link(each, functions, varied) for each in links]
+        self.calls_python = any(p.calls_python for p in (self._fused.program, *self._callees))
+        self._shared = [array_type(jax.typeof(leaf)) for leaf in jax.tree.leaves(functions)]
+        self.uses_xla = any(isinstance(each, PythonFunction) for each in self._callees)
+        of_callees = max((each.scratch_bytes for each in self._callees), default=0)
+        self.scratch_bytes = self._fused.program.scratch_bytes + of_callees
+
+    def _prepare(
+        self, batch: tuple[int, ...], threads: int, task: Task, functions: Traced, *arguments: Any
+    ) -> tuple[Launch, list[Any]]:
+        tree: Any = task, functions, arguments
+        if self._is_linked:
+            tree = _anonymise(task), self._work, arguments, functions
+        arrays, shared = as_words(jax.tree.leaves(tree)), self._shared * self._is_linked
+        shapes = list(map(np.shape, arrays))
+        return Launch(self._fused.program, batch, shapes, self._callees, shared, threads), arrays
+
+    def call(self, batch: tuple[int, ...], task: Task, functions: Traced, *arguments: Any) -> Any:
+        """The results for a batch, in NumPy, computed by this thread.
+
+        Each array has all of the batch's axes, perhaps with a length of one, or else none of them.
+        """
+        launch, arrays = self._prepare(batch, 1, task, functions, *arguments)
+        return self._fused.rebuild(launch(arrays))
+
+    def trace(
+        self, batch: tuple[int, ...], threads: int, task: Task, functions: Traced, *arguments: Any
+    ) -> Any:
+        """The same, on several threads, inside a program that XLA compiles."""
+        launch, arrays = self._prepare(batch, threads, task, functions, *arguments)
+        return self._fused.rebuild(call_from_xla(launch, arrays))
+
+
+def refuse_if_asked_for(reason: Unsupported) -> None:
+    """Before XLA takes a job over, raise an error if the user has asked for fused code."""
+    if chosen_compiler() == "fused":
+        raise NotImplementedError(f"JAXPSO_COMPILER=fused, but that has no rule for {reason}")
+
+
+def _refuse_if_large(functions: Traced) -> None:
+    if not functions.are_for_fusing:
+        raise Unsupported("functions of large arrays")
+
+
+def _is_dear_to_repeat(functions: Traced) -> bool:
+    """Whether a second call would repeat a side effect, a simulation, or work on large arrays."""
+    costs = functions.costs
+    return costs.has_effects or costs.needs_a_callback or not functions.are_for_fusing
+
+
+def _anonymise(task: Task) -> Task:
+    """The task without the names of its problem, so that others of its size share its programs."""
+    return task.replace(problem=task.problem.without_names())
+
+
+def _drive_inline(task: Task, functions: Traced, *arguments: Any, drive: Drive) -> Any:
+    return drive(task, Inline(task, functions), *arguments)
+
+
+def _drive_linked(
+    task: Task, work: Any, *arguments: Any, drive: Drive, is_exact: bool, is_eager: bool
+) -> Any:
+    return drive(task, Linked(task.problem.constraints, is_exact, work, is_eager), *arguments)
+
+
+def _compile_link(link: Link, functions: Traced, varied: Collection[int] | None) -> Callee:
+    """What answers a link: fused code if it can, and otherwise XLA, by way of Python."""
+    cache = Cache(functions)
+    try:
+        _refuse_if_large(functions)
+        return cache.fuse(link.function, *link.inputs, shares=True).program
+    except Unsupported:
+        if varied is None:
+            raise
+    marks = functions.replace(args={place: place in varied for place in functions.args})
+    places = [at for at, leaf in enumerate(jax.tree.leaves(marks)) if leaf is True]
+    return _call_xla(cache, link, places)
+
+
+def _call_xla(cache: Cache, link: Link, varied: Sequence[int]) -> PythonFunction:
+    """A link's function under XLA. The leaves at the `varied` places are each run's own."""
+    leaves = jax.device_put(cache.leaves)
+    inputs, structure = jax.tree.flatten(link.inputs)
+    lowered = cache.jit(link.function).lower(leaves, *link.inputs)
+    compiled = lowered.compile()
+
+    def call(own: dict[int, np.ndarray], *arrays: np.ndarray) -> list[Any]:
+        mixed = [own.get(place, leaf) for place, leaf in enumerate(leaves)] if own else leaves
+        return jax.tree.leaves(compiled(mixed, *jax.tree.unflatten(structure, arrays)))
+
+    outputs = jax.tree.leaves(lowered.out_info)
+    shared = {place: array_type(leaves[place]) for place in varied}
+    return PythonFunction(call, [*map(array_type, inputs)], [*map(array_type, outputs)], shared)

@@ -1,0 +1,186 @@
+"""How a job runs: its devices, its batching, how often it tests for a stop, and its compilation.
+
+It is decided here, once for each job, and from the job's sizes alone. So the same call always gives
+the same bits.
+"""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpso._core import checks, machine
+from jaxpso._core.layout import precision
+from jaxpso._engine.run import Run, shapes_of
+from jaxpso._engine.search import GenerationalSearch
+from jaxpso._engine.task import Task
+from jaxpso._jax.cache import chosen_compiler
+from jaxpso._problem.traced import Traced
+
+# "Work" is a count of arithmetic operations.
+
+# An accelerator launches many kernels, so a small job is faster on the host. A search that
+# branches stays there if it has few runs and little work for each point.
+_FEW_RUNS, _LITTLE_WORK = 64, 1e6
+# A generational search stays there if one generation of all its runs is less work than this.
+_LITTLE_WORK_FOR_A_GENERATION = 2e6
+
+# An accelerator waits for its host at each turn of a `while_loop`, but not of a `scan`. So it makes
+# a block of generations, or of rounds in lock step, between two checks of whether to stop.
+_MOST_GENERATIONS_PER_CHECK, _MOST_ROUNDS_PER_CHECK = 32, 10
+# The work that an accelerator does in a fraction of a second.
+ACCELERATOR_WORK = 2e10
+# In lock step every round evaluates a Jacobian, which pays only for cheap functions.
+_MOST_WORK_FOR_LOCK_STEP = 3000
+
+# The solver's own work in one evaluation, for each variable or constraint.
+_WORK_PER_ROW = 30
+# XLA spreads a large array over the cores, and factorises a large matrix faster. So fused code is
+# for a state of at most so many bytes, none of whose matrices has more rows and columns than this.
+_MOST_BYTES_OF_STATE, _LARGEST_MATRIX = 2**24, 320
+# Fused code calls XLA by way of Python, which takes as long as so much work. Over more evaluations
+# than this, those calls take longer than XLA would to compile and run the search too.
+_WORK_OF_A_CALL, _MOST_EVALS_BY_WAY_OF_PYTHON = 1e5, 1_500_000
+# Starting a thread takes about as long as this much work.
+_WORK_TO_START_A_THREAD = 1e6
+_CACHE_BYTES = 2**20  # A typical core's second-level cache.
+_OTHER_NUMBERS_PER_POINT = 4  # Those beside the values of its constraints.
+_COPIES = 3  # Of the state: before a request, after it, and in the particles' records.
+
+
+class Batching(enum.Enum):
+    """How the runs of a batch share a device."""
+
+    IN_TURN = enum.auto()  # One after another, so that none waits for another's branches.
+    TOGETHER = enum.auto()  # Under `vmap`.
+    LOCK_STEP = enum.auto()  # Under `vmap`, in rounds of equal work that do not branch.
+
+
+class Limits(NamedTuple):
+    """What is known of a task's limits before it is traced."""
+
+    max_evals: int
+    may_stop_early: bool
+
+    @classmethod
+    def of(cls, task: Task) -> "Limits":
+        """The limits of a task whose `max_evals` is not traced."""
+        has_target = checks.traced(task.target) or task.target > -math.inf
+        return cls(task.max_evals, bool(has_target or task.patience is not None))
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """How a job runs.
+
+    Attributes:
+        batching: how its runs share a device.
+        rounds_per_check: the rounds of a loop between two checks of whether to stop.
+    """
+
+    batching: Batching
+    rounds_per_check: int = 1
+
+    @classmethod
+    def of(cls, task: Task, functions: Traced, platform: str, chunk: int) -> "Execution":
+        """For a job under XLA, `chunk` of whose runs are on a device at a time."""
+        return cls._on(platform, task, functions, chunk, Limits.of(task))
+
+    @classmethod
+    def of_whole_runs(
+        cls, task: Task, functions: Traced, platform: str, chunk: int, limits: Limits
+    ) -> "Execution":
+        """For runs inside a user's own program, `chunk` of them at a time."""
+        execution, search = cls._on(platform, task, functions, chunk, limits), task.search
+        has_known_length = isinstance(search, GenerationalSearch) and not search.varies_in_size
+        if limits.may_stop_early or not has_known_length:
+            return execution
+        return dataclasses.replace(
+            execution, rounds_per_check=limits.max_evals // task.generation_size
+        )
+
+    @classmethod
+    def _on(
+        cls, platform: str, task: Task, functions: Traced, chunk: int, limits: Limits
+    ) -> "Execution":
+        if platform == "cpu":
+            return cls(_batching_on_a_cpu(task))
+        work = _most_work(functions)
+        affordable = max(int(ACCELERATOR_WORK / (chunk * task.generation_size * work)), 1)
+        if task.is_generational:
+            # Equal blocks, of which the last overruns the budget least. What overruns is dropped.
+            generations = max(limits.max_evals // task.generation_size, 1)
+            blocks = math.ceil(generations / min(affordable, _MOST_GENERATIONS_PER_CHECK))
+            return cls(Batching.TOGETHER, math.ceil(generations / blocks))
+        if work <= _MOST_WORK_FOR_LOCK_STEP and affordable > 1:
+            return cls(Batching.LOCK_STEP, min(affordable, _MOST_ROUNDS_PER_CHECK))
+        return cls(Batching.TOGETHER)
+
+
+FUSED = Execution(Batching.IN_TURN)
+"""How fused code runs."""
+
+
+def devices_for(task: Task, runs: int, work: float) -> list[Any]:
+    """The devices for a job of traced functions that take this `work` for one point."""
+    if task.is_generational:
+        generation = runs * task.generation_size * (work + _own_work(task))
+        stays_on_host = generation < _LITTLE_WORK_FOR_A_GENERATION
+    else:
+        stays_on_host = runs < _FEW_RUNS and work < _LITTLE_WORK
+    return machine.host() if stays_on_host else machine.devices()
+
+
+def is_solver_for_fusing(task: Task, run: Run | None = None) -> bool:
+    """Whether fused code would do a search's own work faster than XLA, or has been asked for.
+
+    It is quicker to tell from a `run` of the task.
+    """
+    if name := chosen_compiler():
+        return name == "fused"
+    leaves = jax.tree.leaves((run or shapes_of(task)).search)
+    if any(leaf.ndim > 1 and min(leaf.shape[-2:]) > _LARGEST_MATRIX for leaf in leaves):
+        return False
+    return sum(leaf.size for leaf in leaves) * precision().itemsize <= _MOST_BYTES_OF_STATE
+
+
+def may_call_xla(task: Task, functions: Traced, runs: int) -> bool:
+    """Whether a search should stay fused if XLA must evaluate its functions."""
+    are_dear = _most_work(functions) > _WORK_OF_A_CALL
+    is_short = runs * task.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
+    return are_dear or is_short or chosen_compiler() == "fused"
+
+
+def threads_for(task: Task, functions: Traced, limits: Limits, runs: int) -> int:
+    """How many threads it pays to start, for a batch of whole runs in fused code."""
+    each = _most_work(functions) + _own_work(task)
+    return int(min(machine.cores(), 1 + runs * limits.max_evals * each / _WORK_TO_START_A_THREAD))
+
+
+def runs_in_cache(task: Task) -> int:
+    """How many runs fit the cache of a CPU's core, with all that a generation holds."""
+    return max(_CACHE_BYTES // bytes_per_run(task), 1)
+
+
+def bytes_per_run(task: Task) -> int:
+    """Roughly the bytes that a request works on: the state, and the values, a few times over."""
+    state = sum(leaf.size for leaf in jax.tree.leaves(shapes_of(task).search))
+    values = task.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
+    return _COPIES * (state + values) * precision().itemsize
+
+
+def _most_work(functions: Traced) -> float:
+    """The work for one point. A callback, or a loop of unknown length, may take any time at all."""
+    return math.inf if functions.costs.is_opaque else functions.work
+
+
+def _own_work(task: Task) -> float:
+    return _WORK_PER_ROW * (task.problem.box.size + sum(task.problem.counts))
+
+
+def _batching_on_a_cpu(task: Task) -> Batching:
+    # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
+    factorises = task.users_code is not None and task.users_code.costs.calls_lapack
+    return Batching.TOGETHER if task.is_generational and not factorises else Batching.IN_TURN

@@ -1,0 +1,192 @@
+"""The program that advances a chunk of runs for a short while, and its compilation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpso._core.batching import select
+from jaxpso._engine import loop
+from jaxpso._engine.evaluator import Evaluator, Inline
+from jaxpso._engine.fused_runs import FusedRuns
+from jaxpso._engine.plan import Batching, Execution, may_call_xla
+from jaxpso._engine.run import Run, begin
+from jaxpso._engine.task import Task
+from jaxpso._jax.cache import Cache
+from jaxpso._jobs.batch import bytes_of, take
+from jaxpso._problem.instance_boxes import Boxes
+from jaxpso._problem.traced import Traced
+
+# A chunk's state is held as the input, the output, and the copy that the scheduler keeps.
+COPIES_OF_THE_STATE = 3
+
+
+class Chunk(NamedTuple):
+    """Some runs, along a leading axis.
+
+    Attributes:
+        seeds: their numbers within their instances.
+        data: the instances' own leaves of `args`, with a row for each group of runs that share
+            them. The groups are of equal size.
+        runs: their states.
+        boxes: each run's own, if the instances have such.
+    """
+
+    seeds: Any
+    data: dict[int, Any]
+    runs: Any
+    boxes: Boxes | None = None
+
+
+def advance_or_begin(
+    task: Task,
+    evaluator: Evaluator,
+    key: Any,
+    work: Any,
+    seed: Any,
+    saved: Run,
+    boxes: Boxes | None,
+) -> Run:
+    """One run after as much work as `work` generations. It begins if it has evaluated nothing."""
+    task = task.of_instance(boxes)
+    is_new = saved.record.evals == 0
+    run = jax.lax.cond(is_new, lambda: begin(task, jax.random.fold_in(key, seed)), lambda: saved)
+    return loop.advance(task, evaluator, Execution(Batching.IN_TURN), run, work)
+
+
+def segment(
+    task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, execution: Execution
+) -> Any:
+    """A chunk's states after as much work as `work` generations. New runs are started."""
+    size = len(chunk.seeds)
+    groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
+
+    def started(seed: jax.Array, boxes: Boxes | None) -> Run:
+        return begin(task.of_instance(boxes), jax.random.fold_in(key, seed))
+
+    def advanced(data: dict[int, Any], run: Run, boxes: Boxes | None) -> Run:
+        own = task.of_instance(boxes)
+        evaluator = Inline(own, functions.of_instance(data))
+        return loop.advance(own, evaluator, execution, run, work)
+
+    def in_turn(each: tuple[Any, ...]) -> Run:
+        group, *own = each
+        data = jax.tree.map(lambda leaf: leaf[group], chunk.data)
+        return advance_or_begin(task, Inline(task, functions.of_instance(data)), key, work, *own)
+
+    if execution.batching == Batching.IN_TURN:
+        group_of_run = np.arange(size, dtype=np.int32) // (size // groups)
+        return jax.lax.map(in_turn, (group_of_run, chunk.seeds, chunk.runs, chunk.boxes))
+
+    is_new = chunk.runs.record.evals == 0
+    runs = jax.lax.cond(
+        is_new.any(),
+        lambda: jax.vmap(select)(is_new, jax.vmap(started)(chunk.seeds, chunk.boxes), chunk.runs),
+        lambda: chunk.runs,
+    )
+    if size == 1:
+        return jax.lax.map(lambda each: advanced(*each), (chunk.data, runs, chunk.boxes))
+    if groups == size or not chunk.data:
+        return jax.vmap(advanced)(chunk.data, runs, chunk.boxes)
+    by_group = jax.tree.map(
+        lambda a: a.reshape(groups, size // groups, *a.shape[1:]), (runs, chunk.boxes)
+    )
+    by_group = jax.vmap(jax.vmap(advanced, (None, 0, 0)))(chunk.data, *by_group)
+    return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), by_group)
+
+
+class CompiledSegment:
+    """`segment`, compiled for chunks like an `example`, which are spread over some `devices`.
+
+    Attributes:
+        memory: the bytes that it takes on one device.
+    """
+
+    uses_xla = True
+
+    def __init__(
+        self,
+        task: Task,
+        functions: Traced,
+        key: Any,
+        execution: Execution,
+        devices: tuple[Any, ...],
+        example: Chunk,
+    ) -> None:
+        self._mesh = Mesh(np.array(devices), ("runs",))
+        cache = Cache(task, functions, key, variant=(devices, len(example.seeds), execution))
+        everywhere = devices[0] if len(devices) == 1 else NamedSharding(self._mesh, PartitionSpec())
+        self._by_run = (
+            devices[0] if len(devices) == 1 else NamedSharding(self._mesh, PartitionSpec("runs"))
+        )
+        self._constants = jax.device_put(cache.leaves, everywhere)
+        jit = jax.jit if len(devices) == 1 else self._jit_on_every_device
+        program = cache.jit(segment, jit, execution=execution)
+        self._compiled = program.lower(self._constants, np.float32(1), example).compile()
+        if cache.programs.memory is None:
+            usage = self._compiled.memory_analysis()
+            cache.programs.memory = usage and (
+                usage.temp_size_in_bytes + COPIES_OF_THE_STATE * usage.output_size_in_bytes
+            )
+        data = sum(array.nbytes for array in example.data.values())
+        self.memory = (cache.programs.memory or 0) + data / len(devices)
+
+    def __call__(self, work: float, chunk: Chunk) -> Run:
+        """The chunk's states after so much `work`."""
+        return self._compiled(self._constants, np.float32(work), chunk)
+
+    def placed(self, data: dict[int, Any]) -> dict[int, Any]:
+        """A chunk's data on its devices, where it can stay from one segment to the next."""
+        return jax.device_put(data, self._by_run)
+
+    def _jit_on_every_device(self, function: Any) -> Any:
+        # Each device loops over its own runs, and never waits for another within a segment.
+        shared, by_run = PartitionSpec(), PartitionSpec("runs")
+        inputs = shared, shared, by_run
+        function = jax.shard_map(
+            function, mesh=self._mesh, in_specs=inputs, out_specs=by_run, check_vma=False
+        )
+        # Unless told, JAX would give an empty array a sharding that the next segment refuses.
+        return jax.jit(
+            function,
+            in_shardings=tuple(NamedSharding(self._mesh, spec) for spec in inputs),
+            out_shardings=NamedSharding(self._mesh, by_run),
+        )
+
+
+class FusedSegment:
+    """Like a `CompiledSegment`, for a batch of so many `runs`. It may raise `Unsupported`.
+
+    Attributes:
+        memory: the bytes that it takes for a chunk like the `example`.
+        uses_xla: whether it has XLA evaluate the functions.
+    """
+
+    def __init__(self, task: Task, functions: Traced, key: Any, example: Chunk, runs: int) -> None:
+        self._task, self._functions, self._key = task, functions, key
+        first = take(example, 0)
+        arguments = key, np.float32(1), first.seeds, first.runs, first.boxes
+        own = functions.of_instance(first.data)
+        varied = example.data.keys() if may_call_xla(task, own, runs) else None
+        self._runs = FusedRuns(advance_or_begin, task, own, arguments, varied)
+        self.uses_xla = self._runs.uses_xla
+        state = COPIES_OF_THE_STATE * bytes_of(example.runs)
+        self.memory = self._runs.scratch_bytes + state + bytes_of(example.data)
+
+    def __call__(self, work: float, chunk: Chunk) -> Run:
+        """The chunk's states after so much `work`."""
+        size = len(chunk.seeds)
+        groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
+        batch = groups, size // groups
+        data = {place: np.expand_dims(leaf, 1) for place, leaf in chunk.data.items()}
+        own = jax.tree.map(
+            lambda a: a.reshape(batch + a.shape[1:]), (chunk.seeds, chunk.runs, chunk.boxes)
+        )
+        functions = self._functions.of_instance(data)
+        runs = self._runs.call(batch, self._task, functions, self._key, np.float32(work), *own)
+        return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), runs)
+
+    def placed(self, data: dict[int, Any]) -> dict[int, Any]:
+        """A chunk's data, which fused code reads where it is."""
+        return data

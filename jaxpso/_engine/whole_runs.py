@@ -1,0 +1,93 @@
+"""One whole run as a pure function, in the way that suits the platform and the batch it gets."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core import machine
+from jaxpso._engine import loop
+from jaxpso._engine.evaluator import Evaluator, Inline
+from jaxpso._engine.fused_runs import FusedRuns, refuse_if_asked_for
+from jaxpso._engine.plan import FUSED, Batching, Execution, Limits, threads_for
+from jaxpso._engine.record import Record
+from jaxpso._engine.run import begin, shapes_of
+from jaxpso._engine.task import Task
+from jaxpso._fused.nodes import Unsupported
+from jaxpso._jax import compat, deferred
+from jaxpso._jax.cache import chosen_compiler
+from jaxpso._jax.deferred import Axis
+from jaxpso._jax.in_turn import one_by_one
+from jaxpso._problem.traced import Traced
+
+_Arguments = tuple[Task, Traced, Any]
+
+
+def final_record(task: Task, functions: Traced, key: Any, limits: Limits) -> Record:
+    """The record of the run with this key, once it has stopped. It has no derivatives."""
+    arguments = *jax.lax.stop_gradient((task, functions)), key
+    if functions.costs.has_effects or not deferred.is_possible(arguments):
+        platform = machine.devices()[0].platform
+        execution = Execution.of_whole_runs(task, functions, platform, 1, limits)
+        search = functools.partial(_run_under_xla, execution, arguments)
+        return one_by_one(search) if execution.batching == Batching.IN_TURN else search()
+    run_all, work = functools.partial(_run_all, limits), limits.max_evals * functions.work
+    return deferred.deferred(run_all, shapes_of(task).record, arguments, work)
+
+
+def _run_under_xla(execution: Execution, arguments: _Arguments) -> Record:
+    task, functions, key = arguments
+    run = compat.on_current_mesh(begin(task, key))
+    return loop.advance(task, Inline(task, functions), execution, run).record
+
+
+def _run_fused(task: Task, evaluator: Evaluator, key: Any) -> Record:
+    return loop.advance(task, evaluator, FUSED, begin(task, key)).record
+
+
+def _run_all(
+    limits: Limits, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
+) -> Record:
+    """The records of a batch, as a `deferred` function gives them."""
+    leaves, structure = jax.tree.flatten(arguments)
+    is_mapped = [[axis.is_mapped[place] for axis in axes] for place in range(len(leaves))]
+    first = (
+        leaf[(0,) * sum(flags)] if any(flags) else leaf
+        for leaf, flags in zip(leaves, is_mapped, strict=True)
+    )
+    task, functions, key = jax.tree.unflatten(structure, first)
+    batch = tuple(axis.size for axis in axes)
+    if platform == "cpu" and not is_portable and chosen_compiler() != "xla":
+        try:
+            runs = FusedRuns(_run_fused, task, functions.with_memory_limit(), (key,), None)
+            if runs.calls_python:
+                raise Unsupported("a callback, inside a program of XLA's")
+        except Unsupported as reason:
+            refuse_if_asked_for(reason)
+        else:
+            threads = threads_for(task, functions, limits, math.prod(batch))
+            spread = jax.tree.unflatten(structure, map(_with_every_axis, leaves, is_mapped))
+            return runs.trace(batch, threads, *spread)
+
+    execution = Execution.of_whole_runs(task, functions, platform, math.prod(batch), limits)
+
+    def run(leaves: list[Any]) -> Record:
+        return _run_under_xla(execution, jax.tree.unflatten(structure, leaves))
+
+    batched: Any = run
+    for axis in reversed(axes):
+        in_axes = [0 if flag else None for flag in axis.is_mapped]
+        if execution.batching == Batching.IN_TURN:
+            batched = functools.partial(deferred.in_turn, batched, axes=in_axes)
+        else:
+            batched = jax.vmap(batched, (in_axes,))
+    return batched(leaves)
+
+
+def _with_every_axis(leaf: Any, is_mapped: list[bool]) -> Any:
+    """A leaf with an axis of length one for each of the batch's that it lacks, if it has any."""
+    lacking = [axis for axis, flag in enumerate(is_mapped) if not flag]
+    return jnp.expand_dims(leaf, lacking) if any(is_mapped) else leaf

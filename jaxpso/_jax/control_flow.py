@@ -1,0 +1,79 @@
+"""Applying one equation of a jaxpr, with new bodies if it is a loop or a branch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from jaxpso._jax import jaxprs
+
+
+def bodies(equation: Any) -> Sequence[Any]:
+    """The jaxprs of a `scan`, a `while_loop` or a `cond`; none for any other equation."""
+    name, parameters = equation.primitive.name, equation.params
+    # Under `vmap` a loop has a condition for each member, which `lax.while_loop` does not take.
+    if name == "while" and parameters["cond_jaxpr"].out_avals[0].shape == ():
+        return parameters["cond_jaxpr"], parameters["body_jaxpr"]
+    if name == "cond" and len(parameters) == 1:
+        return parameters["branches"]
+    if name == "scan":
+        inner = parameters["jaxpr"]
+        counts = len(inner.in_avals), len(inner.out_avals)
+        if counts == (len(equation.invars), len(equation.outvars)):
+            return [inner]
+    return ()
+
+
+def apply(equation: Any, inputs: list[Any], bodies: Sequence[Callable[..., Any]] = ()) -> list[Any]:
+    """The equation's outputs, with these functions in place of its `bodies`."""
+    primitive, parameters = equation.primitive, equation.params
+    if not bodies:
+        return jaxprs.bind(equation, inputs)
+    if primitive.name == "cond":
+        return jax.lax.switch(inputs[0], bodies, *inputs[1:])
+    if primitive.name == "while":
+        # The inputs are the condition's constants, the body's constants, and the carry.
+        body_start, carry_start = parameters["cond_nconsts"], len(inputs) - len(equation.outvars)
+        return jax.lax.while_loop(
+            lambda carry: bodies[0](*inputs[:body_start], *carry)[0],
+            lambda carry: bodies[1](*inputs[body_start:carry_start], *carry),
+            inputs[carry_start:],
+        )
+    # A scan's inputs are its constants, its carry, and the arrays that it slices. What it slices or
+    # stacks has one more axis outside its body than inside.
+    inner = parameters["jaxpr"]
+    slices_start = _count_of_equal_rank(equation.invars, inner.in_avals)
+    carried = _count_of_equal_rank(equation.outvars, inner.out_avals)
+    carry_start = slices_start - carried
+
+    def step(carry: list[Any], slices: list[Any]) -> tuple[Any, Any]:
+        outputs = bodies[0](*inputs[:carry_start], *carry, *slices)
+        return outputs[:carried], outputs[carried:]
+
+    options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = jax.lax.scan(
+        step, inputs[carry_start:slices_start], inputs[slices_start:], **options
+    )
+    return carry + stacked
+
+
+def _count_of_equal_rank(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
+    return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
+
+
+def derivative(equation: Any) -> Any:
+    """The jaxpr of the rule of a `custom_jvp` or a `custom_vjp`."""
+
+    def differentiate(*inputs: Any) -> Any:
+        def function(varied: dict[int, Any]) -> list[Any]:
+            outputs = apply(equation, [varied.get(i, value) for i, value in enumerate(inputs)])
+            return list(filter(jaxprs.is_float, outputs))
+
+        own = range(equation.params["num_consts"], len(inputs))
+        varied = {index: inputs[index] for index in own if jaxprs.is_float(inputs[index])}
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, (varied,), (varied,))
+        outputs, backward = jax.vjp(function, varied)
+        return outputs, backward(outputs)
+
+    return jax.make_jaxpr(differentiate)(*(atom.aval for atom in equation.invars))

@@ -1,0 +1,138 @@
+"""What a jaxpr will cost, and what kinds of operation it holds, known before it is compiled."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpso._jax.jaxprs import inner_jaxprs, nested, opened
+
+_TRANSCENDENTAL = {
+    *("cos", "sin", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "logistic"),
+    *("exp", "exp2", "expm1", "log", "log1p", "pow", "erf", "erfc", "erf_inv", "lgamma"),
+}
+_FACTORISATIONS = {
+    *("cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"),
+    *("geqrf", "geqp3", "householder_product", "hessenberg", "schur", "tridiagonal"),
+}
+_ADDITIONS_PER_TRANSCENDENTAL = 10
+_ASSUMED_WHILE_ITERATIONS = 100
+
+
+class Costs(NamedTuple):
+    """Estimates for one point, which is a jaxpr's first input. The defaults are cautious guesses.
+
+    Attributes:
+        length: the number of equations, at any depth.
+        work: roughly the arithmetic operations.
+        footprint: the bytes of the largest array that depends on the point.
+        epsilon: the machine epsilon of the coarsest float type that it computes in.
+        is_opaque: whether it holds a callback or a `while_loop`, which may take any time at all.
+        has_callback: whether it holds a callback, which runs on the host.
+        needs_a_callback: whether it takes values from one at every point, and not only in a branch.
+        calls_lapack: whether on a CPU it factorises a matrix, or solves with one.
+        waits_for_threads: whether on a CPU it hands work to XLA's thread pool, and blocks on it.
+        has_effects: whether a call has side effects, as `jax.debug.print` has.
+    """
+
+    length: int = 1000
+    work: float = 1e4
+    footprint: int = 10**4
+    epsilon: float = 0.0
+    is_opaque: bool = True
+    has_callback: bool = False
+    needs_a_callback: bool = False
+    calls_lapack: bool = False
+    waits_for_threads: bool = True
+    has_effects: bool = False
+
+    @classmethod
+    def of(cls, traced: Any) -> "Costs":
+        """The costs of a jaxpr, or the defaults if it cannot be read."""
+        try:
+            equations = list(nested(*traced.eqns))
+            return cls(
+                length=len(equations),
+                work=1 + work(traced),
+                footprint=footprint(traced, [True]),
+                epsilon=_coarsest_epsilon(equations),
+                is_opaque=any(map(_is_opaque, equations)),
+                has_callback=any("callback" in each.primitive.name for each in equations),
+                needs_a_callback=any(map(_needs_a_callback, traced.eqns)),
+                calls_lapack=any(map(calls_lapack, traced.eqns)),
+                waits_for_threads=any(map(_waits_for_threads, equations)),
+                has_effects=bool(traced.effects),
+            )
+        except Exception:
+            return cls()
+
+
+def calls_lapack(equation: Any) -> bool:
+    """Whether on a CPU the equation factorises a matrix, or solves with one."""
+    return any(each.primitive.name in _FACTORISATIONS for each in nested(equation))
+
+
+def _needs_a_callback(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "cond":  # This is how diffrax and Equinox raise their errors.
+        return False
+    inside = (each for inner in inner_jaxprs(equation) for each in inner.eqns)
+    return ("callback" in name and bool(equation.outvars)) or any(map(_needs_a_callback, inside))
+
+
+def _is_opaque(equation: Any) -> bool:
+    name = equation.primitive.name
+    return name in ("while", "jaxpso_deferred") or "callback" in name or "ffi" in name
+
+
+def _waits_for_threads(equation: Any) -> bool:
+    name = equation.primitive.name
+    return name == "fft" or (name in _FACTORISATIONS and equation.invars[0].aval.ndim > 2)
+
+
+def _coarsest_epsilon(equations: list[Any]) -> float:
+    dtypes = {getattr(atom.aval, "dtype", bool) for each in equations for atom in each.outvars}
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
+
+
+def work(traced: Any) -> float:
+    """Roughly the arithmetic operations of a jaxpr."""
+    total = 0.0
+    for equation in traced.eqns:
+        name = equation.primitive.name
+        sizes = [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)]
+        if inner := inner_jaxprs(equation):
+            repeats = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_ITERATIONS}
+            total += sum(map(work, inner)) * repeats.get(name, 1)
+        elif name == "jaxpso_deferred":
+            total += equation.params["work"]
+        elif name == "dot_general":
+            # The sizes are mk, kn and mn, so the root of their product is the mkn multiplications.
+            total += max(math.prod(sizes) ** 0.5 / 4, *sizes)
+        elif name in _FACTORISATIONS:
+            total += 2 * max(sizes) ** 1.5
+        else:
+            touched = sizes[-1:] if "slice" in name or name == "gather" else sizes
+            weight = _ADDITIONS_PER_TRANSCENDENTAL if name in _TRANSCENDENTAL else 1
+            total += weight * max(touched, default=0)
+    return total
+
+
+def footprint(traced: Any, varying: list[bool]) -> int:
+    """The bytes of the largest array that depends on the inputs that are `varying`."""
+    jaxpr = opened(traced)
+    varies = {id(atom) for atom, flag in zip(jaxpr.invars, varying, strict=False) if flag}
+    largest = 0
+    for equation in jaxpr.eqns:
+        flags = [id(atom) in varies for atom in equation.invars]
+        if not any(flags):
+            continue
+        varies.update(map(id, equation.outvars))
+        kinds = [atom.aval for atom in equation.outvars if hasattr(atom.aval, "size")]
+        sizes = [kind.size * kind.dtype.itemsize for kind in kinds]
+        # Inside a loop or a branch, anything may come to depend on them.
+        inputs = flags if equation.primitive.name == "jit" else [True] * len(flags)
+        sizes += [footprint(inner, inputs) for inner in inner_jaxprs(equation)]
+        largest = max(largest, *sizes, 0)
+    return largest

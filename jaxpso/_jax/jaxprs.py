@@ -1,0 +1,140 @@
+"""Looking inside a jaxpr, and applying its equations."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from types import CodeType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from jaxpso._core import batching
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+
+
+class Frame(NamedTuple):
+    """A place in a Python function: its code, and the offset of an instruction."""
+
+    code: CodeType
+    offset: int
+
+    @property
+    def is_in_jax(self) -> bool:
+        """Whether the function is one of JAX's own."""
+        return self.code.co_filename.startswith(_JAX_FOLDER)
+
+
+def frames(equation: Any) -> Iterator[Frame]:
+    """The calls that made an equation, from the innermost outwards."""
+    traceback = equation.source_info.traceback
+    return map(Frame, *traceback.raw_frames()) if traceback else iter(())
+
+
+def opened(traced: Any) -> Any:
+    """The jaxpr of a closed jaxpr, or an open one as it is."""
+    return getattr(traced, "jaxpr", traced)
+
+
+def constants(traced: Any) -> dict[Any, Any]:
+    """The value of each variable that a jaxpr closes over."""
+    return dict(zip(opened(traced).constvars, getattr(traced, "consts", ()), strict=True))
+
+
+def value_of(atom: Any, known: dict[Any, Any]) -> Any:
+    """The value of a literal, or of a variable that is `known`."""
+    return atom.val if isinstance(atom, Literal) else known[atom]
+
+
+def is_float(value: Any) -> bool:
+    """Whether an array holds floats, real or complex."""
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def is_whole(aval: Any) -> bool:
+    """Whether an abstract value is an array of integers or booleans."""
+    return getattr(getattr(aval, "dtype", None), "kind", "f") in "biu"
+
+
+def is_our_vmap_rule(parameter: Any) -> bool:
+    """Whether an equation's parameter is the `custom_vmap` rule of `batch_max` or the like."""
+    return getattr(getattr(parameter, "rule", None), "__module__", None) == batching.__name__
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The jaxprs among an equation's parameters."""
+    parameters = jax.tree.leaves(list(equation.params.values()))
+    return [parameter for parameter in parameters if hasattr(parameter, "eqns")]
+
+
+def nested(*equations: Any) -> Iterator[Any]:
+    """These equations, and those inside them at any depth."""
+    for equation in equations:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from nested(*inner.eqns)
+
+
+def all_constants(traced: Any) -> Iterator[Any]:
+    """Every literal and every closed-over array of a jaxpr, at any depth, in a fixed order."""
+    yield from getattr(traced, "consts", ())
+    for equation in traced.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for inner in inner_jaxprs(equation):
+            yield from all_constants(inner)
+    yield from (atom.val for atom in opened(traced).outvars if isinstance(atom, Literal))
+
+
+def has_custom_vjp(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether a function holds a `jax.custom_vjp`."""
+    equations = nested(*jax.make_jaxpr(function)(*arguments).eqns)
+    return any(equation.primitive.name == "custom_vjp_call" for equation in equations)
+
+
+def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of an equation for these inputs."""
+    primitive = equation.primitive
+    found = primitive.get_bind_params(equation.params)
+    # Older versions of JAX return the inner functions separately from the other parameters.
+    functions, parameters = found if isinstance(found, tuple) else ((), found)
+    outputs = primitive.bind(*functions, *inputs, **parameters)
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def calls(equation: Any, operands: Sequence[Any], in_loops: bool) -> list[tuple[Any, list[Any]]]:
+    """Each inner jaxpr of an equation, with whichever of these `operands` it receives.
+
+    `None` stands for an unknown input. An input that changes between a loop's iterations is
+    unknown, unless `in_loops` is set: it then gets the operand that it starts from.
+    """
+    name, parameters = equation.primitive.name, equation.params
+    if name == "cond":
+        return [(branch, list(operands[1:])) for branch in parameters["branches"]]
+
+    def of_loop(fixed: Sequence[Any], changing: Sequence[Any]) -> list[Any]:
+        return [*fixed, *(changing if in_loops else [None] * len(changing))]
+
+    if name == "scan":
+        count = parameters.get("num_consts", 0)
+        found = [(parameters["jaxpr"], of_loop(operands[:count], operands[count:]))]
+    elif name == "while":
+        first, second = parameters["cond_nconsts"], len(operands) - len(equation.outvars)
+        found = [
+            (parameters["cond_jaxpr"], of_loop(operands[:first], operands[second:])),
+            (parameters["body_jaxpr"], of_loop(operands[first:second], operands[second:])),
+        ]
+    else:
+        given = list(operands) if is_call(equation) else []
+        found = [(inner, given) for inner in inner_jaxprs(equation)]
+    counts = [len(opened(inner).invars) for inner, _ in found]
+    return [
+        (inner, inputs if len(inputs) == count else [None] * count)
+        for (inner, inputs), count in zip(found, counts, strict=True)
+    ]
+
+
+def is_call(equation: Any) -> bool:
+    """Whether the equation's outputs are just those of its one inner jaxpr for its inputs."""
+    return equation.primitive.name in _CALLS

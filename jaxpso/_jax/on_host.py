@@ -1,0 +1,56 @@
+"""Calling a function once, without compiling each of its operations.
+
+Outside `jit`, JAX compiles every operation that it has not met before, at some 50 ms each. That
+would double the time of a small job.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpso._jax import control_flow, interpreter, jaxprs, numpy_operations
+from jaxpso._jax.cache import Cache
+
+T = TypeVar("T")
+
+
+def call_on_host(function: Callable[[], T]) -> T:
+    """`function()`, with its `jax.numpy` operations traced, and then evaluated in NumPy."""
+    traced, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
+    outputs = [np.asarray(output) for output in _evaluate(traced, [])]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
+    jaxpr = jaxprs.opened(traced)
+    known = jaxprs.constants(traced) | dict(zip(jaxpr.invars, inputs, strict=True))
+    for equation in jaxpr.eqns:
+        operands = [jaxprs.value_of(atom, known) for atom in equation.invars]
+        if numpy_operations.is_known(equation):
+            outputs = [numpy_operations.apply(equation, operands)]
+        elif jaxprs.is_call(equation):
+            outputs = _evaluate(jaxprs.inner_jaxprs(equation)[0], operands)
+        else:
+            outputs = _by_xla(equation, operands)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [jaxprs.value_of(atom, known) for atom in jaxpr.outvars]
+
+
+def _by_xla(equation: Any, operands: list[Any]) -> list[Any]:
+    """The outputs of an equation that NumPy cannot compute.
+
+    A loop is cached by its operations, since JAX would compile it again after every trace.
+    """
+    if not jaxprs.inner_jaxprs(equation):
+        return jaxprs.bind(equation, operands)
+    traced = jax.make_jaxpr(lambda *inputs: control_flow.apply(equation, list(inputs)))(*operands)
+    operations, numbers = interpreter.take_apart(traced, orders=0)
+    return Cache(numbers, variant=operations, fuses=True).call(
+        _evaluate_loop, operands, operations=operations
+    )
+
+
+def _evaluate_loop(numbers: Any, operands: list[Any], operations: interpreter.Operations) -> Any:
+    return operations.evaluate(numbers, operands, for_batch=False)

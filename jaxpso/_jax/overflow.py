@@ -1,0 +1,137 @@
+"""Finding integer arithmetic that may overflow, from bounds on the sizes of a jaxpr's inputs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxpso._jax import jaxprs
+
+
+class _Bound(NamedTuple):
+    """The most that an integer's magnitude can be, and the inputs that it depends on."""
+
+    size: float
+    inputs: frozenset[int] = frozenset()
+
+
+# For an integer that comes from the variables. This is the least nonzero magnitude, so an overflow
+# that is found with it would happen with any other.
+_UNKNOWN = _Bound(1.0)
+
+
+def overflows(traced: Any, sizes: Sequence[float | None]) -> list[frozenset[int]]:
+    """For each operation that may overflow JAX's default integers, the inputs that it depends on.
+
+    An integer to a traced power always may, since JAX squares the base for every bit of the
+    exponent. That includes a negative exponent, which gives nonsense.
+
+    Args:
+        traced: a jaxpr. If it cannot be read, nothing is found.
+        sizes: for each of its inputs, the largest magnitude if that is an integer, or `None`.
+    """
+    found: list[frozenset[int]] = []
+    inputs = [None if s is None else _Bound(s, frozenset([i])) for i, s in enumerate(sizes)]
+    try:
+        _propagate(traced, inputs, found)
+    except Exception:
+        return []
+    return found
+
+
+def largest_magnitude(array: Any) -> float:
+    """The largest absolute value in a concrete array of integers."""
+    array = np.asarray(array)
+    return max(-float(array.min(initial=0)), float(array.max(initial=0)))
+
+
+def _propagate(traced: Any, inputs: Sequence[Any], found: list[frozenset[int]]) -> list[_Bound]:
+    """Add a jaxpr's overflows to those `found`, and return the bounds on its outputs."""
+    jaxpr, closed_over = jaxprs.opened(traced), jaxprs.constants(traced)
+    bounds = dict(zip(jaxpr.invars, inputs, strict=True))
+    default = np.dtype(jax.dtypes.canonicalize_dtype(int))
+
+    def bound(atom: Any) -> _Bound:
+        if not jaxprs.is_whole(atom.aval):
+            return _UNKNOWN
+        constant = atom.val if isinstance(atom, Literal) else closed_over.get(atom)
+        if constant is None or isinstance(constant, jax.core.Tracer):
+            return bounds.get(atom) or _UNKNOWN
+        return _Bound(largest_magnitude(constant))
+
+    for equation in jaxpr.eqns:
+        inner = jaxprs.inner_jaxprs(equation)
+        if not (inner or any(jaxprs.is_whole(each.aval) for each in equation.outvars)):
+            continue
+        operands = [bound(atom) for atom in equation.invars]
+        calls = jaxprs.calls(equation, operands, in_loops=True)
+        results = [_propagate(each, received, found) for each, received in calls]
+        if jaxprs.is_call(equation) or equation.primitive.name in ("cond", "scan", "while"):
+            # The condition of a `while_loop` comes first, and gives none of the loop's outputs.
+            results = results[-1:] if equation.primitive.name == "while" else results
+            outputs = [_largest(each) for each in zip(*results, strict=True)]
+        else:
+            size = _size(equation, [operand.size for operand in operands])
+            outputs = [_largest(operands)._replace(size=size)] * len(equation.outvars)
+        for variable, output in zip(equation.outvars, outputs, strict=True):
+            # Arithmetic in any other type, such as a hash in `uint32`, wraps round on purpose.
+            if jaxprs.is_whole(variable.aval) and variable.aval.dtype == default:
+                if output.size >= -float(np.iinfo(default).min):
+                    found.append(output.inputs)
+            elif jaxprs.is_whole(variable.aval):
+                output = output._replace(size=min(output.size, _UNKNOWN.size))
+            bounds[variable] = output
+    return [bound(atom) for atom in jaxpr.outvars]
+
+
+def _largest(bounds: Sequence[_Bound]) -> _Bound:
+    size = max((bound.size for bound in bounds), default=0.0)
+    return _Bound(size, frozenset().union(*(bound.inputs for bound in bounds)))
+
+
+def _power(base: float, exponent: float) -> float:
+    try:
+        return base**exponent
+    except OverflowError:
+        return math.inf
+
+
+def _size(equation: Any, sizes: list[float]) -> float:
+    """The largest magnitude of an equation's output, given those of its operands."""
+    name, parameters = equation.primitive.name, equation.params
+    shape = equation.invars[0].aval.shape if equation.invars else ()
+    axes = parameters.get("axes", [parameters.get("axis", 0)])
+    match name:
+        case "add" | "sub":
+            return sum(sizes)
+        case "mul":
+            return math.prod(sizes)
+        case "square":
+            return sizes[0] * sizes[0]
+        case "integer_pow":
+            return _power(sizes[0], parameters["y"])
+        case "shift_left":
+            return sizes[0] * _power(2.0, sizes[1])
+        case "reduce_sum" | "cumsum":
+            return sizes[0] * math.prod(shape[axis] for axis in axes)
+        case "reduce_prod" | "cumprod":
+            return _power(sizes[0], math.prod(shape[axis] for axis in axes))
+        case "dot_general":
+            (summed, _), _ = parameters["dimension_numbers"]
+            return math.prod(sizes) * math.prod(shape[axis] for axis in summed)
+        case "scatter-add" | "scatter-sub":
+            return sizes[0] + sizes[2] * equation.invars[2].aval.size
+        case "iota":
+            return parameters["shape"][parameters["dimension"]]
+        case "argmin" | "argmax":
+            return math.prod(shape)
+        case "rem":
+            return min(sizes)
+        case "sign":
+            return 1.0
+        case "div" | "gather" | "dynamic_slice" | "shift_right_arithmetic" | "shift_right_logical":
+            return sizes[0]
+    return max(sizes, default=_UNKNOWN.size)

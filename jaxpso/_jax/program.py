@@ -1,0 +1,176 @@
+"""Tracing a function afresh, into a program that can be compared and the numbers that it uses."""
+
+import contextlib
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core import checks
+from jaxpso._core.layout import precision
+from jaxpso._jax import interpreter, jaxprs, numpy_inputs
+from jaxpso._jax.costs import Costs
+from jaxpso._jax.in_turn import one_by_one
+from jaxpso._jax.interpreter import Numbers
+
+_Evaluate: TypeAlias = Callable[[Numbers, Sequence[Any], bool], list[Any]]
+
+_CONTEXT = jax.make_user_context()
+# The programs that have passed `_try_a_batch`, by their keys, while some compilation uses them.
+_PROVEN: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
+
+
+@contextlib.contextmanager
+def afresh(token: object | None = None) -> Iterator[None]:
+    """A context in which JAX remembers no earlier trace, unless it was made with this `token`.
+
+    Otherwise `jit`, `scan` and `cond` would go on using the globals that they first saw.
+    """
+    token = token or object()
+    with _CONTEXT(token), numpy_inputs.read_afresh(token):
+        yield
+
+
+class Program:
+    """A traced function without its numbers. Equal programs compute alike.
+
+    Attributes:
+        run: the function `run(numbers, *inputs)`, jitted so that it is traced only once. With
+            `for_batch=True` it is safe to `vmap` over many inputs.
+        costs: what it takes for one point.
+    """
+
+    def __init__(self, evaluate: _Evaluate, key: Any, outline: Any, costs: Costs) -> None:
+        def functions(numbers: Numbers, *inputs: Any, for_batch: bool = False) -> list[Any]:
+            return evaluate(numbers, inputs, for_batch)
+
+        self.run = jax.jit(functions, static_argnames="for_batch")
+        self.costs = costs
+        self._key = key
+        self._hash = hash(key)
+        self._outline = outline
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, Program) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def outline(self) -> str:
+        """A digest of the outermost operations, which is the same in every process."""
+        return hashlib.sha256(repr((jax.__version__, self._outline)).encode()).hexdigest()[:16]
+
+
+class Trace:
+    """A function of a point and of other arrays, traced as it is now.
+
+    Attributes:
+        jaxpr: the closed jaxpr.
+        shapes: the pytree that the function returns, with shapes in place of arrays.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._token = object()
+        self._inputs = jax.tree.leaves(arguments)
+        with afresh(self._token):
+            self.jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def program(self) -> tuple[Program, Numbers]:
+        """The program and its numbers, by the fastest method that works on a batch of points."""
+        with contextlib.suppress(Exception):
+            return self._interpreted()
+        with contextlib.suppress(Exception):
+            return self._plain(in_turn=False)
+        # Some operation has no rule for `vmap`, as a bare callback has none.
+        return self._plain(in_turn=True)
+
+    def fingerprint(self) -> Any:
+        """A key that is equal for two functions only if they compute the same, numbers and all."""
+        try:
+            with afresh(self._token):
+                return interpreter.whole_key(self.jaxpr)
+        except Exception:
+            return object()
+
+    def digest(self) -> str:
+        """A digest of its operations and constants, which is the same in every process."""
+        whole = hashlib.sha256()
+        with contextlib.suppress(Exception):
+            names = (each.primitive.name for each in jaxprs.nested(*self.jaxpr.eqns))
+            whole.update(" ".join(names).encode())
+        for constant in self.constants():
+            if not (checks.traced(constant) or checks.is_key(constant)):
+                whole.update(np.asarray(constant).tobytes())
+        return whole.hexdigest()[:16]
+
+    def constants(self) -> list[Any]:
+        """Every number and array in the function: at any depth, if the jaxpr can be read."""
+        try:
+            return list(jaxprs.all_constants(self.jaxpr))
+        except Exception:
+            return list(self.jaxpr.consts)
+
+    def uses_last_input(self) -> bool:
+        """Whether any output depends on the last input; true if the jaxpr cannot be read."""
+        try:
+            reached = {self.jaxpr.jaxpr.invars[-1]}
+            for equation in self.jaxpr.eqns:
+                if any(not hasattr(a, "val") and a in reached for a in equation.invars):
+                    reached.update(equation.outvars)
+            return any(not hasattr(a, "val") and a in reached for a in self.jaxpr.jaxpr.outvars)
+        except Exception:
+            return True
+
+    def holds_infinity(self) -> bool:
+        """Whether some constant is infinite in the working precision."""
+        arrays = (a for a in self.constants() if not (checks.traced(a) or checks.is_key(a)))
+        largest = float(np.finfo(precision()).max)
+        return any((abs(np.asarray(array)) > np.float64(largest)).any() for array in arrays)
+
+    def _interpreted(self) -> tuple[Program, Numbers]:
+        with afresh(self._token):  # Custom derivative rules are traced now.
+            operations, numbers = interpreter.take_apart(self.jaxpr)
+        program = _PROVEN.get(operations.key)
+        if program is None:
+            costs = Costs.of(self.jaxpr)
+            program = Program(operations.evaluate, operations.key, operations.outline(), costs)
+            self._try_a_batch(program, numbers)
+            _PROVEN[operations.key] = program
+        return program, numbers
+
+    def _plain(self, in_turn: bool) -> tuple[Program, Numbers]:
+        """A program that JAX itself evaluates. It equals no other, so it is compiled afresh."""
+        jaxpr, costs = self.jaxpr.jaxpr, Costs.of(self.jaxpr)
+
+        def evaluate(numbers: Numbers, inputs: Sequence[Any], for_batch: bool) -> list[Any]:
+            whole = functools.partial(jax.core.eval_jaxpr, jaxpr, numbers.arrays, *inputs)
+            # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
+            apart = in_turn or (for_batch and costs.calls_lapack)
+            return [jnp.asarray(each) for each in (one_by_one(whole) if apart else whole())]
+
+        arrays = [_fixed(constant) for constant in self.jaxpr.consts]
+        outline = [equation.primitive.name for equation in jaxpr.eqns]
+        program = Program(evaluate, object(), outline, costs)
+        numbers = Numbers(np.zeros(0, precision()), arrays)
+        self._try_a_batch(program, numbers)
+        return program, numbers
+
+    def _try_a_batch(self, program: Program, numbers: Numbers) -> None:
+        """Trace the program for a batch of points, so that it fails now if it is going to."""
+        point, *others = self._inputs
+        options = {"for_batch": True} if program.costs.calls_lapack else {}
+
+        def at_points(numbers: Numbers, points: jax.Array, others: list[Any]) -> Any:
+            return jax.vmap(lambda point: program.run(numbers, point, *others, **options))(points)
+
+        points = jax.ShapeDtypeStruct((2, *np.shape(point)), jnp.result_type(point))
+        jax.eval_shape(at_points, numbers, points, others)
+
+
+def _fixed(constant: Any) -> Any:
+    return interpreter.frozen(constant, jax.typeof(constant))

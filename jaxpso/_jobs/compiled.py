@@ -1,0 +1,203 @@
+"""The runner for traced functions. It fits chunks to the memory, and segments to the time."""
+
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._black_box.entries import Entries
+from jaxpso._black_box.journal import Journal
+from jaxpso._core.layout import precision
+from jaxpso._diagnose.scales import Model
+from jaxpso._engine.fused_runs import refuse_if_asked_for
+from jaxpso._engine.plan import FUSED, Batching, Execution, devices_for
+from jaxpso._engine.recent import Recent
+from jaxpso._engine.run import Run, is_running, shapes_of
+from jaxpso._engine.segment import Chunk, CompiledSegment, FusedSegment
+from jaxpso._engine.stepper import PythonDriver
+from jaxpso._engine.task import Task
+from jaxpso._fused.nodes import Unsupported
+from jaxpso._jax import compat
+from jaxpso._jax.cache import chosen_compiler
+from jaxpso._jobs import chunks, cluster
+from jaxpso._jobs.batch import Plan
+from jaxpso._jobs.runner import Runner
+from jaxpso._problem.traced import Traced
+from jaxpso._problem.values import Values
+
+# Long enough that Python's share is small, and short enough that Ctrl-C feels prompt.
+SEGMENT_SECONDS = 0.2
+# The largest factor by which a segment's work may grow from one segment to the next.
+MOST_GROWTH = 8
+# The most work in a segment, in units of one generation's.
+_MOST_WORK = 1e6
+# A compiled chunk may exceed its share of the memory by this factor before it is made smaller.
+_OVERRUN_ALLOWED = 1.5
+# If the functions take less than this share of a chunk's memory, fewer points at once save little.
+_MINOR_SHARE = 0.25
+_SAMPLE_POINTS = 8
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether XLA has run out of memory, in compiling or in running."""
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
+class CompiledRunner(Runner):
+    """A runner of compiled segments. Several threads may call `advance` at once."""
+
+    def __init__(
+        self, task: Task, functions: Traced, key: jax.Array, plan: Plan, journal: Journal
+    ) -> None:
+        self.task, self.devices = task, devices_for(task, plan.size, functions.work)
+        self._functions, self._key, self._plan, self._journal = functions, key, plan, journal
+        self._x64 = precision() == np.float64
+        self._size = 0
+        self._may_fuse = self.devices[0].platform == "cpu" and chosen_compiler() != "xla"
+
+    def advance(self, indices: np.ndarray, runs: Run) -> Run:
+        if not self.task.logs:
+            return self._advance(indices, runs)
+        with compat.enable_x64(self._x64):
+            empty = Recent.empty(self.task, np, indices.shape)
+        runs = self._advance(indices, runs._replace(recent=empty))
+        recent: Recent = jax.device_get(runs.recent)
+        # The last chunk repeats its last run.
+        counts = recent.count * (np.diff(indices.astype(int), prepend=-1) > 0)
+        is_used = np.arange(recent.numbers.shape[1]) < counts[:, None]
+        points, values = np.hsplit(recent.rows[is_used], [self.task.problem.box.size])
+        owners = np.repeat(indices.astype(int), counts)
+        if len(owners):
+            numbers, seconds = recent.numbers[is_used], np.zeros(len(owners))
+            self._journal.add(Entries(owners, numbers, points, values, {}, seconds))
+        return runs._replace(recent=None)
+
+    def sample_points(self) -> np.ndarray:
+        driver = PythonDriver(self.task)
+        driver.start(jax.random.fold_in(self._key, 0))
+        return driver.points[:, -_SAMPLE_POINTS:]
+
+    def values(self, points: np.ndarray) -> Values:
+        return self._functions.call(points)
+
+    def model(self, point: np.ndarray, values: Values, run: int = 0) -> Model | None:
+        return None if self._functions.costs.has_effects else Model(self.values, 0)
+
+    def compile(self, smaller: bool = False) -> int:
+        if smaller:
+            self._shrink(2, "XLA has run out of memory")
+        else:
+            self._estimate_size()
+        # The estimate is usually safe, but only the compiled program knows what it takes.
+        while True:
+            try:
+                needed = self._compile(self._size)
+            except Exception as error:
+                if "size of the mesh" in str(error):
+                    raise ValueError(
+                        "the problem's functions close over an array with explicit sharding, which"
+                        " ties them to its mesh: pass that array in args"
+                    ) from error
+                if not is_out_of_memory(error):
+                    raise
+                needed = math.inf
+            needed, room = max(cluster.exchange(needed)), chunks.room(self.devices)
+            share = room / chunks.threads(self.devices)
+            # Fewer points at a time save nothing if it is the search's own state that is large.
+            at_once = self._functions.at_once or self.task.largest_request
+            has_small_functions = at_once * self._functions.footprint < _MINOR_SHARE * needed
+            is_smallest = self._size == 1 and (at_once == 1 or has_small_functions)
+            if needed <= _OVERRUN_ALLOWED * share or (is_smallest and needed < math.inf):
+                chunks_that_fit = int(_OVERRUN_ALLOWED * room / max(needed, 1))
+                self.threads = max(min(self._count_threads(), chunks_that_fit), 1)
+                return self._size
+            self._shrink(
+                2 if needed == math.inf else needed / share, "XLA has no room to compile it"
+            )
+
+    def _count_threads(self) -> int:
+        """How many chunks may advance side by side."""
+        # Some operations block one of XLA's threads while they wait for others. Several programs
+        # of that kind at once could block them all, and hang.
+        users_code, waits = self.task.users_code, self._functions.costs.waits_for_threads
+        waits |= users_code is not None and users_code.costs.waits_for_threads
+        return 1 if waits and self._segment.uses_xla else chunks.threads(self.devices)
+
+    def _estimate_size(self) -> None:
+        task, functions = self.task, self._functions
+        devices = self.devices[:1] if self._may_fuse else self.devices
+        seeds = self._plan.runs or 1
+        data = sum(array.nbytes for array in self._plan.data(np.zeros(1, int)).values()) // seeds
+        size = chunks.chunk_size(
+            task, functions, self._plan.size, devices, jax.process_count(), data, self._may_fuse
+        )
+        size = min(cluster.exchange(size))
+        self._size = chunks.aligned(size, seeds, len(devices)) if data else size
+        self._functions = functions.replace(at_once=chunks.points_at_once(task, functions, devices))
+
+    def _shrink(self, factor: float, cause: str) -> None:
+        """Take fewer runs in a chunk, or with one left, fewer of its points at a time."""
+        at_once = self._functions.at_once or self.task.largest_request
+        if self._size == 1 == at_once:
+            raise MemoryError(f"one point of one run of problem is too large: {cause}")
+        if self._size < factor:
+            at_once = max(int(at_once * self._size / factor), 1)
+            self._functions = self._functions.replace(at_once=at_once)
+        self._size = max(int(self._size / factor), 1)
+        if self._size > len(self.devices):
+            self._size -= self._size % len(self.devices)
+
+    def _compile(self, size: int) -> float:
+        """Compile for chunks of this size, and return the bytes that one takes on a device."""
+        task, functions = self.task, self._functions
+        devices = self.devices[:1] if self._may_fuse else self.devices
+        count = max(n for n in range(1, len(devices) + 1) if size % n == 0)
+        runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), shapes_of(task))
+        self._runs_per_group = math.gcd(size // count, self._plan.runs or 1)
+        self._data_of_chunks: dict[int, Any] = {}
+        indices, self._work = np.zeros(size, np.uint32), 1.0
+        example = Chunk(indices, self._data(indices), runs, self._plan.own_boxes(indices))
+        self._segment: FusedSegment | CompiledSegment
+        if self._may_fuse:
+            try:
+                self._segment = FusedSegment(task, functions, self._key, example, self._plan.size)
+            except Unsupported as reason:
+                refuse_if_asked_for(reason)
+                self._may_fuse = False
+                self._estimate_size()
+                return self._compile(self._size)
+            self._execution, self.compiler, self.devices = FUSED, "fused", devices
+        else:
+            self._execution = Execution.of(task, functions, devices[0].platform, size // count)
+            used = tuple(devices[:count])
+            self._segment = CompiledSegment(
+                task, functions, self._key, self._execution, used, example
+            )
+        return self._segment.memory
+
+    def _data(self, indices: np.ndarray) -> dict[int, Any]:
+        """A chunk's data, once for each group of runs that share an instance."""
+        return self._functions.converted(self._plan.data(indices[:: self._runs_per_group]))
+
+    def _advance(self, indices: np.ndarray, runs: Run) -> Run:
+        # Runs that are taken one after another share the segment's time.
+        sharing = 1
+        if self._execution.batching == Batching.IN_TURN:
+            sharing = max(int(np.sum(np.asarray(runs.record.status) == 0)), 1)
+        work, start = max(self._work / sharing, 1), time.perf_counter()
+        with compat.enable_x64(self._x64):  # The setting is local to a thread.
+            data = self._data_of_chunks.pop(indices[0], None) or self._segment.placed(
+                self._data(indices)
+            )
+            seeds = self._plan.seeds(indices).astype(np.uint32)
+            boxes = self._plan.own_boxes(indices)
+            runs = self._segment(work, Chunk(seeds, data, runs, boxes))
+        if goes_on := is_running(runs):
+            self._data_of_chunks[indices[0]] = data
+        growth = SEGMENT_SECONDS / (time.perf_counter() - start)
+        # A segment in which every run stopped early does not show how long its work would take.
+        if growth < 1 or goes_on:
+            self._work = min(work * min(growth, MOST_GROWTH), _MOST_WORK) * sharing
+        return runs

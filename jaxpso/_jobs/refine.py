@@ -1,0 +1,254 @@
+"""Refinement on its own, to polish any result."""
+
+import contextlib
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._black_box import auxiliary
+from jaxpso._black_box.functions import BlackBox
+from jaxpso._black_box.loop import BlackBoxDriver
+from jaxpso._black_box.simulator import Simulator
+from jaxpso._core import checks
+from jaxpso._core.accuracy import Accuracy
+from jaxpso._core.layout import Layout
+from jaxpso._diagnose.answer import check_result
+from jaxpso._engine.plan import Limits
+from jaxpso._engine.record import Record, result_of
+from jaxpso._engine.task import Task
+from jaxpso._jax.cache import Cache
+from jaxpso._jobs.arguments import read_budget
+from jaxpso._jobs.setup import Draft
+from jaxpso._jobs.solve import run_once
+from jaxpso._jobs.stepping import on_host_for_a_black_box
+from jaxpso._problem.derivatives import has_reverse_mode
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.instance_boxes import Boxes, boxes_of_runs
+from jaxpso._problem.instances import data_of_runs, instances_of
+from jaxpso._problem.points import read_result
+from jaxpso._problem.prepare import prepare, shaped_like
+from jaxpso._problem.problem import Problem
+from jaxpso._problem.traced import Traced
+from jaxpso._results.front import Front
+from jaxpso._results.result import Result, in_the_precision_of_its_result, zero_point
+from jaxpso._results.runs import Status, in_numpy
+from jaxpso._solvers import catalogue
+from jaxpso._solvers.default.algorithm import hybrid
+from jaxpso._solvers.descent.search import DescentSearch
+from jaxpso._solvers.lbfgs.descent import LargeDescentSearch
+from jaxpso._solvers.random.choice import for_random_functions
+from jaxpso._solvers.sqp.limits import why_too_large
+
+_VALUES = "x", "fun", "inequality", "equality"
+_OF_THE_BEST_POINT = "x", "_chosen", "fun", "violation", "feasible"
+# The problem that is refined may give these in another structure than the result has.
+_OTHER_OUTPUTS = "inequality", "equality", "aux", "standard_error"
+# For random functions. A user is unlikely to have searched with this seed.
+_SEED = 0x5EED_5EED
+_MOST_RUNS_AT_ONCE = 64  # Each holds a dense Hessian.
+
+
+@in_the_precision_of_its_result
+@on_host_for_a_black_box
+def refine(
+    problem: Problem, result: Result, *, max_evals: int = 100_000, instances: Any = None
+) -> Result:
+    """Polish each run of a result by sequential quadratic programming, from its best point.
+
+    Integer variables are held fixed, and then their neighbours are tried, singly and in pairs.
+    Beyond 1,000 variables it descends without matrices, and leaves the integers.
+    Choices and permutations stay as they are. The answer is never worse than `result`, whose
+    evaluations it includes in `evals`; it has no history. Unless the problem is a black box, it is
+    pure, and differentiable like `solve`. It computes in the precision of `result`.
+
+    Random functions get a stochastic descent from each point instead. That spends all of
+    `max_evals`, and its answer may be worse by chance.
+
+    >>> problem = jaxpso.suites.get("g07")
+    >>> rough = jaxpso.minimize(problem, jaxpso.pso(), max_evals=2000)
+    >>> round(float(jaxpso.refine(problem, rough).fun), 6)
+    24.306209
+
+    Args:
+        problem: the problem that `result` is for, or one like it, such as with other `args`.
+        result: one run, or several.
+        max_evals: further evaluations for each run, at most. It stops when it has converged.
+        instances: as for `minimize`; needed only for a result that was loaded, sliced or traced.
+    """
+    if isinstance(result, Front):
+        raise TypeError(
+            "result must be a jaxpso.Result, got a Front. To polish one of its points, give that as"
+            " x0 to jaxpso.minimize, for a problem with one objective"
+        )
+    checks.instance("result", result, Result, "a jaxpso.Result")
+    problem, cases = instances_of(problem, result, instances)
+    problem = shaped_like(problem, zero_point(result))
+    (flat, functions), data = prepare(problem, cases), data_of_runs(cases, np.size(result.fun))
+    before, box = jax.lax.stop_gradient(result) if checks.traced(result) else result, flat.box
+    boxes = boxes_of_runs(problem, cases, np.size(result.fun))
+    box = boxes.for_any(box) if boxes else box
+
+    def inside(point: jax.Array, own: Boxes | None) -> jax.Array:
+        own_box = own.in_place_of(box) if own else box
+        # A run that was stopped before it began has no point.
+        point = jnp.clip(jnp.nan_to_num(point), own_box.lower, own_box.upper)
+        return own_box.snap(point[:, None])[:, 0]
+
+    starts = jax.vmap(inside)(read_result(before, box), boxes)
+    draft = Draft.of(problem, box, DescentSearch(None), read_budget(max_evals))
+    keys, failure = None, None
+    if problem.random:
+        max_evals = draft.outline.max_evals
+        usual = catalogue.search_of(hybrid(), starts[0][:, None], max_evals, history=False)
+        draft = Draft.of(problem, box, for_random_functions(usual, box, max_evals), max_evals)
+        starts, keys = starts[:, :, None], jax.random.split(jax.random.key(_SEED), len(starts))
+    if isinstance(functions, Traced):
+        if why_too_large(flat) and not problem.random:
+            draft = Draft.of(problem, box, _large_descent(flat, functions), draft.outline.max_evals)
+        task = draft.task(flat.constraints)
+        cache = Cache(
+            task, functions.with_memory_limit(), (starts, functions.converted(data), boxes, keys)
+        )
+        polished = cache.call(_polish, limits=Limits.of(task))
+    else:
+        polished, failure = _polish_black_box(draft, functions, (starts, data, boxes, keys))
+    runs = np.shape(result.fun)
+    polished = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), polished)
+    without_aux = (dataclasses.replace(each, aux=None) for each in (before, polished))
+    polished = dataclasses.replace(_continued(*without_aux), aux=polished.aux)
+    if failure:
+        polished = _with_runs_not_reached(before, polished)
+    polished = dataclasses.replace(
+        polished if checks.traced(polished) else in_numpy(polished),
+        settings=result.settings,
+        _by_instance=bool(cases),
+        _instances=result._instances if instances is None else (instances,),
+    )
+    if failure:
+        failure.result = polished  # type: ignore[attr-defined]
+        raise failure
+    if isinstance(functions, Traced):
+        return check_result(problem, flat, functions, polished, cases)
+    return polished
+
+
+def _large_descent(problem: FlatProblem, functions: Traced) -> LargeDescentSearch:
+    if not has_reverse_mode(functions.__call__, problem.box.size):
+        raise ValueError(
+            f"problem: {why_too_large(problem)}, and JAX gives no gradient in reverse mode"
+        )
+    return LargeDescentSearch(None)
+
+
+def _polish(task: Task, functions: Traced, runs: tuple[Any, ...], limits: Limits) -> Result:
+    def polish(run: tuple[Any, ...]) -> Result:
+        start, own_data, boxes, key = run
+        own_task = task.of_instance(boxes).replace(search=task.search.starting_from(start))
+        return run_once(own_task, functions.of_instance(own_data), key, limits)
+
+    # Equal groups, since a remainder would be compiled apart.
+    count = len(runs[0])
+    size = math.ceil(count / math.ceil(count / _MOST_RUNS_AT_ONCE))
+    groups = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
+    in_groups = jax.lax.map(jax.vmap(polish), jax.tree.map(lambda a: a[groups], runs))
+    return jax.tree.map(lambda a: a.reshape(groups.size, *a.shape[2:])[:count], in_groups)
+
+
+def _polish_black_box(
+    draft: Draft, functions: BlackBox, runs: tuple[Any, ...]
+) -> tuple[Result, BaseException | None]:
+    """The polished runs, and any exception that has cut them short."""
+    starts, data, boxes, keys = runs
+    drivers = []
+    failure: BaseException | None = None
+    with contextlib.closing(Simulator(functions)) as simulator:
+        for index, start in enumerate(starts):
+            outline = draft.outline.of_instance(boxes and boxes.rows(index))
+            search = outline.search.starting_from(start)
+            own_draft = draft.replace(outline=outline.replace(search=search))
+            own = functions.of_instance({place: rows[index] for place, rows in data.items()})
+            driver = BlackBoxDriver(own_draft, own)
+            driver.start(None if keys is None else keys[index])
+            try:
+                while driver.running and not failure:
+                    driver.step(simulator)
+            except BaseException as error:
+                failure = error
+            drivers.append(driver)
+    for driver in drivers:
+        # A run that has had no call succeed has not learnt the constraints' layouts.
+        if driver.draft and simulator.constraints:
+            driver.learn(driver.draft.task(simulator.constraints))
+    results = [result_of(driver.task, _as_ended(driver.run.record)) for driver in drivers]
+    aux = [driver.aux or {} for driver in drivers]
+    stacked = auxiliary.rebuilt(auxiliary.stacked(aux, [1] * len(aux)), simulator.example_of_aux)
+    result = jax.tree.map(lambda *runs: np.stack(runs), *results)
+    return dataclasses.replace(result, aux=stacked), failure
+
+
+def _as_ended(record: Record) -> Record:
+    is_cut_short = record.status == Status.RUNNING
+    return record._replace(status=jnp.where(is_cut_short, Status.INTERRUPTED, record.status))
+
+
+def _with_runs_not_reached(before: Result, after: Result) -> Result:
+    """`after`, where a run that was interrupted before it had a point keeps its old one."""
+    is_kept = (after.status == Status.INTERRUPTED) & ~jnp.isfinite(after.violation)
+    if not is_kept.any():
+        return after
+
+    def either(old: Any, new: Any) -> Any:
+        keep = is_kept.reshape(is_kept.shape + (1,) * (np.ndim(new) - is_kept.ndim))
+        return np.where(keep, old, new)
+
+    def has_same_layout(name: str) -> bool:
+        return Layout.of(getattr(before, name)) == Layout.of(getattr(after, name))
+
+    names = *_OF_THE_BEST_POINT, *filter(has_same_layout, _OTHER_OUTPUTS)
+    with_old_points = dataclasses.replace(after, **{name: getattr(before, name) for name in names})
+    return jax.tree.map(either, with_old_points, after)
+
+
+@jax.jit
+def _continued(before: Result, after: Result) -> Result:
+    """The result of both stages together."""
+    # Evaluated again, a point on a constraint's boundary may round to the infeasible side. The
+    # descent then ends just inside, very slightly worse than before. In that case keep the old
+    # values, with the derivatives of the new ones.
+
+    def close(old: jax.Array, new: jax.Array, share: float) -> jax.Array:
+        each = jnp.abs(new - old.astype(float)) <= share * jnp.maximum(jnp.abs(old), 1)
+        return each.all(axis=range(after.fun.ndim, each.ndim))
+
+    worse = (
+        before.feasible
+        & (before.fun < after.fun)
+        & close(before.fun, after.fun, Accuracy.improvement)
+    )
+    for old, new in zip(jax.tree.leaves(before.x), jax.tree.leaves(after.x), strict=True):
+        worse &= close(old, new, Accuracy.near_a_constraint)
+    worse &= after.feasible
+
+    def best_of_both(old: jax.Array, new: jax.Array) -> jax.Array:
+        keep = worse.reshape(worse.shape + (1,) * (new.ndim - worse.ndim))
+        is_real = jnp.issubdtype(new.dtype, jnp.floating)
+        return jnp.where(keep, old + (new - jax.lax.stop_gradient(new)), new) if is_real else new
+
+    old, new = ({name: getattr(each, name) for name in _VALUES} for each in (before, after))
+    best = jax.tree.map(best_of_both, old, new) if Layout.of(old) == Layout.of(new) else new
+    was_feasible = before.first_feasible_evals > 0
+    later = jnp.where(after.feasible, before.evals + after.first_feasible_evals, 0)
+    return dataclasses.replace(
+        after,
+        **best,
+        evals=before.evals + after.evals,
+        milestone_evals=before.milestone_evals,
+        first_feasible_evals=jnp.where(was_feasible, before.first_feasible_evals, later),
+        first_feasible_fun=jnp.where(
+            was_feasible, before.first_feasible_fun, after.first_feasible_fun
+        ),
+    )

@@ -1,0 +1,88 @@
+"""One run as a pure function."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+
+from jaxpso._core import checks
+from jaxpso._diagnose.answer import check_result
+from jaxpso._engine.equality_check import needs_a_check, with_checked_tolerances
+from jaxpso._engine.plan import Limits
+from jaxpso._engine.record import result_of
+from jaxpso._engine.task import Task
+from jaxpso._engine.whole_runs import final_record
+from jaxpso._jax.cache import Cache
+from jaxpso._jobs.arguments import read_key
+from jaxpso._jobs.setup import make_draft, refuse_external
+from jaxpso._problem.prepare import prepare_traced, shaped_like
+from jaxpso._problem.problem import Problem
+from jaxpso._problem.traced import Traced
+from jaxpso._results.result import Result
+from jaxpso._sensitivity.implicit import Inputs, Solution, as_function_of
+from jaxpso._sensitivity.sample_problem import without_margins
+from jaxpso._solvers.catalogue import AnyAlgorithm
+from jaxpso._solvers.random.validated import Validated
+
+
+def solve(
+    problem: Problem,
+    algorithm: AnyAlgorithm | None = None,
+    *,
+    key: Any,
+    max_evals: int | None = None,
+    patience: int | None = None,
+    target: Any = None,
+    x0: Any = None,
+    history: bool = False,
+    unconverged: Literal["nan", "zero"] = "nan",
+) -> Result:
+    """One run as a pure function, for `jit`, `vmap`, `grad` and `lax.scan`.
+
+    The result's `x`, `fun` and constraint values have first derivatives with respect to `args`, to
+    values that the functions close over, and to the bounds. They come from the optimality
+    conditions at the solution, so their cost does not grow with the budget.
+
+    >>> def least(floor):
+    ...     problem = jaxpso.Problem(lambda x: x**2, -5, 5, inequality=lambda x: floor - x)
+    ...     return jaxpso.solve(problem, key=jax.random.key(0), max_evals=200).fun
+    >>> round(float(jax.grad(least)(1.5)), 6)
+    3.0
+
+    Args:
+        problem, algorithm, max_evals, patience, target, x0, history: as for `minimize`.
+        key: a JAX key. Run `i` of `minimize` uses `jax.random.fold_in(key, i)`.
+        unconverged: the derivative of an infeasible or unconverged run. `"zero"` leaves such runs
+            out of a batch's gradient; `optimality` tells which they are.
+    """
+    refuse_external(algorithm, "solve")
+    problem = shaped_like(problem, x0)
+    flat, functions = prepare_traced(problem, "which solve cannot trace: use minimize")
+    draft = make_draft(problem, algorithm, max_evals, target, x0, history, patience)
+    task = draft.task(flat.constraints)
+    checks.known("unconverged", unconverged, ["nan", "zero"])
+    cache = Cache(task, functions)
+    result = cache.call(
+        run_once, read_key("key", key), limits=Limits.of(task), unconverged=unconverged
+    )
+    return check_result(problem, flat, functions, result)
+
+
+def run_once(
+    task: Task, functions: Traced, key: Any, limits: Limits, unconverged: str = "nan"
+) -> Result:
+    """Search with every gradient stopped, and then give the solution its derivatives."""
+    record = final_record(task, functions, key, limits)
+    if needs_a_check(task) and not functions.costs.has_effects:
+        fixed_task, fixed_functions = jax.lax.stop_gradient((task, functions))
+        record = with_checked_tolerances(fixed_task, record, fixed_functions.at_columns)
+    solution = Solution(record.point, record.values, record.violation)
+    inputs = Inputs(task.problem, functions)
+    if isinstance(task.search, Validated):
+        assert record.errors is not None
+        means = functions.averaged(*task.search.last_sample(task.problem, key))
+        errors = record.errors.inequality
+        inputs = Inputs(without_margins(task.problem, means, record.point, errors), means)
+    solution = as_function_of(unconverged, solution, inputs)
+    result = result_of(task, record._replace(**solution._asdict()))
+    return dataclasses.replace(result, aux=functions.aux_at(solution.point))

@@ -1,0 +1,92 @@
+"""The `aux` of a batch's best points, and of its fronts."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._black_box import auxiliary
+from jaxpso._black_box.entries import Entries, joined
+from jaxpso._black_box.journal import Journal
+from jaxpso._core.key_order import map_in_order
+from jaxpso._engine.record import Record
+from jaxpso._jax.cache import Cache
+from jaxpso._jobs import cluster
+from jaxpso._jobs.batch import Plan
+from jaxpso._jobs.runner import Runner
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.traced import Traced
+from jaxpso._results.from_records import arranged
+
+_MOST_POINTS_AT_ONCE = 4096
+
+
+def aux_of(functions: Any, runner: Runner, plan: Plan, journal: Journal, records: Record) -> Any:
+    """The `aux` of each run's best point or front, in a result's shape. What is missing is NaN."""
+    calls, shape = runner.calls, plan.shape
+    if records.front:
+        points = np.swapaxes(arranged(records).points, 1, 2)
+        shape, runs = (*shape, points.shape[1]), np.repeat(np.arange(plan.size), points.shape[1])
+        rows = runs, points.reshape(len(runs), -1)
+        if calls:
+            flat = _aux_of_calls(gathered_entries(runner.task.problem, journal), *rows)
+            aux = auxiliary.rebuilt(flat, calls.simulator.example_of_aux)
+        else:
+            aux = traced_aux(functions, plan, *rows)
+    else:
+        aux = calls.aux_of_runs() if calls else _traced_aux_of_runs(functions, plan, records)
+    return map_in_order(lambda array: array.reshape((*shape, *array.shape[1:]))[()], aux)
+
+
+def _aux_of_calls(entries: Entries, runs: np.ndarray, points: np.ndarray) -> auxiliary.FlatAux:
+    """The `aux` that a black box gave at these runs' points."""
+    if not entries.aux:
+        return {}
+    # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
+    called = zip(entries.runs.tolist(), entries.points.astype(points.dtype) + 0.0, strict=True)
+    rows = {(run, point.tobytes()): row for row, (run, point) in enumerate(called)}
+    wanted = zip(runs.tolist(), points + 0.0, strict=True)
+    found = [rows.get((run, point.tobytes()), -1) for run, point in wanted]
+    padded = auxiliary.stacked([entries.aux, {}], [len(entries.runs), int(-1 in found)])
+    return {name: array[found] for name, array in padded.items()}
+
+
+def _traced_aux_of_runs(functions: Traced, plan: Plan, records: Record) -> Any:
+    started = np.flatnonzero(records.evals)
+    aux = traced_aux(functions, plan, started, records.point[started])
+    if aux is None or len(started) == plan.size:
+        return aux
+    return auxiliary.rebuilt(
+        auxiliary.spread(auxiliary.flattened(aux, len(started)), started, plan.size), aux
+    )
+
+
+def traced_aux(functions: Traced, plan: Plan, runs: np.ndarray, points: np.ndarray) -> Any:
+    """The `aux` at some rows of points, each with the data of its run. It is `None` for none."""
+    if functions.code.aux is None:
+        return None
+    at_once = min(
+        functions.with_memory_limit().at_once or 1, _MOST_POINTS_AT_ONCE, max(len(runs), 1)
+    )
+    cache, pieces = Cache(functions), []
+    for start in range(0, len(runs), at_once):
+        rows = np.minimum(np.arange(start, start + at_once), len(runs) - 1)
+        data = functions.converted(plan.data(runs[rows]))
+        pieces.append(jax.device_get(cache.call(_aux_at_rows, points[rows], data)))
+    if not pieces:
+        return None
+    aux = jax.tree.map(lambda *each: np.concatenate(each)[: len(runs)], *pieces)
+    return functions.code.aux_order.restore(aux)
+
+
+def _aux_at_rows(functions: Traced, points: jax.Array, data: dict[int, Any]) -> Any:
+    def at_one(point: jax.Array, own: dict[int, Any]) -> Any:
+        return functions.of_instance(own).aux_at(point)
+
+    return jax.vmap(at_one)(points, data)
+
+
+def gathered_entries(problem: FlatProblem, journal: Journal) -> Entries:
+    """The entries of every process's journal."""
+    pieces = [piece for share in cluster.exchange(journal.entries) for piece in share]
+    return joined([Entries.none(problem.box.size), *pieces], problem.constraints.width)

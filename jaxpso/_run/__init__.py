@@ -1,1 +1,0 @@
-"""One run: its record, the drivers, `solve`, stepping, and derivatives."""

@@ -1,0 +1,143 @@
+"""`optimality`: the Lagrange multipliers at a result."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core import checks
+from jaxpso._jax.cache import Cache
+from jaxpso._problem.derivatives import explaining_callbacks
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.instance_boxes import Boxes, boxes_of_runs
+from jaxpso._problem.instances import data_of_runs, instances_of
+from jaxpso._problem.points import read_result
+from jaxpso._problem.prepare import prepare_traced, shaped_like
+from jaxpso._problem.problem import Problem
+from jaxpso._problem.traced import Traced
+from jaxpso._results.result import Result, in_the_precision_of_its_result, zero_point
+from jaxpso._results.runs import in_numpy
+from jaxpso._sensitivity.analysis import is_matrix_free
+from jaxpso._sensitivity.sample_problem import conditions_near, without_margins
+
+_SAMPLES = 2**14
+# For each variable, second derivatives hold a few copies of the functions' arrays and of a row of
+# the dense matrices. Runs are analysed together as far as they fit in `_MOST_BYTES_AT_ONCE`.
+_COPIES_PER_VARIABLE, _BYTES_PER_MATRIX_ENTRY = 4, 100
+_MOST_BYTES_AT_ONCE = 3 * 10**8
+
+
+class Optimality(NamedTuple):
+    """The optimality conditions at a result. Multipliers are NaN unless it is `stationary`.
+
+    A multiplier is what its constraint costs: relaxing `g <= 0` to `g <= e`, or moving `h = 0` to
+    `h = e`, lowers the optimum by about `multiplier * e`.
+
+    Attributes:
+        inequality, equality: the Lagrange multipliers, in the constraints' own structure.
+        lower, upper: those of the bounds, shaped like `x`; zero for an integer variable.
+        stationary: the run is feasible, and cannot improve nearby: `fun` has a derivative.
+        converged: it is moreover on an isolated minimum: `x` has a derivative too.
+    """
+
+    inequality: Any
+    equality: Any
+    lower: Any
+    upper: Any
+    stationary: Any
+    converged: Any
+
+
+@in_the_precision_of_its_result
+def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Optimality:
+    """The Lagrange multipliers at a result, and whether it has converged.
+
+    It works under `jit` and `vmap`, and on a result of several runs. The multipliers' own
+    derivatives are not computed, and are NaN. `instances` is as for `refine`. Random functions
+    count as their means over 16,384 samples.
+
+    >>> problem = jaxpso.Problem(lambda x: x**2, -5, 5, inequality=lambda x: 1 - x)
+    >>> result = jaxpso.minimize(problem, max_evals=200)
+    >>> round(float(jaxpso.optimality(problem, result).inequality), 6)
+    2.0
+    """
+    checks.instance("result", result, Result, "a jaxpso.Result")
+    problem, cases = instances_of(problem, result, instances)
+    problem = shaped_like(problem, zero_point(result))
+    flat, functions = prepare_traced(problem, "and optimality needs exact derivatives", cases)
+    is_matrix_free(functions.__call__, flat)  # Raises now if the problem cannot be analysed.
+    boxes = boxes_of_runs(problem, cases, np.size(result.fun))
+    flat = flat.replace(box=boxes.for_any(flat.box)) if boxes else flat
+    errors = None
+    if problem.random:
+        if result.standard_error is None:
+            raise ValueError("result is of another problem: this one has random=True")
+        functions = functions.averaged(np.zeros(2, np.uint32), _SAMPLES)
+        rows = flat.constraints.inequality.flatten(
+            result.standard_error.inequality, np.shape(result.fun)
+        )
+        errors = rows.reshape(np.size(result.fun), flat.counts[0])
+    each = (
+        read_result(result, flat.box),
+        result.fun.reshape(-1),
+        result.feasible.reshape(-1),
+        functions.converted(data_of_runs(cases, np.size(result.fun))),
+        boxes,
+        errors,
+    )
+    runs = np.shape(result.fun)
+    found = Cache(flat, functions, *each, fuses=functions.are_for_fusing).call(_of_each_run)
+    found = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
+    found = found if checks.traced(found) else in_numpy(found)
+    constraints = flat.constraints.order.restore(found[:2])
+    return Optimality(*constraints, *map(flat.box.order.restore, found[2:4]), *found[4:])
+
+
+@jax.custom_jvp
+def _of_unknown_slope(value: jax.Array, depending_on: jax.Array) -> jax.Array:
+    """The value, with a derivative of NaN where a silent zero would be wrong."""
+    return value
+
+
+_of_unknown_slope.defjvp(
+    lambda primals, tangents: (primals[0], jnp.nan * tangents[1].astype(primals[0].dtype))
+)
+
+
+def _of_each_run(problem: FlatProblem, functions: Traced, *runs: Any) -> Optimality:
+    variables = problem.box.size
+    bytes_per_variable = functions.footprint + _BYTES_PER_MATRIX_ENTRY * variables
+    bytes_per_run = _COPIES_PER_VARIABLE * variables * bytes_per_variable
+    at_once = min(max(_MOST_BYTES_AT_ONCE // bytes_per_run, 1), len(runs[0]))
+    return jax.lax.map(lambda run: _optimality(problem, functions, *run), runs, batch_size=at_once)
+
+
+@explaining_callbacks()
+def _optimality(
+    problem: FlatProblem,
+    functions: Traced,
+    point: Any,
+    fun: Any,
+    feasible: Any,
+    data: Any,
+    boxes: Boxes | None,
+    errors: Any,
+) -> Optimality:
+    problem = problem.replace(box=boxes.in_place_of(problem.box)) if boxes else problem
+    problem, functions, point = jax.lax.stop_gradient((problem, functions.of_instance(data), point))
+    problem = problem if errors is None else without_margins(problem, functions, point, errors)
+    kkt = conditions_near(problem, functions, point, feasible)
+    box, constraints = problem.box, problem.constraints
+    known = _of_unknown_slope(jnp.where(kkt.stationary, 1, jnp.nan), fun)
+    bounds = jnp.where(box.integer, 0, kkt.bounds)
+    return Optimality(
+        inequality=constraints.inequality.unflatten(
+            known * jnp.maximum(kkt.multipliers.inequality, 0)
+        ),
+        equality=constraints.equality.unflatten(known * kkt.multipliers.equality),
+        lower=box.layout.unflatten(known * jnp.maximum(-bounds, 0)),
+        upper=box.layout.unflatten(known * jnp.maximum(bounds, 0)),
+        stationary=kkt.stationary,
+        converged=kkt.converged,
+    )

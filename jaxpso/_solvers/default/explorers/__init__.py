@@ -1,0 +1,15 @@
+"""The default solver's global searches. To add one, list it in `EXPLORERS`."""
+
+from jaxpso._solvers.default.explorers.annealing import AnnealingExplorer
+from jaxpso._solvers.default.explorers.explorer import Explorer
+from jaxpso._solvers.default.explorers.scan import ScanExplorer
+from jaxpso._solvers.default.explorers.strategy import StrategyExplorer
+from jaxpso._solvers.default.explorers.swarm import SwarmExplorer
+
+# The swarm comes first, since it evaluates the starting points. Any `Algorithm` may follow it.
+EXPLORERS: tuple[Explorer, ...] = (
+    SwarmExplorer(),
+    StrategyExplorer(),
+    ScanExplorer(),
+    AnnealingExplorer(),
+)

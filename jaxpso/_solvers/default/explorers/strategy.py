@@ -1,0 +1,51 @@
+"""CMA-ES as an explorer. It suits kinks, plateaus, and narrow valleys with no useful gradient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpso._core.part import static
+from jaxpso._engine.requests import Best, SearchState
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.adapters.algorithm import Algorithm
+from jaxpso._solvers.cmaes.algorithm import (
+    LEAST_SIZE,
+    MOST_VARIABLES_FOR_A_MATRIX,
+    Cmaes,
+    reflected,
+)
+from jaxpso._solvers.default.explorers.explorer import EndOfTurn, Explorer, as_incumbent
+from jaxpso._solvers.default.starts import SMALL_RADIUS, Offer
+
+# Both tuned. Until its first restart CMA-ES is learning a covariance, and seldom improves the best
+# point, so it needs a larger share of the budget.
+_TIMES_MORE_WHILE_LEARNING = 3
+_SHARE_LOST_IF_ALL_INTEGER = 0.8
+
+
+class StrategyExplorer(Explorer):
+    """CMA-ES, some of whose restarts are around the run's best point. Its mean starts descents."""
+
+    name: str = static("strategy")
+    share: float = static(2.0)
+    descent_share: float = static(1.0)
+
+    def algorithm_for(self, problem: FlatProblem, size: int) -> Algorithm | None:
+        box = problem.box
+        if box.size > MOST_VARIABLES_FOR_A_MATRIX or len(box.places.unordered) == box.size:
+            return None
+        return Cmaes(max(size, LEAST_SIZE), restarts_locally=True)
+
+    def current_share(self, problem: FlatProblem, state: SearchState) -> Any:
+        share = self.share * (1 - _SHARE_LOST_IF_ALL_INTEGER * float(problem.box.integer.mean()))
+        is_learning = self.own_state(state).restarts == 0
+        return share * jnp.where(is_learning, _TIMES_MORE_WHILE_LEARNING, 1)
+
+    def end_turn(self, problem: FlatProblem, state: SearchState, end: EndOfTurn) -> SearchState:
+        best = as_incumbent(problem, end.best)
+        return self.with_own_state(state, lambda own: own._replace(best=best))
+
+    def offer(self, problem: FlatProblem, state: SearchState, best: Best) -> Offer:
+        own = self.own_state(state)
+        mean = reflected(own.space, own.distribution.mean)
+        return Offer(problem.box.points(mean[:, None])[:, 0], self.has_waited(best), SMALL_RADIUS)

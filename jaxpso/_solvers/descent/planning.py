@@ -1,0 +1,117 @@
+"""The choice of a descent's next trial point.
+
+Steps, corrections and integer neighbours all solve the same subproblem with different
+options, so that a compiled program holds the QP solver only once.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core.batching import select
+from jaxpso._core.kernels import in_full_precision
+from jaxpso._engine.requests import Best, Mode
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.descent import giving_up, stalls
+from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.state import PLANS, Descent, Phase, phase_after_sqp
+from jaxpso._solvers.integers import neighbours
+from jaxpso._solvers.sqp import hessian, iteration, qp, subproblem
+from jaxpso._solvers.sqp.subproblem import Options, Step
+
+_MOST_NEIGHBOURS_IF_BRIEF = 500  # Tuned on assignments.
+
+
+@in_full_precision
+def plan(
+    problem: FlatProblem, settings: LocalSolver, mode: Mode, waiting: Descent, best: Best
+) -> Descent:
+    """The descent with its next trial, or with a remedy for a stall, or at its end."""
+    descent = waiting._replace(sqp=hessian.refreshed(problem, settings, waiting.sqp))
+    descent, options = _with_options(problem, descent, best)
+    descent, step = _solved(problem, descent, options, mode.lock_step)
+
+    planned = _after_subproblem(problem, settings, descent, step, best)
+    has_stalled = planned.is_in(Phase.STALLED, Phase.PLAN_REPAIR)
+    planned = select(has_stalled, stalls.remedy(problem, settings, mode, planned, best), planned)
+
+    iterations = descent.sqp.iterations + ~waiting.is_in(Phase.PLAN_NEIGHBOUR)
+    planned = planned._replace(sqp=planned.sqp._replace(iterations=iterations))
+    is_over = giving_up.is_out_of_iterations(problem, descent.sqp, best)
+    planned = select(is_over, planned.to(Phase.DONE), planned)
+    if not mode.lock_step:
+        return planned
+    # An unfinished subproblem is built again in the next round, and its solution goes on.
+    return select(descent.qp.is_solved, planned, waiting._replace(qp=descent.qp))
+
+
+def _with_options(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Descent, Options]:
+    """The descent at its next integer neighbour, if it wants one, and its subproblem's options."""
+    sqp, integers = descent.sqp, descent.integers
+    options = {Phase.PLAN_CORRECTION: iteration.correction_options(problem, sqp)}
+    if integers:
+        wants_neighbour = descent.is_in(Phase.PLAN_NEIGHBOUR)
+        is_behind = (sqp.objective > best.objective) & (best.violation == 0)
+        usual = neighbours.most_neighbours(problem)
+        if_brief = jnp.where(is_behind, 0, min(usual, _MOST_NEIGHBOURS_IF_BRIEF))
+        most = jnp.where(integers.is_brief, if_brief, usual)
+        chosen, step, is_left = neighbours.choose(
+            problem, integers.neighbours, sqp.point, wants_neighbour, most
+        )
+        descent = descent._replace(integers=integers._replace(neighbours=chosen))
+        descent = select(wants_neighbour & ~is_left, _ending(problem, descent), descent)
+        options[Phase.PLAN_NEIGHBOUR] = neighbours.options(problem, sqp, step)
+    return descent, descent.by_phase(options, otherwise=subproblem.plain_options(problem, sqp))
+
+
+def _ending(problem: FlatProblem, descent: Descent) -> Descent:
+    """The descent after its last neighbour.
+
+    A Jacobian is only ever taken at the latest trial. So an all-integer descent that must end with
+    one first evaluates its final point again.
+    """
+    if not problem.box.integer.all():
+        return descent.to(Phase.DONE)
+    again = descent._replace(integers=descent.integers._replace(is_ending=jnp.asarray(True)))
+    again = again.trying(Phase.TRY_START, descent.sqp.point)
+    return select(descent.integers.owes_jacobian, again, descent.to(Phase.DONE))
+
+
+def _solved(
+    problem: FlatProblem, descent: Descent, options: Options, lock_step: bool
+) -> tuple[Descent, Step]:
+    """The descent with its QP solver's last iterate, and the subproblem's step."""
+    built = subproblem.build(problem, descent.sqp, options)
+    has_subproblem = descent.is_between(*PLANS) & ~descent.is_in(Phase.STALLED, Phase.PLAN_REPAIR)
+    is_wanted = has_subproblem & options.is_free.any()
+    real = np.flatnonzero(~problem.box.integer)
+    solution, last = qp.resume_in(real, built.program, descent.qp, is_wanted, lock_step)
+    return descent._replace(qp=last), subproblem.read(problem, descent.sqp, built, solution)
+
+
+def _after_subproblem(
+    problem: FlatProblem, settings: LocalSolver, descent: Descent, step: Step, best: Best
+) -> Descent:
+    """The descent once it has used the step as its phase asks. In other phases it is unchanged."""
+    searching = iteration.begin_line_search(descent.sqp, step)
+    has_converged = iteration.has_converged(problem, descent.sqp, searching, step)
+    stepped = descent.to(Phase.TRY_STEP, sqp=searching)
+    outcomes = {
+        Phase.PLAN_STEP: select(has_converged, stepped.to(Phase.STALLED), stepped),
+        Phase.PLAN_CORRECTION: descent.to(
+            Phase.TRY_STEP, sqp=iteration.with_correction(descent.sqp, step)
+        ),
+    }
+    if descent.integers:
+        outcomes[Phase.PLAN_NEIGHBOUR] = _trying_neighbour(descent, step)
+    planned = descent.by_phase(outcomes, otherwise=descent)
+    if not settings.gives_up:
+        return planned
+    is_in_sqp = descent.is_in(Phase.PLAN_STEP, Phase.PLAN_CORRECTION)
+    gives_up = is_in_sqp & giving_up.cannot_catch_up(problem, descent.sqp, planned.sqp, best)
+    return select(gives_up, planned.to(phase_after_sqp(problem)), planned)
+
+
+def _trying_neighbour(descent: Descent, step: Step) -> Descent:
+    weighted = neighbours.with_weights(descent.integers.neighbours, descent.sqp, step)
+    descent = descent._replace(integers=descent.integers._replace(neighbours=weighted))
+    return descent.trying(Phase.TRY_NEIGHBOUR, step.trial)

@@ -1,0 +1,83 @@
+"""The remedies that a descent tries, in order, once SQP has converged or its line search failed."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpso._core.accuracy import Accuracy
+from jaxpso._core.batching import first_of
+from jaxpso._engine.requests import Best, Mode
+from jaxpso._problem import one_sided
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.descent import equalities, kinks, noise, polish
+from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.state import Descent, Phase, phase_after_sqp
+
+_MOST_RESETS = 2  # Tuned.
+_PENALTIES_ON_A_MISS = 10
+
+
+def remedy(
+    problem: FlatProblem, settings: LocalSolver, mode: Mode, descent: Descent, best: Best
+) -> Descent:
+    """The descent with the first remedy that applies, or else in the phase that follows SQP.
+
+    In the phase `STALLED` any remedy may apply. In `PLAN_REPAIR` only the last is left.
+    """
+    sqp, has_just_stalled = descent.sqp, descent.is_in(Phase.STALLED)
+
+    # After a decrease that dwarfs the objective, the Hessian still reflects far-off points, and may
+    # hide further progress.
+    decrease = abs(sqp.initial_objective - sqp.objective)
+    was_long = Accuracy.remainder_of_a_long_decrease * decrease > abs(sqp.objective)
+    reset = descent.to(
+        Phase.PLAN_STEP, sqp=sqp._replace(needs_reset=jnp.asarray(True)), resets=descent.resets + 1
+    )
+    remedies = [(has_just_stalled & was_long & (descent.resets < _MOST_RESETS), reset)]
+
+    if not mode.exact_jacobians:
+        measures = has_just_stalled & noise.is_worth_measuring(problem, descent.noise, sqp, best)
+        # A run may switch from `ask` to `step` in this phase. An exact Jacobian is then taken at
+        # the trial, so the trial must be the iterate.
+        remedies.append((measures, descent.trying(Phase.MEASURE_NOISE, sqp.point)))
+
+    crossing = descent._replace(null_steps=descent.null_steps + 1)
+    crossing = crossing.trying(Phase.TRY_NULL_STEP, kinks.null_trial(problem, sqp))
+    crosses = has_just_stalled & kinks.needs_null_step(problem, settings, sqp, descent.null_steps)
+    remedies.append((crosses, crossing))
+    widens = has_just_stalled & (descent.null_steps > 0) & kinks.needs_wider_margins(problem, sqp)
+    widened = descent.to(Phase.PLAN_STEP, sqp=kinks.with_wider_margins(problem, sqp))
+    remedies.append((widens, widened))
+
+    descent = descent._replace(failures=jnp.where(has_just_stalled, 0, descent.failures))
+    on_bounds = polish.on_bounds(problem, sqp)
+    moves_to_bounds = has_just_stalled & (on_bounds != sqp.point).any()
+    remedies.append((moves_to_bounds, descent.trying(Phase.TRY_BOUNDS, on_bounds)))
+
+    if one_sided.count(problem):
+        repaired = polish.repaired(problem, sqp, descent.failures)
+        repairs = (repaired != sqp.point).any() & (descent.failures < polish.MOST_FAILED_REPAIRS)
+        remedies.append((repairs, descent.trying(Phase.TRY_REPAIR, repaired)))
+    if problem.least_equality_tol is not None:
+        remedies.append(_show_the_iterate(problem, descent, best))
+    return first_of(*remedies, otherwise=descent.to(phase_after_sqp(problem)))
+
+
+def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Any, Descent]:
+    """Whether to evaluate the final iterate again, with its own tolerances; and that descent.
+
+    The run may have judged it by others, or before the equalities' noise was known.
+    """
+    sqp = equalities.with_misses_as_noise(problem, descent.sqp)
+    is_feasible = (
+        one_sided.residuals(equalities.at_the_iterate(problem, sqp), sqp.values) <= 0
+    ).all()
+    # What it gains by missing an equality is no gain.
+    misses = abs(one_sided.of(problem, sqp.values)) * ~one_sided.is_inequality(problem)
+    merit = sqp.objective + _PENALTIES_ON_A_MISS * sqp.penalty_weights @ misses
+    is_better = is_feasible & ((best.violation > 0) | (merit < best.objective))
+    shown = descent._replace(
+        sqp=sqp, failures=jnp.full_like(descent.failures, polish.MOST_FAILED_REPAIRS)
+    )
+    is_first_time = descent.failures <= polish.MOST_FAILED_REPAIRS
+    return is_better & is_first_time, shown.trying(Phase.TRY_REPAIR, sqp.point)

@@ -1,0 +1,183 @@
+"""NSGA-II."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core import checks, draws
+from jaxpso._core.batching import batch_max
+from jaxpso._core.clock import Number
+from jaxpso._core.draws import Draws
+from jaxpso._core.kernels import add_rows
+from jaxpso._core.part import Part, description, setting, static
+from jaxpso._engine.archive import Archive
+from jaxpso._engine.dominance import dominates, for_each, least_first
+from jaxpso._engine.requests import SearchState
+from jaxpso._engine.search import GenerationalSearch
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.values import Values
+from jaxpso._solvers.fronts import variation
+from jaxpso._solvers.fronts.variation import Offspring
+
+
+class Nsga2(Part):
+    """The settings of NSGA-II. `nsga2` explains them."""
+
+    size: int | None = static()
+    crossover_rate: Number = setting(low=0, high=1, varies=False)
+    crossover_index: Number = setting(low=0, varies=False)
+    mutation_rate: Number | None = setting(None, low=0, high=1, varies=False)
+    mutation_index: Number = setting(20.0, low=0, varies=False)
+
+
+def nsga2(
+    *,
+    size: int | None = None,
+    crossover_rate: float = 0.9,
+    crossover_index: float = 20.0,
+    mutation_rate: float | None = None,
+    mutation_index: float = 20.0,
+) -> Nsga2:
+    """NSGA-II, the genetic algorithm that papers on several objectives compare with.
+
+    Binary tournaments choose the parents, which are crossed and mutated. Parents and offspring are
+    then sorted into fronts, and by crowding distance within a front, and the better half survives.
+    A feasible point beats an infeasible one, and of two infeasible ones the less violating wins.
+    The result is the last population.
+
+    It follows Deb, Pratap, Agarwal and Meyarivan (2002), "A Fast and Elitist Multiobjective Genetic
+    Algorithm: NSGA-II", with the real coding and its settings.
+
+    >>> front = jaxpso.pareto.minimize(jaxpso.suites.get("mw3"), jaxpso.pareto.nsga2())
+    >>> int(front.kept.sum()) > 90
+    True
+
+    Args:
+        size: that of the population; by default, the front's `points`.
+        crossover_rate, crossover_index: the chance `pc` that a pair of parents undergoes simulated
+            binary crossover, and its distribution index.
+        mutation_rate, mutation_index: the chance `pm` that a variable undergoes polynomial
+            mutation, by default one over their number; and its distribution index.
+    """
+    size = None if size is None else checks.count("size", size, least=2)
+    return Nsga2(size, crossover_rate, crossover_index, mutation_rate, mutation_index)
+
+
+def front_numbers(objectives: jax.Array, is_feasible: jax.Array, wanted: int) -> jax.Array:
+    """Non-dominated sorting: the number of each feasible point's front, from 0.
+
+    It stops once `wanted` points are sorted. All the rest then share the next number.
+    """
+
+    def has_too_few(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+        is_left = carry[1]
+        return batch_max(is_left.any() & ((is_feasible & ~is_left).sum() < wanted))
+
+    def without_a_front(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        numbers, is_left = carry
+        left = jnp.where(is_left, objectives, jnp.inf)
+        is_left &= for_each(lambda own: dominates(left, own).sum(dtype=jnp.int32), left) > 0
+        return numbers + is_left, is_left
+
+    start = jnp.zeros(len(is_feasible)), is_feasible
+    return jax.lax.while_loop(has_too_few, without_a_front, start)[0]
+
+
+def crowding_distances(objectives: jax.Array, fronts: jax.Array) -> jax.Array:
+    """The sum over the objectives of the gap between a point's two neighbours in its front.
+
+    Each gap is a share of the front's range. The ends of a front have an infinite distance.
+    """
+
+    def gaps(row: jax.Array) -> jax.Array:
+        order = least_first(fronts, jnp.nan_to_num(row))
+        values, is_first = row[order], jnp.diff(fronts[order], prepend=-1) != 0
+        is_last, group = jnp.roll(is_first, -1), fronts[order].astype(jnp.int32)
+        signed_ends = jnp.where(is_last, values, 0) - jnp.where(is_first, values, 0)
+        extent = jnp.zeros(len(row) + 1).at[group].add(signed_ends)[group]
+        inner = (jnp.roll(values, -1) - jnp.roll(values, 1)) / jnp.where(extent > 0, extent, 1)
+        return jnp.zeros_like(row).at[order].set(jnp.where(is_first | is_last, jnp.inf, inner))
+
+    return add_rows(jnp.stack([gaps(row) for row in objectives]))
+
+
+def survivors(population: Archive, offspring: Archive) -> Archive:
+    """The next population, in the order of the crowded comparison."""
+    both = population.joined(offspring)
+    is_feasible = both.violation == 0
+    numbers = front_numbers(both.objectives, is_feasible, population.size)
+    crowding = crowding_distances(both.objectives, jnp.where(is_feasible, numbers, both.size))
+    # One sort key. A feasible point's is negative: its front, plus a fraction that falls as its
+    # crowding distance grows. An infeasible point's is its violation.
+    if_feasible = numbers - both.size - 1 + 0.5 / (1 + crowding)
+    order = least_first(jnp.where(is_feasible, if_feasible, both.violation))
+    return both._replace(kept=is_feasible & (numbers == 0)).at(order[: population.size])
+
+
+class Nsga2Search(GenerationalSearch):
+    """NSGA-II as a search, from any starting points `x0`, for a front of so many points."""
+
+    algorithm: Nsga2
+    x0: Any
+    front_size: int = static(0)
+
+    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
+        size = self.generation_size(problem)
+        return {
+            "offspring": Offspring.first(problem.box, draws.from_jax_key(key), size, self.x0),
+            "population": Archive.empty(problem, size),
+        }
+
+    def points(self, problem: FlatProblem, state: SearchState) -> jax.Array:
+        return state["offspring"].points
+
+    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
+        last: Offspring = state["offspring"]
+        population = survivors(state["population"], Archive.of(problem, last.points, values))
+        children = self._children(problem, population, Draws(last.key))
+        offspring = last.followed_by(problem.box, children, population.usable > 0)
+        return {"offspring": offspring, "population": population}
+
+    def _children(self, problem: FlatProblem, population: Archive, random: Draws) -> jax.Array:
+        own, box, size = self.algorithm, problem.box, population.size
+        positions = variation.positions_of(box, population, random)
+        bounds = box.search_bounds(positions)
+
+        def parents() -> jax.Array:
+            winners = variation.tournament_winners(random, (size + 1) // 2, population.usable)
+            return positions[:, winners]
+
+        crossed = variation.simulated_binary_crossover(
+            (parents(), parents()), bounds, own.crossover_rate, own.crossover_index, random
+        )
+        rate = 1 / box.size if own.mutation_rate is None else own.mutation_rate
+        return variation.polynomial_mutation(
+            crossed[:, :size], bounds, rate, own.mutation_index, random
+        )
+
+    def moved(
+        self, problem: FlatProblem, state: SearchState, points: jax.Array, is_moved: jax.Array
+    ) -> SearchState:
+        return state | {"offspring": state["offspring"]._replace(points=points)}
+
+    def front(self, state: SearchState) -> Archive:
+        return state["population"].first(self.front_size)
+
+    def generation(self, state: SearchState) -> jax.Array:
+        return state["offspring"].number
+
+    def generation_size(self, problem: FlatProblem) -> int:
+        return self.algorithm.size or self.front_size
+
+    def revisions(self) -> dict[str, int]:
+        return {"offspring": 1, "population": 1}
+
+    def settings(self) -> dict[str, Any]:
+        return {"algorithm": description(self.algorithm), "refines": False}
+
+    def starting_points(self) -> Any:
+        return self.x0
+
+    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
+        return self.start(problem, key) | {"offspring": provisional["offspring"]}

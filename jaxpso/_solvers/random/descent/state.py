@@ -1,0 +1,89 @@
+"""The state of the stochastic descent."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpso._solvers.random.descent.multipliers import Multipliers
+from jaxpso._solvers.random.validated import Stage
+
+# A function counts as rough if the sum of its squared second differences is at least this share of
+# that of its first differences.
+_ROUGHNESS = 0.1
+
+
+class Phase(enum.IntEnum):
+    """What the descent waits for."""
+
+    CANDIDATES = 0  # Samples at the candidates for the starting point.
+    PAIRS = enum.auto()  # Samples at pairs of points around the iterate.
+    CENTRE = enum.auto()  # Samples at the iterate.
+    GRADIENT = enum.auto()  # The gradient there, of the functions that do not jump.
+
+
+class Noise(NamedTuple):
+    """What is known of each function's randomness. Means and sums discount earlier steps.
+
+    Attributes:
+        variance: the variance of its samples at one point.
+        jumps: the last nonzero range of those samples.
+        slopes, kinks: the sums of its squared first and second differences over close pairs.
+        differences: its mean squared difference over wide pairs.
+    """
+
+    variance: jax.Array
+    jumps: jax.Array
+    slopes: jax.Array
+    kinks: jax.Array
+    differences: jax.Array
+
+    @property
+    def is_rough(self) -> jax.Array:
+        """Which functions jump, or have not been seen to change."""
+        return self.kinks >= _ROUGHNESS * self.slopes
+
+
+class Descent(NamedTuple):
+    """The state. Positions are on the search's scales.
+
+    Attributes:
+        phase: a `Phase`.
+        key: the source of the step's random numbers.
+        position: the iterate.
+        average, averaged: the mean of the stage's last iterates, and how many are in that mean.
+        refuge: the last iterate at which no constraint seemed violated.
+        adam: the state of optax's Adam.
+        smoothing: the standard deviation of the wide pairs' offsets.
+        gradient: the smoothed functions' part of the Lagrangian's gradient.
+        means: each function's sample mean at the iterate.
+        noise: what the samples have shown of each function's randomness.
+        multipliers: the Lagrange multipliers.
+        has_gradients: false once the driver has shown that it gives no exact gradients.
+        is_lost: whether a constraint is violated, and is constant over all the wide pairs. The next
+            step then goes back towards the `refuge`.
+        stage: the current stage.
+        evals: the run's count of evaluations.
+    """
+
+    phase: jax.Array
+    key: jax.Array
+    position: jax.Array
+    average: jax.Array
+    averaged: jax.Array
+    refuge: jax.Array
+    adam: Any
+    smoothing: jax.Array
+    gradient: jax.Array
+    means: jax.Array
+    noise: Noise
+    multipliers: Multipliers
+    has_gradients: jax.Array
+    is_lost: jax.Array
+    stage: Stage
+    evals: jax.Array
+
+    @property
+    def is_smoothed(self) -> jax.Array:
+        """Which functions take their gradients from the wide pairs."""
+        return self.noise.is_rough | ~self.has_gradients

@@ -1,0 +1,119 @@
+"""The quasi-Newton Hessian, and the scaling of the variables and constraints."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._core.accuracy import Accuracy
+from jaxpso._core.batching import select
+from jaxpso._problem import one_sided
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.sqp.state import Sqp
+
+# Powell's: an update keeps this share of the curvature along its step (Nocedal and Wright, 18.15).
+_DAMPING = 0.2
+# The rest are tuned. One update may scale the whole Hessian down to this share.
+_LEAST_SELF_SCALING = 0.7
+# A first step that shows a higher curvature than this has crossed a kink.
+_MOST_SIZING = 3e3
+# A constraint is scaled anew once its gradient has changed by this factor.
+_MOST_DRIFT_OF_SCALE = 1e4
+# A variable whose slope is below this share of the steepest gets a smaller first curvature.
+_GENTLE_SLOPE = 0.01
+
+
+def update(problem: FlatProblem, settings: LocalSolver, sqp: Sqp, jacobian: jax.Array) -> Sqp:
+    """The state with the Jacobian at the new iterate, and the Hessian updated by it."""
+    box = problem.box
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    scale = box.unit(sqp.point)
+    rescaling = scale / sqp.variable_scale
+    weights = one_sided.lagrangian_weights(problem, sqp.multipliers)
+    gradient_change = weights @ (jacobian - sqp.jacobian)
+    hessian = sqp.hessian * rescaling * rescaling[:, None]
+    step, change = sqp.last_step / scale, gradient_change * scale * ~box.integer
+    if settings.starts_near_a_minimum:
+        hessian = _damped_bfgs(_sized(hessian, step, change), step, change, least_self_scaling=1)
+    else:
+        hessian = _damped_bfgs(hessian, step, change, _LEAST_SELF_SCALING)
+    return sqp._replace(
+        jacobian=jacobian,
+        variable_scale=scale,
+        hessian=hessian,
+        last_step=jnp.zeros_like(scale),
+    )
+
+
+def _sized(hessian: jax.Array, step: jax.Array, gradient_change: jax.Array) -> jax.Array:
+    """A Hessian that has had no update, raised to the curvature along its first step."""
+    ratio = step @ gradient_change / (step @ hessian @ step)
+    is_first = jnp.count_nonzero(hessian) <= len(step)
+    return hessian * jnp.where(is_first & (ratio > 1), jnp.minimum(ratio, _MOST_SIZING), 1)
+
+
+def _damped_bfgs(
+    hessian: jax.Array, step: jax.Array, gradient_change: jax.Array, least_self_scaling: float
+) -> jax.Array:
+    """Powell's update (Nocedal and Wright, procedure 18.2). A zero step changes nothing."""
+    observed_curvature = step @ gradient_change
+
+    # Self-scaling: BFGS is slow to correct an overestimated curvature, so where the step shows
+    # one, the whole Hessian is scaled down.
+    ratio = observed_curvature / (step @ hessian @ step)
+    scaled = hessian * jnp.where(ratio > 0, jnp.clip(ratio, least_self_scaling, 1), 1)
+
+    expected_change = scaled @ step
+    curvature = step @ expected_change
+    needs_damping = observed_curvature < _DAMPING * curvature
+    share = (1 - _DAMPING) * curvature / (curvature - observed_curvature)
+    share = jnp.where(needs_damping, share, 1)
+    change = share * gradient_change + (1 - share) * expected_change
+
+    added = change / jnp.sqrt(step @ change)
+    removed = expected_change / jnp.sqrt(curvature)
+    updated = scaled + jnp.outer(added, added) - jnp.outer(removed, removed)
+    return jnp.where((curvature > 0) & jnp.isfinite(updated.sum()), updated, hessian)
+
+
+def refreshed(problem: FlatProblem, settings: LocalSolver, sqp: Sqp) -> Sqp:
+    """The state with new scales for constraints that have drifted, and reset if that is due."""
+    slopes = abs(sqp.jacobian) * sqp.variable_scale
+    steepest = slopes.max(axis=1)
+    scale = 1 / abs(one_sided.of(problem, steepest))
+    has_drifted = abs(jnp.log(scale / sqp.constraint_scale)) > np.log(_MOST_DRIFT_OF_SCALE)
+    takes_scale = jnp.isfinite(scale) & (sqp.needs_reset | has_drifted)
+
+    initial_slope = jnp.where(steepest[0] > 0, steepest[0], 1)
+    reset = sqp._replace(
+        hessian=jnp.diag(initial_slope * _initial_curvatures(settings, slopes, steepest)),
+        initial_objective=sqp.objective,
+        initial_slope=initial_slope,
+        penalty_weights=jnp.zeros_like(sqp.penalty_weights),
+        # A starting point brings its own radius.
+        trust_radius=jnp.where(sqp.iterations == 0, sqp.trust_radius, 1),
+    )
+    return select(sqp.needs_reset, reset, sqp)._replace(
+        constraint_scale=jnp.where(takes_scale, scale, sqp.constraint_scale),
+        needs_reset=jnp.asarray(False),
+    )
+
+
+def _initial_curvatures(settings: LocalSolver, slopes: jax.Array, steepest: jax.Array) -> jax.Array:
+    """The first Hessian's diagonal, for an objective whose steepest scaled slope is one.
+
+    Args:
+        settings: the local solver's.
+        slopes: the magnitudes in the scaled Jacobian.
+        steepest: the largest in each of its rows.
+    """
+    if settings.starts_near_a_minimum:
+        return jnp.ones(slopes.shape[1])
+    # A variable with a gentle slope may just be far larger than its scale: it must still move. One
+    # that the objective ignores is judged by the constraints.
+    shares = slopes / jnp.where(steepest > 0, steepest, 1)[:, None]
+    share = jnp.where(shares[0] > 0, shares[0], shares.max(axis=0))
+    curvatures = jnp.where(share > 0, jnp.clip(share / _GENTLE_SLOPE, Accuracy.epsilon, 1), 1)
+    # Correcting an overestimate takes some steps for each direction, so with many variables the
+    # first curvatures are set lower.
+    return curvatures * min(settings.variables_at_full_curvature / len(share), 1) ** 2

@@ -1,0 +1,156 @@
+"""The line search: it accepts a trial, backtracks, or asks for a second-order correction."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._core.batching import first_of, select
+from jaxpso._problem import one_sided
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.sqp.margins import inner_bounds
+from jaxpso._solvers.sqp.merit import Comparison
+from jaxpso._solvers.sqp.state import Line, Sqp, moved_to_trial
+
+# A trial may be worse by this many times the noise (Berahas, Byrd and Nocedal's relaxed test).
+_NOISES_ALLOWED = 2
+# The usual limits on the share of its length that backtracking keeps. After repeated rejections the
+# lower limit is raised to a higher power, up to the third number.
+_LEAST_SHARE, _MOST_SHARE, _MOST_POWER = 0.1, 0.5, 3
+
+# The rest are tuned.
+_SHARE_AFTER_A_FAILURE = 0.6
+_MOST_REJECTIONS = 10
+_RADIUS_FACTOR = 4
+# An iteration is idle if it gains less than the noise plus this many least decreases.
+_LEAST_DECREASES_OF_PROGRESS = 10
+# If the functions fail at a trial, each scaled inequality is assumed to have this curvature.
+_GUESSED_CURVATURE = 4
+# For extra trials, tuned on the rotated Rosenbrock function and CEC 2017.
+_VARIABLES_PER_EXTRA_TRIAL = 10
+_LEAST_DECREASES_TO_INTERPOLATE = 1e3
+_MOST_EXTENSION, _LEAST_CHANGE_OF_LENGTH = 4, 0.15
+
+
+class Verdict(enum.IntEnum):
+    """What the line search needs next."""
+
+    ACCEPTED = 0  # The trial is the new iterate.
+    ANOTHER_TRIAL = 1
+    CORRECTION = 2
+    FAILED = 3  # No shorter step is worth a trial.
+
+
+def judge(
+    problem: FlatProblem, settings: LocalSolver, sqp: Sqp, trial: Comparison
+) -> tuple[Sqp, jax.Array]:
+    """The state once the trial's values are known, and a `Verdict`."""
+    decreases = trial.increase < _NOISES_ALLOWED * trial.noise
+    # A step towards feasibility counts even where the merit function cannot see it.
+    halves_violation = trial.violation < trial.violation_before / 2
+    is_no_worse = trial.increase < trial.least_decrease
+    is_acceptable = trial.is_finite & (decreases | (halves_violation & is_no_worse))
+
+    accepted = _accepted(sqp, trial), jnp.int32(Verdict.ACCEPTED)
+    judged = select(is_acceptable, accepted, _rejected(problem, sqp, trial))
+    most = min(problem.box.size // _VARIABLES_PER_EXTRA_TRIAL, settings.most_extra_trials)
+    if not most:
+        return judged
+    wants_extra_trial, line = _extra_trial(sqp.line, trial, is_acceptable, most)
+    extra = _at_trial(problem, sqp, line), jnp.int32(Verdict.ANOTHER_TRIAL)
+    return select(wants_extra_trial, extra, judged)
+
+
+def _accepted(sqp: Sqp, trial: Comparison) -> Sqp:
+    """The state at the trial. The trust radius grows after a full step, and else shrinks."""
+    step = sqp.trial - sqp.point
+    grown = _RADIUS_FACTOR * sqp.trust_radius
+    shrunk = jnp.maximum(
+        sqp.trust_radius / _RADIUS_FACTOR, 2 * abs(step / sqp.variable_scale).max()
+    )
+    least_progress = trial.noise + _LEAST_DECREASES_OF_PROGRESS * trial.least_decrease
+    return moved_to_trial(sqp, trial.values)._replace(
+        last_step=step,
+        trust_radius=jnp.minimum(jnp.where(sqp.line.length < 1, shrunk, grown), 1),
+        idle_iterations=jnp.where(-trial.increase < least_progress, sqp.idle_iterations + 1, 0),
+    )
+
+
+def _rejected(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
+    """The state with a shorter trial, and the `Verdict`."""
+    rejections = sqp.line.rejections + 1
+    least_share = _LEAST_SHARE ** jnp.clip(rejections - 1, 1, _MOST_POWER)
+    share = jnp.clip(_minimum_of_parabola(sqp.line, trial.increase), least_share, _MOST_SHARE)
+    can_interpolate = trial.is_finite & ~jnp.isnan(share)
+    share = jnp.where(can_interpolate, share, _SHARE_AFTER_A_FAILURE**rejections)
+    line = sqp.line._replace(
+        length=share * sqp.line.length,
+        linearisation_error=_linearisation_error(problem, sqp, trial),
+        rejections=rejections,
+    )
+    shorter = _at_trial(problem, sqp, line)
+
+    # The Maratos effect: a good step is rejected because the constraints are curved.
+    blames_constraints = ~trial.is_finite | (trial.penalty > trial.increase / 2)
+    needs_correction = (rejections == 1) & blames_constraints & (one_sided.count(problem) > 0)
+    is_too_short = line.length * line.expected_decrease < trial.least_decrease
+    has_failed = is_too_short | (shorter.trial == sqp.point).all() | (rejections > _MOST_REJECTIONS)
+    verdict = first_of(
+        (needs_correction, jnp.int32(Verdict.CORRECTION)),
+        (has_failed, jnp.int32(Verdict.FAILED)),
+        otherwise=jnp.int32(Verdict.ANOTHER_TRIAL),
+    )
+    return shorter, verdict
+
+
+def _minimum_of_parabola(line: Line, increase: jax.Array) -> jax.Array:
+    """Where the parabola through the merit's slope and the trial is least, in trial lengths."""
+    expected = line.length * line.expected_decrease
+    return expected / (2 * (expected + increase))
+
+
+def _linearisation_error(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> jax.Array:
+    """How far each one-sided constraint is above its tangent at the trial."""
+    step = sqp.trial - sqp.point
+    error = one_sided.of(problem, trial.values - sqp.values - sqp.jacobian @ step)
+    # Functions often fail just beyond an inequality. With no values, guess that those are convex.
+    guess = _GUESSED_CURVATURE * ((step / sqp.variable_scale) ** 2).sum() / sqp.constraint_scale
+    guess *= one_sided.is_inequality(problem)
+    return jnp.nan_to_num(jnp.where(trial.is_finite, error, guess))
+
+
+def _extra_trial(
+    line: Line, trial: Comparison, is_acceptable: jax.Array, most: int
+) -> tuple[jax.Array, Line]:
+    """Whether to try another length although one was acceptable, and the line with that length.
+
+    In many variables a trial costs little beside the Jacobian that follows it. If an extra trial is
+    worse, the one before it is evaluated again, since a Jacobian is always at the latest trial.
+    If it is better, it is acceptable too, since any decrease is. The returned line is meaningful
+    only if another trial is wanted.
+    """
+    increase = jnp.where(trial.is_finite, trial.increase, jnp.inf)
+    factor = _minimum_of_parabola(line, increase)
+    factor = jnp.where((factor > 0) & (factor < _MOST_EXTENSION), factor, _MOST_EXTENSION)
+
+    clear_decrease = _LEAST_DECREASES_TO_INTERPOLATE * (trial.least_decrease + trial.noise)
+    parabola_is_reliable = is_acceptable & (-increase > clear_decrease)
+    promises_more = parabola_is_reliable & (abs(factor - 1) > _LEAST_CHANGE_OF_LENGTH)
+    goes_on = promises_more & (line.extra_trials < most)
+
+    was_extra = (line.extra_trials > 0) & (line.extra_trials <= most)
+    goes_back = was_extra & ~(increase < line.last_increase)
+    return goes_on | goes_back, line._replace(
+        length=jnp.where(goes_back, line.last_length, line.length * factor),
+        # A count beyond the most marks the repeated trial, which is then accepted as it is.
+        extra_trials=jnp.where(goes_back, most + 1, line.extra_trials + 1),
+        last_length=line.length,
+        last_increase=increase,
+    )
+
+
+def _at_trial(problem: FlatProblem, sqp: Sqp, line: Line) -> Sqp:
+    """The state with this line, and with the trial at its length."""
+    trial = sqp.point + line.length * line.step + line.length**2 * line.correction
+    return sqp._replace(trial=jnp.clip(trial, *inner_bounds(problem.box, sqp.point)), line=line)
