@@ -10,7 +10,7 @@ import numpy as np
 import jaxpso
 from experiments import t4
 from jaxpso._engine.plan import Execution
-from jaxpso._engine.run import shapes_of
+from jaxpso._engine.run import find_shapes
 from jaxpso._engine.segment import Chunk, segment
 from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
@@ -24,7 +24,9 @@ def of_minimize(device: Any, name: str) -> Any:
     problem = jaxpso.suites.get("g07")
     flat, functions = prepare(problem)
     task = make_draft(problem, PARTICLE_SWARMS[name](), None).task(flat.constraints)
-    runs = jax.tree.map(lambda a: jax.ShapeDtypeStruct((RUNS, *a.shape), a.dtype), shapes_of(task))
+    runs = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((RUNS, *a.shape), a.dtype), find_shapes(task)
+    )
     arguments = task, functions, jax.random.key(0), np.float32(1)
     chunk = Chunk(np.zeros(RUNS, np.uint32), {}, runs)
     execution = Execution.of(task, functions, "gpu", RUNS)

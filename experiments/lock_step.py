@@ -18,7 +18,7 @@ import jaxpso
 from experiments import t4
 from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Inline
-from jaxpso._engine.plan import Execution, Limits
+from jaxpso._engine.plan import Execution, Horizon
 from jaxpso._engine.run import begin
 from jaxpso._jax import control_flow, jaxprs
 from jaxpso._jobs.setup import make_draft
@@ -102,7 +102,7 @@ def measure(name: str, device: Any) -> list[Any]:
     task = make_draft(problem, None, None).task(flat.constraints)
 
     def solve(platform: str, key: jax.Array) -> jax.Array:
-        execution = Execution.of_whole_runs(task, functions, platform, RUNS, Limits.of(task))
+        execution = Execution.of_whole_runs(task, functions, platform, RUNS, Horizon.of(task))
         run = loop.advance(task, Inline(task, functions), execution, begin(task, key))
         return run.record.values.objective
 

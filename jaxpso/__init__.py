@@ -12,6 +12,8 @@ The default algorithm is `hybrid`, and `pso` is the plain swarm. The papers' are
 
 from jaxpso._black_box.functions import black_box
 from jaxpso._core.version import __version__
+from jaxpso._engine.record import History
+from jaxpso._engine.status import Status
 from jaxpso._jobs.minimize import minimize
 from jaxpso._jobs.progress import Progress
 from jaxpso._jobs.refine import refine
@@ -22,8 +24,7 @@ from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import Evaluation
 from jaxpso._results.loading import load
 from jaxpso._results.report import Summary
-from jaxpso._results.result import History, Result
-from jaxpso._results.runs import Status
+from jaxpso._results.result import Result
 from jaxpso._results.table import Table
 from jaxpso._scipy.evolution import differential_evolution
 from jaxpso._sensitivity.optimality import Optimality, optimality

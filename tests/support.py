@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 import jaxpso
+from jaxpso._core.layout import enable_x64
 from jaxpso._jax import dtypes
-from jaxpso._jax.compat import enable_x64
-from jaxpso._jobs.setup import make_draft
-from jaxpso._problem.prepare import prepare
+from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
 
 ROOT = Path(__file__).parent.parent
 SWARMS = ["pso", "psoepc", "micro_pso", "multistage_pso", "ipso", "deps"]
@@ -63,8 +62,9 @@ def python(*arguments, wait=True, **environment):
 
 def ready(problem, algorithm, max_evals=None):
     """The task and the functions of a job, as `minimize` makes them."""
-    flat, functions = prepare(problem)
-    return make_draft(problem, algorithm, max_evals).task(flat.constraints), functions
+    functions = prepare_functions(problem)
+    setup = read_setup(problem, algorithm, RunOptions(max_evals))
+    return setup.make_task(functions.constraints), functions
 
 
 def made_result(fun, violation=0.0, **fields):

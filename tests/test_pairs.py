@@ -120,7 +120,7 @@ def by_ask_and_tell(job, problem, algorithm, options):
     return state.result
 
 
-def result_of(job, folder):
+def make_result(job, folder):
     module, problem = pareto if "front" in job else jaxpso, problem_of(job)
     algorithm = (pareto.mopso if "front" in job else jaxpso.pso)(size=20)
     for name in set(job) & set(ALGORITHMS):
@@ -172,10 +172,10 @@ def check_one_run(job, result, area):
 def test_a_pair_works_or_is_refused_in_a_sentence(job, tmp_path):
     if words := REFUSED.get("+".join(job)):
         with pytest.raises((ValueError, TypeError), match=words) as refusal:
-            result_of(job, tmp_path)
+            make_result(job, tmp_path)
         assert "\n" not in str(refusal.value)
         return
-    result = result_of(job, tmp_path)
+    result = make_result(job, tmp_path)
     result.save(tmp_path / "result.npz")
     loaded = jaxpso.load(tmp_path / "result.npz")
     assert str(loaded) == str(result)

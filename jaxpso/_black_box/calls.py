@@ -7,14 +7,64 @@ import numpy as np
 from jaxpso._black_box import auxiliary
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._black_box.journal import Journal
+from jaxpso._black_box.linear_fit import Evaluations
 from jaxpso._black_box.narrowing import narrowed
-from jaxpso._black_box.repeats import Repeat
 from jaxpso._black_box.simulator import Simulator, SuccessfulCall
-from jaxpso._jobs import cluster
-from jaxpso._jobs.batch import Plan
-from jaxpso._problem.values import Values
+from jaxpso._engine.batch import Extent
+from jaxpso._engine.task import Task
+from jaxpso._jax import cluster
+from jaxpso._problem.values import NearbyModel, Values
 
 _TRIES = 3
+
+_CONFIDENCE = 0.95
+
+
+class Repeat(NamedTuple):
+    """The fresh calls at the best point of one run.
+
+    Attributes:
+        evals: the run's count once they had been made. A run that has gone on needs new ones.
+        values: a row for each call.
+        is_noisy: whether they disagree with the best point's values.
+    """
+
+    evals: int
+    values: np.ndarray
+    is_noisy: bool
+
+    @staticmethod
+    def as_saved(repeats: "dict[int, Repeat]") -> dict[str, np.ndarray] | None:
+        """The repeats of some runs, as the arrays of a checkpoint."""
+        if not repeats:
+            return None
+        figures = [(run, r.evals, len(r.values), r.is_noisy) for run, r in repeats.items()]
+        values = np.concatenate([each.values for each in repeats.values()])
+        return {"figures": np.array(figures, np.int64), "values": values}
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, np.ndarray] | None) -> "dict[int, Repeat]":
+        """The inverse of `as_saved`."""
+        if saved is None:
+            return {}
+        pieces = np.split(saved["values"], np.cumsum(saved["figures"][:, 2])[:-1])
+        return {
+            run: cls(evals, values, bool(is_noisy))
+            for (run, evals, _, is_noisy), values in zip(
+                saved["figures"].tolist(), pieces, strict=True
+            )
+        }
+
+    def estimate(self, luckiest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each function's mean, its standard error, and the half-width of its confidence interval.
+
+        The `luckiest` call counts towards the deviation alone, which it can only make too large.
+        """
+        from scipy import stats
+
+        usable = self.values[np.isfinite(self.values).all(axis=1)]
+        errors = np.std([luckiest, *usable], axis=0, ddof=1) / np.sqrt(len(usable))
+        return usable.mean(axis=0), errors, stats.t.ppf(_CONFIDENCE, len(usable)) * errors
 
 
 class EarlierCalls(NamedTuple):
@@ -32,8 +82,8 @@ class EarlierCalls(NamedTuple):
 
     @classmethod
     def in_file(cls, stored: dict[str, Any]) -> "EarlierCalls":
-        """Those in a checkpoint's arrays. An older format has only the sample itself."""
-        calls = stored.get("calls") or {"place": (0, 1), "runs": (), "aux": {}}
+        """Read them from a checkpoint's arrays."""
+        calls = stored["calls"]
         run, number = map(int, calls["place"])
         point, values = stored["sample"]["points"][:, 0], stored["sample"]["values"]
         aux = {
@@ -50,15 +100,19 @@ class Calls:
     Attributes:
         simulator: makes the calls.
         aux, repeats: as in `EarlierCalls`.
+        seen: for some instances, the evaluations that their linear models are fitted to.
+        can_be_saved: false if the job has ended before any call showed the constraints.
     """
 
     def __init__(
-        self, functions: BlackBox, plan: Plan, journal: Journal, earlier: EarlierCalls | None
+        self, functions: BlackBox, extent: Extent, journal: Journal, earlier: EarlierCalls | None
     ) -> None:
-        self._functions, self._plan = functions, plan
+        self._functions, self._extent = functions, extent
         self.simulator = Simulator(functions, journal)
         self.aux = earlier.aux if earlier else {}
         self.repeats = earlier.repeats if earlier else {}
+        self.seen: dict[int, Evaluations] = {}
+        self.can_be_saved = True
         self._earlier = earlier
         self._instances: dict[int, BlackBox] = {}
         self._is_sample_unused = True
@@ -77,10 +131,10 @@ class Calls:
 
     def functions_of(self, index: int) -> BlackBox:
         """The functions of a run. Those of its instance's other runs are the same object."""
-        index = min(index, self._plan.size - 1)
-        instance = index // (self._plan.runs or 1)
+        index = min(index, self._extent.size - 1)
+        instance = index // (self._extent.runs or 1)
         if instance not in self._instances:
-            self._instances = {instance: self._functions.of_instance(self._plan.data(index))}
+            self._instances = {instance: self._functions.of_instance(self._extent.data(index))}
         return self._instances[instance]
 
     def values(self, points: np.ndarray) -> Values:
@@ -99,6 +153,14 @@ class Calls:
                 break
         return values[:, 0]
 
+    def fit_model(
+        self, task: Task, index: int, point: np.ndarray, values: Values
+    ) -> NearbyModel | None:
+        """Fit a linear model near a run's point, to calls that were made anyway, if there are any."""
+        seen = self.seen.get(index // (self._extent.runs or 1))
+        box = task.of_instance(self._extent.own_boxes(index)).problem.box
+        return seen.fit(box, point, values) if seen else None
+
     def as_saved(self) -> dict[str, Any]:
         """The arrays for a checkpoint. All processes must call this together."""
         runs, aux = self._gathered_aux()
@@ -113,7 +175,7 @@ class Calls:
     def aux_of_runs(self) -> Any:
         """The `aux` of every run's best point, along a leading axis."""
         runs, aux = self._gathered_aux()
-        flat = auxiliary.spread(aux, runs, self._plan.size)
+        flat = auxiliary.spread(aux, runs, self._extent.size)
         return auxiliary.rebuilt(flat, self.simulator.example_of_aux)
 
     def _gathered_aux(self) -> tuple[np.ndarray, auxiliary.FlatAux]:

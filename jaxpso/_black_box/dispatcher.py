@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 
-class Job(NamedTuple):
+class PendingCall(NamedTuple):
     """A call: how to begin it, and what to do with its finished future."""
 
     begin: Callable[[], Future[Any]]
@@ -28,15 +28,15 @@ class Dispatcher:
         self.changed = threading.Condition()
         self.failure: BaseException | None = None
         self._limit = limit
-        self._waiting: collections.deque[Job] = collections.deque()
-        self._under_way: dict[Future[Any], Job] = {}
+        self._waiting: collections.deque[PendingCall] = collections.deque()
+        self._under_way: dict[Future[Any], PendingCall] = {}
         # What the thread is to do next; `None` ends it.
         self._events: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._is_closing = False
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
-    def add(self, jobs: list[Job]) -> None:
+    def add(self, jobs: list[PendingCall]) -> None:
         """Queue some jobs."""
         self._events.put(functools.partial(self._waiting.extend, jobs))
 

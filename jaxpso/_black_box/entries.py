@@ -5,6 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpso._black_box.auxiliary import FlatAux, stacked
+from jaxpso._black_box.narrowing import narrowed
+from jaxpso._core.layout import Array, precision
+from jaxpso._engine.record import Record
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.values import ValueLayouts, Values
 
 
@@ -64,3 +69,14 @@ def joined(pieces: list[Entries], width: int) -> Entries:
         aux=stacked(aux, [len(each) for each in runs]),
         seconds=np.concatenate(seconds),
     )
+
+
+def judge_entries(problem: FlatProblem, records: Record, entries: Entries) -> Array:
+    """Return each evaluation's violation, in the precision and by the tolerances of its own run."""
+    inequality, equality = (np.asarray(a, precision()).reshape(-1, 1) for a in problem.tolerances)
+    tolerances = Tolerances(
+        inequality, records.gauge.tolerance[entries.runs].T if records.gauge else equality
+    )
+    values = entries.as_values(problem.constraints)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return tolerances.judge(narrowed(values)._replace(objective=values.objective))

@@ -16,7 +16,8 @@ import numpy as np
 from jaxpso._black_box import worker
 from jaxpso._black_box.modules import pickle_with_modules
 from jaxpso._black_box.pool import Returned
-from jaxpso._jax import compat, dtypes
+from jaxpso._core.layout import enable_x64
+from jaxpso._jax import dtypes
 
 _PARCELS_KEPT_BY_A_WORKER = 4
 _THIS_IMPORT = uuid.uuid4().hex
@@ -60,7 +61,7 @@ def call(parcel: Parcel, inputs: list[Any], timeout: float | None, dtype: np.dty
     def call_and_copy() -> Returned:
         start = time.monotonic()
         try:
-            with compat.enable_x64(dtype == dtypes.FLOAT64):
+            with enable_x64(dtype == dtypes.FLOAT64):
                 # A simulator may return the same buffer every time.
                 return copy.deepcopy(worker.call(parcel.functions, parcel.arguments, inputs))
         except SystemExit:

@@ -153,13 +153,6 @@ def _as_array(leaf: Any) -> Any:
     return None if isinstance(leaf, list | tuple) and not leaf else array_module(leaf).asarray(leaf)
 
 
-def with_workers(problem: Problem, workers: int | None) -> Problem:
-    """A black box with another number of workers. Any other problem is returned unchanged."""
-    if problem._calling is None:
-        return problem
-    return problem._with(_calling=problem._calling._replace(workers=workers))
-
-
 def black_box(
     problem: Problem,
     *,

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._diagnose.scales import Model
 from jaxpso._problem.box import Box
-from jaxpso._problem.values import Values
+from jaxpso._problem.values import NearbyModel, Values
 
 _LATEST_REQUESTS_KEPT = 40
 _RELATIVE_ERROR_OF_A_FIT = 0.05
@@ -27,7 +26,7 @@ class Evaluations:
         """Keep the values at some points, which are columns."""
         (self._latest if self._first else self._first).append((points, values))
 
-    def fit(self, box: Box, point: np.ndarray, values: Values) -> Model | None:
+    def fit(self, box: Box, point: np.ndarray, values: Values) -> NearbyModel | None:
         """A linear model through a point's values, by least squares that favour near points."""
         seen = [*self._first, *self._latest]
         if not seen:
@@ -52,4 +51,4 @@ class Evaluations:
             rows = here + slopes @ ((points - point[:, None]) / unit)
             return Values.of_rows(rows, len(values.inequality), np.size(values.objective))
 
-        return Model(planes, _RELATIVE_ERROR_OF_A_FIT)
+        return NearbyModel(planes, _RELATIVE_ERROR_OF_A_FIT)

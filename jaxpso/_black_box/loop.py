@@ -1,203 +1,184 @@
-"""The Python driver for values as users give them: in any layout and precision, or as failures."""
+"""The one loop that calls a black box: it takes a stepper's points, and tells it their values.
 
-from typing import Any
+The number and layout of the constraints are unknown until a call succeeds. Until then a run has a
+provisional task, which only chooses its points. `learn` then starts the real search with the same
+key, and replays those failures to it, without calling anything again.
+"""
 
-import jax
+import math
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxpso._black_box import auxiliary
+from jaxpso._black_box.auxiliary import FlatAux
+from jaxpso._black_box.callers import Caller, CallRequest
 from jaxpso._black_box.entries import Entries
-from jaxpso._black_box.failures import laid_out_as, shows_constraints
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._black_box.linear_fit import Evaluations
 from jaxpso._black_box.narrowing import narrowed, refuse_losses
 from jaxpso._black_box.precondition import Precondition
-from jaxpso._black_box.simulator import Request, Simulator
 from jaxpso._core import checks
-from jaxpso._core.layout import precision
-from jaxpso._engine.archive import Archive
-from jaxpso._engine.record import Record, enter, gauged, is_best, sample
-from jaxpso._engine.run import Run, begin_after
-from jaxpso._engine.stepper import PythonDriver
+from jaxpso._core.layout import Array, precision
+from jaxpso._engine.record import Record
+from jaxpso._engine.run import Evaluated
+from jaxpso._engine.stepper import Stepper
 from jaxpso._engine.task import Task
-from jaxpso._jobs.setup import Draft
-from jaxpso._problem.values import ValueLayouts, Values
+from jaxpso._problem.traced import Traced
+from jaxpso._problem.values import Values
 
 
-class BlackBoxDriver(PythonDriver):
-    """The driver of one run of a black box.
-
-    The number and layout of a black box's constraints are unknown until a call succeeds. So given
-    a draft, the driver runs the draft's provisional task until then, and the real task afterwards.
+class BlackBoxRun:
+    """One run whose values come from Python, in any precision.
 
     Args:
-        task: a task, or a draft of one.
-        functions: those of the run's instance. If they have a precondition, `points` are repaired
-            to meet it.
-        provisional: the draft's provisional task, if it has been made already.
+        stepper: the run itself.
+        functions: those of its instance. If they have a precondition, points are repaired by it.
+        index: its place in its batch.
 
     Attributes:
-        draft: `None` once the constraints are known.
-        seen: the first and the latest evaluations from `tell_calls`, for a linear model.
-        aux: the `aux` of the run's best point, if `tell_calls` gave that point.
+        points: the points at which the functions are to be called next, as columns.
+        request: the calls at those points, once they have been submitted.
+        seen: the first and the latest evaluations, for a linear model.
+        aux: the `aux` of the run's best point, if one of its calls gave that.
     """
 
-    def __init__(self, task: Task | Draft, functions: Any, provisional: Task | None = None) -> None:
-        self.draft = task if isinstance(task, Draft) else None
-        super().__init__(
-            (provisional or task.provisional_task()) if isinstance(task, Draft) else task
-        )
-        self.functions: BlackBox = functions
-        self._precondition = precondition_of(self.task, functions)
+    def __init__(self, stepper: Stepper, functions: BlackBox | Traced, index: int = 0) -> None:
+        self.stepper, self.functions, self.index = stepper, functions, index
+        self._precondition = make_precondition(stepper.task, functions)
+        self.request: CallRequest | None = None
         self.seen = Evaluations()
-        self.aux: auxiliary.FlatAux | None = None
+        self.aux: FlatAux | None = None
+        self.points: Array
+        self._asked: Array  # The search's own points, before any repair.
+        self._take_points()
 
     @property
-    def constraints(self) -> ValueLayouts | None:
-        """The layouts of the constraints, if they are known."""
-        return None if self.draft else self.task.problem.constraints
+    def is_provisional(self) -> bool:
+        """Whether it has yet to `learn` its real task."""
+        return not self.stepper.task.problem.knows_constraints
 
-    @property
-    def evals_after_next(self) -> int:
-        """The run's count of evaluations once `points` have been evaluated."""
-        return self._evals + self.points.shape[1]
+    def advance(
+        self,
+        calls: Caller,
+        deadline: float = math.inf,
+        should_pause: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Call the functions at the run's points, request after request.
 
-    def start(self, key: Any) -> None:
-        self._key, self._evals = key, 0
-        super().start(key)
+        It returns when the run has stopped, when `should_pause` says so after a request, or when
+        calls are still unfinished at the `deadline`. A provisional run also returns as soon as a
+        call has shown the constraints.
+        """
+        while request := self.submit(calls):
+            calls.wait([request], deadline, until_success=self.is_provisional)
+            if request.left or (self.is_provisional and calls.constraints):
+                return
+            answers = calls.answers(request)
+            if self.is_provisional:
+                self.tell_failures()
+            else:
+                values = answers.as_values(self.stepper.task.problem.constraints)
+                self.tell(values)
+                self.seen.add(answers.points.T, values)
+            self._note_aux(answers, lambda: self.stepper.run.record)
+            self.request = None
+            if should_pause():
+                return
 
-    def resume(self, run: Run, key: Any = None) -> None:
-        """Take up a run, which was begun with `key`."""
-        self._key, self._evals = key, 0 if checks.traced(run) else int(run.record.evals)
-        super().resume(run)
+    def submit(self, calls: Caller) -> CallRequest | None:
+        """Begin the calls at the run's points, unless they have begun or the run has stopped."""
+        if self.request is None and self.stepper.running:
+            new = CallRequest(
+                self.functions, self.points, self.index, self.stepper.evals, self.stepper.keys
+            )
+            self.request = calls.submit(new)
+        return self.request
 
-    def _hold(self, waiting: Any) -> None:
-        super()._hold(waiting)
-        self._asked = self.points
-        if self._precondition and self.running:
-            if checks.traced(self.points):
-                raise TypeError("state: a precondition is called from Python, and is not traced")
-            self.points = self._precondition.repaired(self._asked)
+    def finish(self, calls: Caller) -> Record:
+        """Return the run's record, with any calls that were made for an unfinished request.
 
-    def learn(self, task: Task) -> None:
-        """Switch from the provisional task to the real one, keeping the pending points."""
-        provisional, points, was_running = self.run, self._asked, self.running
-        self._use(task)
-        self.draft = None
-        run = self.cache.call(begin_after, self._key, provisional)
-        if not was_running:  # Its new search would ask for points again.
-            self._hold_as_it_is(run)
+        It is right wherever an exception or Ctrl-C has ended `advance`.
+        """
+        record, request = self.stepper.run.record, self.request
+        if request is None or not request.finished or self.is_provisional:
+            return record
+        answers = calls.answers(request)
+        if request.evals == record.evals:  # Otherwise the run has been told of them already.
+            values = narrowed(answers.as_values(self.stepper.task.problem.constraints))
+            record = self.stepper.enter_unfinished(values, answers.points.T)
+        self._note_aux(answers, lambda: record)
+        return record
+
+    def tell(self, values: Values) -> None:
+        """Go on with the values at the `points`."""
+        if not checks.traced(values):
+            refuse_losses(values, spread_out=self.stepper.evals == 0)
+            values = narrowed(values)
+        evaluated = Evaluated(self.points)
+        if self._precondition:
+            edges = np.zeros((0, self.points.shape[1]))
+            if self.stepper.task.problem.edges:
+                edges = self._precondition.as_constraints(np.asarray(self.points))
+            evaluated = Evaluated(self.points, (self.points != self._asked).any(axis=0), edges)
+        self.stepper.tell(values, evaluated)
+        self._take_points()
+
+    def tell_failures(self) -> None:
+        """Go on after every call at the `points` has failed, as all calls before them have."""
+        task = self.stepper.task
+        if task.facts.handles_early_failures:
+            layouts = task.problem.constraints
+            self.tell(layouts.split(np.full((layouts.width, self.points.shape[1]), np.nan)))
+        else:
+            self.stepper.redraw()
+            self._take_points()
+
+    def replay_failures(self, count: float) -> None:
+        """Go through every request that lies within the run's first `count` calls, which failed."""
+        while self.stepper.running and self.stepper.evals + self.points.shape[1] <= count:
+            self.tell_failures()
+
+    def learn(self, task: Task, failures: int | None = None) -> None:
+        """Change from the provisional task to the real one, keeping the calls that are under way.
+
+        `failures` is the number of calls so far, for a run whose own count is traced.
+        """
+        asked, points, was_running = self._asked, self.points, self.stepper.running
+        count = self.stepper.evals if failures is None else failures
+        self.stepper = self.stepper.restart(task)
+        self._take_points()
+        self.replay_failures(count)
+        if checks.traced((asked, self._asked)) or not (was_running and self.stepper.running):
             return
-        self.resume(run, self._key)
-        if checks.traced((points, self.points)) or not self.running:
-            return
-        if not (points.shape == self._asked.shape and np.allclose(points, self._asked)):
+        if asked.shape != self._asked.shape or not np.allclose(asked, self._asked):
             raise ValueError(
                 "algorithm: its first points depend on the number of constraints, but a black box"
                 " shows that number only when it is called. Draw them from the bounds alone"
             )
-        # Keep the old points: their calls may be under way, and the new ones may round differently.
-        self._asked = points
-        self.points = self._precondition.repaired(points) if self._precondition else points
+        # The old points stay, since the new ones may round differently.
+        self._asked, self.points = asked, points
 
-    def tell_users(self, values: Values, constraints: ValueLayouts) -> None:
-        """Go on with the user's values at `points`, whose constraints have these layouts."""
-        if self.draft and shows_constraints(values, constraints):
-            self.learn(self.draft.task(constraints))
-        if self.draft:
-            self.tell_failures()
-        else:
-            self._tell_wide(laid_out_as(self.task.problem.constraints, values, constraints))
+    def _take_points(self) -> None:
+        """Take the stepper's next points, and repair them if there is a precondition."""
+        self._asked = self.points = self.stepper.points
+        if self._precondition and self.stepper.running:
+            if checks.traced(self.points):
+                raise TypeError("state: a precondition is called from Python, and is not traced")
+            self.points = self._precondition.repaired(np.asarray(self._asked))
 
-    def tell_failures(self) -> None:
-        """Go on as if every call at `points` had failed."""
-        layouts = self.task.problem.constraints
-        self._tell_wide(layouts.split(np.full((layouts.width, self.points.shape[1]), np.nan)))
-
-    def _tell_wide(self, values: Values) -> None:
-        """`tell`, for values that may be in float64."""
-        if not checks.traced(values):
-            refuse_losses(values, spread_out=self._evals == 0)
-            values = narrowed(values)
-        count, is_moved, edges = self.points.shape[1], None, None
-        if self._precondition:
-            is_moved, edges = (self.points != self._asked).any(axis=0), np.zeros((0, count))
-            if self.task.problem.edges:
-                edges = self._precondition.as_constraints(self.points)
-        self.tell(values, is_moved, edges)
-        self._evals += count
-
-    def request(self, index: int = 0) -> Request:
-        """The request for the calls at `points`, for the run with this index."""
-        return Request(self.functions, self.points, index, self._evals, self.keys)
-
-    def tell_calls(self, simulator: Simulator, request: Request) -> None:
-        """Go on with a finished request."""
-        if self.draft and simulator.constraints:
-            self.learn(self.draft.task(simulator.constraints))
-        calls = simulator.answers(request)
-        values = calls.as_values(simulator.layouts)
-        self._tell_wide(values)
-        if not self.draft:
-            self.seen.add(calls.points.T, values)
-        self.note_aux(calls)
-
-    def note_aux(self, calls: Entries) -> None:
-        """Update `aux` if one of these calls, already in the record, is the run's best."""
-        if (calls.aux or self.aux) and not self.task.search.front_size:
-            self.aux = aux_of_best(self.run.record, calls, self.aux)
-
-    def step(self, simulator: Simulator) -> None:
-        """Answer one request."""
-        request = simulator.submit(self.request())
-        simulator.wait([request])
-        self.tell_calls(simulator, request)
-
-    def record_with(self, simulator: Simulator, request: Request) -> Record:
-        """The run's record with the calls of an unfinished request. The run stays as it is."""
-        calls = simulator.answers(request)
-        count = len(calls.points)
-        if self.task.search.is_random:
-            return self.run.record._replace(evals=self.run.record.evals + count)
-        columns = calls.points.T, narrowed(calls.as_values(simulator.layouts))
-        padded = jax.tree.map(
-            lambda a: np.pad(
-                a.astype(precision()),
-                [*[(0, 0)] * (a.ndim - 1), (0, self.task.largest_request - count)],
-                constant_values=np.nan,
-            ),
-            columns,
-        )
-        record = jax.device_get(self.cache.call(_with_calls, self.run, *padded, count))
-        self.aux = None if record.front else aux_of_best(record, calls, self.aux)
-        return record
+    def _note_aux(self, answers: Entries, fetch_record: Callable[[], Record]) -> None:
+        """Update `aux` if one of these calls, which the record has, is the run's best."""
+        if not (answers.aux or self.aux) or (record := fetch_record()).front:
+            return
+        with np.errstate(over="ignore"):
+            matches = record.match_best(answers.points.T, answers.values[:, 0].astype(precision()))
+        if matches.any():
+            place = int(matches.argmax())
+            self.aux = answers.rows(slice(place, place + 1)).aux
 
 
-def precondition_of(task: Task, functions: Any) -> Precondition | None:
-    """The precondition of a task's functions, if they have one."""
-    if not task.has_precondition:
+def make_precondition(task: Task, functions: BlackBox | Traced) -> Precondition | None:
+    """Make the precondition of a task's functions, if they have one."""
+    if not (task.has_precondition and isinstance(functions, BlackBox)):
         return None
-    return Precondition(functions, task.problem.box, task.search.starting_points())
-
-
-def aux_of_best(
-    record: Record, calls: Entries, before: auxiliary.FlatAux | None
-) -> auxiliary.FlatAux | None:
-    """The `aux` of a record's best point if it is among these calls, and otherwise `before`."""
-    with np.errstate(over="ignore"):
-        matches = is_best(record, calls.points.T, calls.values[:, 0].astype(precision()))
-    if not matches.any():
-        return before
-    place = int(matches.argmax())
-    return calls.rows(slice(place, place + 1)).aux
-
-
-def _with_calls(task: Task, run: Run, points: Any, values: Values, count: Any) -> Record:
-    record = enter(task, run.record, points, values, count)
-    if record.front:
-        record = record._replace(
-            front=record.front.merged(
-                Archive.of(gauged(task, record.gauge).problem, points, values)
-            )
-        )
-    return sample(task, record, run.record.evals, task.search.reported(run.search))
+    return Precondition(functions, task.problem.box, task.problem.x0)

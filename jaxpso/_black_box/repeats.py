@@ -4,71 +4,22 @@ The best of many noisy calls is the luckiest, so its values are no estimate of a
 """
 
 import time
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpso._black_box import agreement
-from jaxpso._black_box.calls import Calls
+from jaxpso._black_box.callers import CallRequest
+from jaxpso._black_box.calls import Calls, Repeat
 from jaxpso._black_box.entries import Entries, joined
-from jaxpso._black_box.simulator import Request
-from jaxpso._engine.record import Record, gauged
+from jaxpso._engine.batch import put, take
+from jaxpso._engine.keepers import apply_gauge
+from jaxpso._engine.record import Record
+from jaxpso._engine.status import Status
 from jaxpso._engine.task import Task
-from jaxpso._jobs import cluster
-from jaxpso._jobs.batch import put, take
+from jaxpso._jax import cluster
 from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.values import Values
-from jaxpso._results.runs import Status
-
-_CONFIDENCE = 0.95
-
-
-class Repeat(NamedTuple):
-    """The fresh calls at the best point of one run.
-
-    Attributes:
-        evals: the run's count once they had been made. A run that has gone on needs new ones.
-        values: a row for each call.
-        is_noisy: whether they disagree with the best point's values.
-    """
-
-    evals: int
-    values: np.ndarray
-    is_noisy: bool
-
-    @staticmethod
-    def as_saved(repeats: "dict[int, Repeat]") -> dict[str, np.ndarray] | None:
-        """The repeats of some runs, as the arrays of a checkpoint."""
-        if not repeats:
-            return None
-        figures = [(run, r.evals, len(r.values), r.is_noisy) for run, r in repeats.items()]
-        values = np.concatenate([each.values for each in repeats.values()])
-        return {"figures": np.array(figures, np.int64), "values": values}
-
-    @classmethod
-    def from_saved(cls, saved: dict[str, np.ndarray] | None) -> "dict[int, Repeat]":
-        """The inverse of `as_saved`."""
-        if saved is None:
-            return {}
-        pieces = np.split(saved["values"], np.cumsum(saved["figures"][:, 2])[:-1])
-        return {
-            run: cls(evals, values, bool(is_noisy))
-            for (run, evals, _, is_noisy), values in zip(
-                saved["figures"].tolist(), pieces, strict=True
-            )
-        }
-
-    def estimate(self, luckiest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each function's mean, its standard error, and the half-width of its confidence interval.
-
-        The `luckiest` call counts towards the deviation alone, which it can only make too large.
-        """
-        from scipy import stats
-
-        usable = self.values[np.isfinite(self.values).all(axis=1)]
-        errors = np.std([luckiest, *usable], axis=0, ddof=1) / np.sqrt(len(usable))
-        return usable.mean(axis=0), errors, stats.t.ppf(_CONFIDENCE, len(usable)) * errors
 
 
 def violation_with_confidence(tolerances: Tolerances, means: Values, widths: Values) -> float:
@@ -85,7 +36,7 @@ _MOST_CALLS = 30
 def repeat_best_points(task: Task, calls: Calls, records: Record, deadline: float) -> bool:
     """Make the calls that ended runs still owe, and count them. Returns whether there were any."""
     is_due = (records.status != Status.RUNNING) & (records.violation < np.inf)
-    is_due &= records.evals < task.max_evals
+    is_due &= records.evals < task.limits.max_evals
     for run, repeat in calls.repeats.items():
         is_due[run] &= repeat.evals != records.evals[run]
     due = np.flatnonzero(is_due).tolist()
@@ -93,7 +44,9 @@ def repeat_best_points(task: Task, calls: Calls, records: Record, deadline: floa
 
     first = _call(calls, records, dict.fromkeys(own, 1), 0, deadline)
     noisy = {run for run in first if _disagrees(calls, records, run, first[run].values[0])}
-    room = {run: min(task.max_evals - int(records.evals[run]), _MOST_CALLS) - 1 for run in noisy}
+    room = {
+        run: min(task.limits.max_evals - int(records.evals[run]), _MOST_CALLS) - 1 for run in noisy
+    }
     further = _call(calls, records, {run: n for run, n in room.items() if n}, 1, deadline)
 
     repeats = {}
@@ -120,7 +73,7 @@ def _call(
     simulator, requests = calls.simulator, {}
     for run, count in counts.items():
         points = np.repeat(records.point[run, :, None], count, axis=1)
-        request = Request(calls.functions_of(run), points, run, int(records.evals[run]) + made)
+        request = CallRequest(calls.functions_of(run), points, run, int(records.evals[run]) + made)
         requests[run] = simulator.submit(request)
     for request in requests.values():
         if request.left and time.monotonic() < deadline:
@@ -156,7 +109,7 @@ def with_fresh_values(task: Task, calls: Calls, records: Record) -> Record:
     for run, repeat in noisy.items():
         estimate = repeat.estimate(_values_of(records, run))
         means, errors, widths = map(task.problem.constraints.split, estimate)
-        tolerances = gauged(task, take(records.gauge, run)).problem.tolerances
+        tolerances = apply_gauge(task.problem, take(records.gauge, run)).tolerances
         violation = violation_with_confidence(tolerances, means, widths)
         put((records.values, records.errors, records.violation), run, (means, errors, violation))
         if records.history:

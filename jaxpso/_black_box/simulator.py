@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._black_box import agreement, auxiliary, executors, worker
-from jaxpso._black_box.dispatcher import Dispatcher, Job
+from jaxpso._black_box.callers import NO_RUN, Caller, CallRequest
+from jaxpso._black_box.dispatcher import Dispatcher, PendingCall
 from jaxpso._black_box.entries import Entries, joined
 from jaxpso._black_box.failures import laid_out_as, shows_constraints
 from jaxpso._black_box.functions import (
@@ -27,7 +28,6 @@ from jaxpso._core.warn import warn
 from jaxpso._jax import dtypes
 from jaxpso._problem.values import ValueLayouts, Values
 
-_NO_RUN = -1
 # On some systems Ctrl-C does not end a wait, so none is longer than this.
 _LONGEST_WAIT = 0.2
 _TRIES_AT_A_KNOWN_POINT = 3
@@ -49,46 +49,7 @@ class SuccessfulCall(NamedTuple):
     key: np.ndarray | None = None
 
 
-class Request:
-    """Some points of one run, and the calls that have been made for them.
-
-    Attributes:
-        functions: those of the run's instance.
-        run, evals: the run's index, and its count of evaluations before these.
-        points: as rows, in float64.
-        keys: theirs, as rows, if the functions are random.
-        finished: the finished calls, each by the index of its first point.
-        left: how many points have no values yet.
-    """
-
-    def __init__(
-        self,
-        functions: BlackBox,
-        columns: Any,
-        run: int = _NO_RUN,
-        evals: int = 0,
-        keys: Any = None,
-    ) -> None:
-        self.functions, self.run, self.evals = functions, run, evals
-        self.points = np.array(np.transpose(columns), np.float64)
-        self.keys = [None] * len(self.points) if keys is None else keys
-        self.finished: dict[int, Entries] = {}
-        self.left = len(self.points)
-
-    def find_first_left(self) -> int:
-        """The place of the first point whose call has not finished."""
-        place = 0
-        while place in self.finished:
-            place += len(self.finished[place].numbers)
-        return place
-
-    def add(self, place: int, piece: Entries) -> None:
-        """Note a finished call."""
-        self.finished[place] = piece
-        self.left -= len(piece.numbers)
-
-
-class _Call(NamedTuple):
+class _Outputs(NamedTuple):
     """What one call gave: a row of values for each point, its `aux`, and any layouts it showed."""
 
     rows: Any
@@ -97,7 +58,7 @@ class _Call(NamedTuple):
     seconds: float
 
 
-class Simulator:
+class Simulator(Caller):
     """The calls of one job. Close it, so that no process is left.
 
     Args:
@@ -136,7 +97,7 @@ class Simulator:
             self._pool = None if has_executor else Pool(workers or 1, self._calling.timeout)
             self._dispatcher = Dispatcher(workers or (math.inf if has_executor else 1))
 
-    def submit(self, request: Request) -> Request:
+    def submit(self, request: CallRequest) -> CallRequest:
         """Begin a request's calls, apart from those that the journal has."""
         if self.is_closed:
             return request
@@ -144,7 +105,7 @@ class Simulator:
         self._learn_from_the_journal(request)
         if self._dispatcher:
             jobs = [
-                Job(
+                PendingCall(
                     functools.partial(self._begin, request, place),
                     functools.partial(self._finish, request, place),
                 )
@@ -155,7 +116,10 @@ class Simulator:
         return request
 
     def wait(
-        self, requests: Sequence[Request], deadline: float = math.inf, until_success: bool = False
+        self,
+        requests: Sequence[CallRequest],
+        deadline: float = math.inf,
+        until_success: bool = False,
     ) -> None:
         """Return once one of the requests is finished, or at the deadline. Raise a call's error.
 
@@ -181,7 +145,7 @@ class Simulator:
         if self._dispatcher.failure:
             raise self._dispatcher.failure
 
-    def answers(self, request: Request) -> Entries:
+    def answers(self, request: CallRequest) -> Entries:
         """A request's finished calls, of which there is at least one, in order."""
         pieces = [piece for _, piece in sorted(request.finished.items())]
         return pieces[0] if len(pieces) == 1 else joined(pieces, self.layouts.width)
@@ -193,7 +157,7 @@ class Simulator:
 
     def values_at(self, functions: BlackBox, columns: Any, keys: Any = None) -> Values:
         """The values at some points that belong to no run."""
-        request = self.submit(Request(functions, columns, keys=keys))
+        request = self.submit(CallRequest(functions, columns, keys=keys))
         self.wait([request])
         return self.answers(request).as_values(self.layouts)
 
@@ -205,7 +169,7 @@ class Simulator:
                 break
         self.first_success = known._replace(values=np.vstack(values))
 
-    def _learn_from_the_journal(self, request: Request) -> None:
+    def _learn_from_the_journal(self, request: CallRequest) -> None:
         """If the constraints are unknown, repeat a journalled call that did not fail."""
         for place, piece in list(request.finished.items()):
             if self.constraints is None and not np.isnan(piece.values).all():
@@ -246,7 +210,7 @@ class Simulator:
             warn(f"{calls} {cause}, and counted as failed points", result_at_stake=True)
         self._ended_early.clear()
 
-    def _take_earlier_calls(self, request: Request) -> None:
+    def _take_earlier_calls(self, request: CallRequest) -> None:
         """Answer from the journal wherever it has a call with the same number and point."""
         if request.run not in self._earlier:
             self._earlier[request.run] = self._journal.earlier(request.run)
@@ -260,7 +224,7 @@ class Simulator:
             for place, piece in found.items():
                 request.add(place, piece)
 
-    def _call_here(self, request: Request, is_over: Callable[[], bool]) -> None:
+    def _call_here(self, request: CallRequest, is_over: Callable[[], bool]) -> None:
         """Make a request's next call, and any more that can be entered together with it.
 
         Entering calls costs more than a cheap one does. But each must be entered at once if there
@@ -268,7 +232,7 @@ class Simulator:
         """
         functions, first = request.functions, request.find_first_left()
         is_alone = self._calling.vectorized or self._journal.path or self.constraints is None
-        calls: list[_Call] = []
+        calls: list[_Outputs] = []
         try:
             with dtypes.as_the_user_has_it():
                 for place in range(first, first + 1 if is_alone else len(request.points)):
@@ -286,7 +250,7 @@ class Simulator:
             if calls:
                 self._enter(request, first, calls)
 
-    def _begin(self, request: Request, place: int) -> Future[Returned]:
+    def _begin(self, request: CallRequest, place: int) -> Future[Returned]:
         functions, executor = request.functions, self._calling.executor
         inputs = functions.inputs(request.points[place], request.keys[place])
         if self._pool:
@@ -297,7 +261,7 @@ class Simulator:
         details = self._parcel[1], inputs, self._calling.timeout, self._users_precision
         return executor.submit(functools.partial(executors.call, *details))
 
-    def _finish(self, request: Request, place: int, future: Future[Returned]) -> None:
+    def _finish(self, request: CallRequest, place: int, future: Future[Returned]) -> None:
         try:
             is_killed = executors.has_killed_its_worker(future.exception())
             returned = (None, 0.0) if is_killed else future.result()
@@ -306,27 +270,27 @@ class Simulator:
             raise
         self._enter(request, place, [self._read(request, returned)])
 
-    def _read(self, request: Request, returned: Returned) -> _Call:
+    def _read(self, request: CallRequest, returned: Returned) -> _Outputs:
         """What a call has returned, copied, since a simulator may use its buffers again."""
         outputs, seconds = returned
         count = len(request.points) if self._calling.vectorized else None
         is_late = seconds >= (self._calling.timeout or math.inf)
         if is_late or outputs is None:
             self._ended_early["passed the timeout" if is_late else "ended a worker's process"] += 1
-            return _Call(
+            return _Outputs(
                 [[math.nan] * (self.constraints.width if self.constraints else 1)],
                 {},
                 None,
                 seconds,
             )
         if count is None and self._plain_shapes == list(map(shape_of_floats, outputs)):
-            return _Call([as_one_row(outputs)], {}, self.constraints, seconds)
-        call = _Call(*self._read_in_full(request.functions, outputs, count), seconds)
+            return _Outputs([as_one_row(outputs)], {}, self.constraints, seconds)
+        call = _Outputs(*self._read_in_full(request.functions, outputs, count), seconds)
         if self.constraints and count is None:
             self._plain_shapes = find_plain_shapes(outputs, self.constraints)
         return call
 
-    def _enter(self, request: Request, place: int, calls: list[_Call]) -> None:
+    def _enter(self, request: CallRequest, place: int, calls: list[_Outputs]) -> None:
         """Keep some calls, which are a request's from this place on."""
         first, shown = calls[0], calls[0].constraints
         rows, flat_aux = np.asarray(first.rows), first.aux
@@ -346,7 +310,7 @@ class Simulator:
             call = request.run, int(numbers[row]), points[row], rows[row, :, None]
             self.first_success, self.constraints = SuccessfulCall(*call, request.keys[place]), shown
         try:
-            if request.run != _NO_RUN:
+            if request.run != NO_RUN:
                 self._journal.add(piece)
         finally:
             request.add(place, piece)

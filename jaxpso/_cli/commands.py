@@ -1,4 +1,4 @@
-"""The commands. Each returns an `Outcome`."""
+"""The commands. Each returns an `CommandOutcome`."""
 
 import argparse
 from collections.abc import Callable
@@ -14,11 +14,12 @@ from jaxpso._cli.problem_files import find_problem, is_file
 from jaxpso._core import checks, files
 from jaxpso._core.layout import Layout
 from jaxpso._core.warn import warn
-from jaxpso._jobs import cluster
+from jaxpso._engine.status import Status
+from jaxpso._jax import cluster
 from jaxpso._jobs.minimize import minimize
 from jaxpso._jobs.pareto import for_a_front
 from jaxpso._problem.problem import Problem
-from jaxpso._results.runs import Runs, Status
+from jaxpso._results.runs import Runs
 from jaxpso._results.table import Table
 from jaxpso._solvers import catalogue
 from jaxpso._solvers.fronts import catalogue as fronts
@@ -63,7 +64,7 @@ def _check_paths_differ(options: argparse.Namespace) -> None:
         )
 
 
-class Outcome(NamedTuple):
+class CommandOutcome(NamedTuple):
     """How a command has ended.
 
     Attributes:
@@ -104,7 +105,7 @@ def _is_cut_short(result: Any) -> bool:
     return bool(np.any(result.evals) and np.any(result.status == Status.INTERRUPTED))
 
 
-def run(options: argparse.Namespace) -> Outcome:
+def run(options: argparse.Namespace) -> CommandOutcome:
     """Solve one problem."""
     size = {} if options.size is None else {"size": options.size}
     _check_algorithms([options.algorithm])
@@ -148,10 +149,10 @@ def run(options: argparse.Namespace) -> Outcome:
                 pictures.save(pictures.of_problem(problem, {options.algorithm: result}), plot)
         except Exception as unsaved:
             error = unsaved
-    return Outcome(reports.of_run(options, problem, result), error, _why_no_answer(result))
+    return CommandOutcome(reports.of_run(options, problem, result), error, _why_no_answer(result))
 
 
-def compare(options: argparse.Namespace) -> Outcome:
+def compare(options: argparse.Namespace) -> CommandOutcome:
     """Run algorithms by problems by seeds."""
     _check_algorithms(options.algorithm or [])
     if options.vector and options.out is None:
@@ -210,10 +211,10 @@ def compare(options: argparse.Namespace) -> Outcome:
         for algorithm, result in row.items()
         if (cause := _why_no_answer(result))
     )
-    return Outcome(report, error, next(causes, ""))
+    return CommandOutcome(report, error, next(causes, ""))
 
 
-def list_all(options: argparse.Namespace) -> Outcome:
+def list_all(options: argparse.Namespace) -> CommandOutcome:
     """Show the algorithms and the benchmarks."""
     algorithms: list[Any] = [
         [name, getattr(make(), "size", None), (make.__doc__ or "").partition("\n")[0]]
@@ -238,4 +239,4 @@ def list_all(options: argparse.Namespace) -> Outcome:
         Table(["algorithm", "size", "what it is"], algorithms),
         Table(["problem", "suite", "variables", "best known", "budget", "what it is"], problems),
     ]
-    return Outcome("\n\n".join(map(str, tables)))
+    return CommandOutcome("\n\n".join(map(str, tables)))

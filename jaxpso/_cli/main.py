@@ -20,7 +20,7 @@ from jaxpso._cli.benchmark.command import benchmark
 from jaxpso._core import files
 from jaxpso._core.checks import printable
 from jaxpso._core.warn import FLOAT64_REMEDY
-from jaxpso._jobs import cluster
+from jaxpso._jax import cluster
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
 
 _COMMANDS = {"run": commands.run, "compare": commands.compare, "list": commands.list_all}

@@ -4,13 +4,17 @@ import dataclasses
 import itertools
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
+
+Array: TypeAlias = jax.Array | np.ndarray
+"""An array of either library, for code that runs both inside and outside a compiled program."""
 
 
 def precision() -> np.dtype:
@@ -114,3 +118,7 @@ class Layout:
 class _Shape(tuple[int, ...]):
     def __repr__(self) -> str:
         return f"shape {tuple(self)}"
+
+
+# JAX 0.7.2 has this context manager only among its experimental names.
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -19,6 +19,9 @@ _ASSUMED_DEVICE_BYTES = 2**32  # For an accelerator that reports no limit.
 _USERS_DEVICE: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar(
     "device", default=()
 )
+
+Device: TypeAlias = Any
+"""One of JAX's devices, whose class has no public name that a type checker accepts."""
 
 
 def host_memory() -> float:

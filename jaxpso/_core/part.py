@@ -15,13 +15,13 @@ from jaxpso._core import checks
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Constant:
+class _CompiledIn:
     """Text or a function among the settings: part of the program, not an input to it."""
 
     value: Any
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and (
+        return isinstance(other, _CompiledIn) and (
             self.value is other.value or (self.value == other.value) is True
         )
 
@@ -37,18 +37,18 @@ _SAMPLED_GENERATIONS = tuple(3**power - 1 for power in range(13))
 
 def _is_atomic(node: Any) -> bool:
     """Whether `_map` treats a node as one leaf."""
-    return isinstance(node, Part | _Constant)
+    return isinstance(node, Part | _CompiledIn)
 
 
 def _hide(leaf: Any) -> Any:
-    """Text or a function as a `_Constant`, so that JAX does not take it for an array."""
+    """Text or a function as a `_CompiledIn`, so that JAX does not take it for an array."""
     constant = isinstance(leaf, str) or (callable(leaf) and not isinstance(leaf, Part))
-    return _Constant(leaf) if constant else leaf
+    return _CompiledIn(leaf) if constant else leaf
 
 
 def _reveal(leaf: Any) -> Any:
     """The inverse of `_hide`."""
-    return leaf.value if isinstance(leaf, _Constant) else leaf
+    return leaf.value if isinstance(leaf, _CompiledIn) else leaf
 
 
 def _map(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -101,6 +101,7 @@ class Part:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         for name in getattr(cls, "__dataclass_fields__", ()):
             # The inherited default would silently win.
             if name in vars(cls) and name not in inspect.get_annotations(cls):

@@ -12,20 +12,22 @@ from jaxpso._core import checks
 from jaxpso._core.layout import precision
 from jaxpso._core.warn import after_the_search
 from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._engine.status import Status
 from jaxpso._jax import compat, silent_faults
 from jaxpso._jax.on_host import call_on_host
 from jaxpso._jax.program import Trace
+from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.instances import InstanceData, with_data
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
+from jaxpso._problem.prepare import read_tolerances
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
 from jaxpso._problem.variables.tree import coordinates_of
 from jaxpso._results.front import Front
 from jaxpso._results.result import Result
-from jaxpso._results.runs import Status
 
 R = TypeVar("R", Result, Front)
 
@@ -38,7 +40,6 @@ _FROZEN = (
 
 def check_result(
     problem: Problem,
-    flat: FlatProblem,
     functions: Traced,
     result: R,
     instances: InstanceData | None = None,
@@ -47,6 +48,7 @@ def check_result(
 
     Under a transformation no error can depend on the answer, so a wrong run is marked as failed.
     """
+    flat = FlatProblem.of(Box.of(problem), read_tolerances(problem), functions.constraints)
     is_traced = checks.traced((problem, functions, result)) or compat.is_under_a_transformation()
     can_be_called = not (is_traced or problem.random or functions.costs.has_effects)
     with after_the_search(lambda: result):

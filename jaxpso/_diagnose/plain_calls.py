@@ -31,11 +31,11 @@ _EPSILON_OF_AN_ACCELERATOR = 2.0**-11
 _ROUNDINGS = 16
 _MOST_NAMED = 3
 
-_Call: TypeAlias = Callable[[np.ndarray], np.ndarray]
+_PlainCall: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """Gives all the functions' values at a flat point, in one array."""
 
 
-class _Comparison(NamedTuple):
+class _PlainOutcome(NamedTuple):
     """The outcome of a plain call.
 
     Attributes:
@@ -59,7 +59,7 @@ def disagreement(
 
     as_traced = functools.partial(_as_traced, problem, functions)
 
-    def compare(call: _Call) -> _Comparison | None:
+    def compare(call: _PlainCall) -> _PlainOutcome | None:
         try:
             return _compare(call, flat.box, functions, point, reported)
         except Exception:
@@ -128,8 +128,8 @@ def _as_traced(problem: Problem, functions: Traced) -> Problem:
 
 
 def _compare(
-    call: _Call, box: Box, functions: Traced, point: np.ndarray, reported: np.ndarray
-) -> _Comparison:
+    call: _PlainCall, box: Box, functions: Traced, point: np.ndarray, reported: np.ndarray
+) -> _PlainOutcome:
     """Compare a plain call with the reported values, to half of the digits."""
     epsilon = max(functions.costs.epsilon, float(np.finfo(precision()).eps))
     if jax.default_backend() != "cpu" and precision() == np.float32:
@@ -137,10 +137,10 @@ def _compare(
     values = call(point)
     wrong = ~np.isclose(values, reported, rtol=epsilon**0.5, atol=0, equal_nan=True)
     if not wrong.any():
-        return _Comparison(values, wrong, repeats=True)
+        return _PlainOutcome(values, wrong, repeats=True)
     # A callback may well be noisy, and its noise then counts as rounding below.
     if not (functions.costs.is_opaque or np.array_equal(call(point), values, equal_nan=True)):
-        return _Comparison(values, wrong, repeats=False)
+        return _PlainOutcome(values, wrong, repeats=False)
 
     # A relative test fails for a value near zero, such as an active constraint's, whose terms
     # cancel. Allow it instead the change that a relative step of about sqrt(epsilon) causes.
@@ -151,7 +151,7 @@ def _compare(
         if not (wrong := wrong & ~(abs(values - reported) <= rounding)).any():
             break
     wrong &= (rounding > 0) | ~(abs(values - reported) <= _ROUNDINGS * epsilon)
-    return _Comparison(values, wrong, repeats=True)
+    return _PlainOutcome(values, wrong, repeats=True)
 
 
 def _small_steps(box: Box, point: np.ndarray, share: float) -> Iterator[tuple[np.ndarray, float]]:

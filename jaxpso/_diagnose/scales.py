@@ -1,7 +1,6 @@
 """Warnings for an answer that is right for the problem as stated, but likely wrong for its user."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxpso._engine.record import Record
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.tolerances import WIDEST_EQUALITY_TOL
-from jaxpso._problem.values import Values
+from jaxpso._problem.values import NearbyModel, Values
 
 _MOST_NAMED = 5
 # The largest share of an equality's scale that its tolerance may be: the customary one, which a
@@ -29,26 +28,19 @@ _NEGLIGIBLE_TERM = 1e-14
 _RESIDUALS_IN_AN_ERROR = 5
 
 
-class Model(NamedTuple):
-    """The functions near the answer, or a fit to them.
-
-    Attributes:
-        evaluate: gives the values at points, which are columns.
-        error: the relative error of those values.
-    """
-
-    evaluate: Callable[[np.ndarray], Values]
-    error: float
-
-
 def warn_of_scales(
     problem: FlatProblem,
     best: Record,
-    model_near: Callable[[np.ndarray, Values], Model | None],
+    model_near: Callable[[np.ndarray, Values], NearbyModel | None],
     name: str | None = None,
 ) -> None:
     """Warn if a tolerance that the user chose does not suit a run's best point."""
-    box, constraints, point, values = problem.box, problem.constraints, best.point, best.values
+    box, constraints, point, values = (
+        problem.box,
+        problem.constraints,
+        np.asarray(best.point),
+        best.values,
+    )
     if not np.isfinite(best.violation):
         return
 
@@ -99,7 +91,7 @@ class _Slopes:
         values: the constraints' values there: the inequalities', and the equalities'.
     """
 
-    def __init__(self, box: Box, centre: np.ndarray, step: np.ndarray, model: Model) -> None:
+    def __init__(self, box: Box, centre: np.ndarray, step: np.ndarray, model: NearbyModel) -> None:
         step = np.where(box.integer, ~box.mask(box.places.unordered), step)
         moved = np.where(box.upper - centre >= centre - box.lower, centre + step, centre - step)
         moved = np.clip(moved, box.lower, box.upper)
@@ -125,14 +117,14 @@ class _Slopes:
         return [rows @ np.bincount(self._group, lengths) for rows in self._slopes]
 
 
-def _sizes_of_terms(box: Box, point: np.ndarray, model: Model) -> list[np.ndarray]:
+def _sizes_of_terms(box: Box, point: np.ndarray, model: NearbyModel) -> list[np.ndarray]:
     """The size of the terms in each inequality and each equality. Whole numbers add up exactly."""
     step = _SMALL_SHARE * np.minimum(abs(point), box.sizes(point))
     return _Slopes(box, point, step, model).times(abs(point) * ~box.integer)
 
 
 def _scales_of_equalities(
-    box: Box, point: np.ndarray, values: Values, tolerances: np.ndarray, model: Model
+    box: Box, point: np.ndarray, values: Values, tolerances: np.ndarray, model: NearbyModel
 ) -> np.ndarray:
     """Each equality's own scale, or zero unless the point measurably uses its tolerance.
 

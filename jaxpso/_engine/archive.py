@@ -19,10 +19,10 @@ class Archive(NamedTuple):
         kept: which are feasible, and not dominated.
     """
 
-    points: Any
+    points: jax.Array
     values: Values
-    violation: Any
-    kept: Any
+    violation: jax.Array
+    kept: jax.Array
 
     @classmethod
     def empty(cls, problem: FlatProblem, size: int) -> "Archive":
@@ -34,10 +34,7 @@ class Archive(NamedTuple):
     @classmethod
     def of(cls, problem: FlatProblem, points: jax.Array, values: Values) -> "Archive":
         """An archive of these evaluations, not yet ranked: none is `kept`."""
-        violation = problem.tolerances.violation(values)
-        is_usable = jnp.isfinite(values.objective).all(axis=0) & ~jnp.isnan(violation)
-        violation = jnp.minimum(violation, jnp.finfo(violation.dtype).max)
-        violation = jnp.where(is_usable, violation, jnp.inf)
+        violation = problem.tolerances.judge(values)
         return cls(points, values, violation, jnp.zeros(len(violation), bool))
 
     @property

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._engine.record import Record, with_gauge
+from jaxpso._engine.keepers import Keeper, change_gauge
+from jaxpso._engine.record import Record
 from jaxpso._engine.task import Task
 from jaxpso._problem.box import Box
 from jaxpso._problem.values import Values
@@ -27,8 +28,7 @@ _ROUNDINGS = 1000
 
 def needs_a_check(task: Task) -> bool:
     """Whether a task's runs need the check. A front has no one answer, nor is a sample a value."""
-    search = task.search
-    return task.problem.measures_equalities and not (search.front_size or search.is_random)
+    return task.problem.measures_equalities and type(task.keeper) is Keeper
 
 
 def probes(box: Box, point: jax.Array) -> jax.Array:
@@ -61,4 +61,4 @@ def with_checked_tolerances(
         doubt += _ROUNDINGS * Accuracy.epsilon * jnp.nan_to_num(record.gauge.typical)
     is_too_wide = (terms > doubt) & (record.gauge.tolerance > _WIDEST_SHARE * terms)
     tolerance = jnp.where(is_too_wide, _WIDEST_SHARE * terms, record.gauge.tolerance)
-    return with_gauge(task, record, record.gauge._replace(tolerance=tolerance))
+    return change_gauge(task.problem, record, record.gauge._replace(tolerance=tolerance))

@@ -50,9 +50,9 @@ def work_of(functions: Traced) -> float:
 
 def has_derivatives(task: Task, functions: Traced) -> bool:
     """Whether JAX can differentiate the functions in a way that the task's search can use."""
-    if task.is_generational:
+    if task.facts.is_generational:
         return False
-    find = has_reverse_mode if task.search.is_matrix_free else linearisation
+    find = has_reverse_mode if task.facts.is_matrix_free else linearisation
 
     def try_it() -> bool:
         return bool(find(functions.__call__, task.problem.box.size))
@@ -65,7 +65,7 @@ class Inline:
     """Functions that are traced into the search's own program."""
 
     def __init__(self, task: Task, functions: Traced) -> None:
-        self._functions, self._is_matrix_free = functions, task.search.is_matrix_free
+        self._functions, self._is_matrix_free = functions, task.facts.is_matrix_free
         self.is_exact, self.work = has_derivatives(task, functions), work_of(functions)
 
     def evaluate(self, points: jax.Array, count: Any, keys: Any) -> Values:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpso._core.layout import precision
 from jaxpso._engine.evaluator import Inline, Link, Linked, has_derivatives, work_of
-from jaxpso._engine.plan import is_solver_for_fusing
+from jaxpso._engine.plan import should_fuse_search
+from jaxpso._engine.run import make_cache
 from jaxpso._engine.task import Task
 from jaxpso._fused.custom_call import call_from_xla
 from jaxpso._fused.nodes import Unsupported
@@ -17,7 +18,6 @@ from jaxpso._fused.python_function import PythonFunction
 from jaxpso._fused.translate import array_type
 from jaxpso._jax.cache import Cache, as_words, chosen_compiler
 from jaxpso._problem.traced import Traced
-from jaxpso.swarm._engine import SwarmSearch
 
 Drive = Callable[..., Any]
 """`drive(task, evaluator, *arguments)` is what is done for one run."""
@@ -46,13 +46,12 @@ class FusedRuns:
         example: tuple[Any, ...],
         varied: Collection[int] | None,
     ) -> None:
-        if not is_solver_for_fusing(task):
+        if not should_fuse_search(task):
             raise Unsupported("a search on large arrays")
         self._callees: list[Callee] = []
         # A swarm compiles in a moment, and gains from sharing its loops with the functions. It also
         # costs so little that XLA may as well run it, if XLA must run those.
-        is_a_swarm = isinstance(task.search, SwarmSearch) and not task.search.front_size
-        self._is_linked = not (is_a_swarm or task.search.is_matrix_free)
+        self._is_linked = not (task.facts.is_light or task.facts.is_matrix_free)
         if not self._is_linked:
             _refuse_if_large(functions)
             self._fused = Cache(task, functions).fuse(_drive_inline, *example, drive=drive)
@@ -61,7 +60,7 @@ class FusedRuns:
                 column = jax.ShapeDtypeStruct((task.problem.box.size, 1), precision())
                 _compile_link(Link("values", (column, None, None)), functions, None)
             task, self._work = _anonymise(task), precision().type(work_of(functions))
-            self._fused = Cache(task, is_stored=task.users_code is None).fuse(
+            self._fused = make_cache(task).fuse(
                 _drive_linked,
                 self._work,
                 *example,

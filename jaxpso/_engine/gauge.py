@@ -5,7 +5,7 @@ gives better ones with each of its trials, from the size of the equality's terms
 keeps those with which its best point came, and judges the explorers' points by them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +32,9 @@ class Gauge(NamedTuple):
         is_local: whether the best point is feasible by tolerances that a local solver gave with it.
     """
 
-    tolerance: Any
-    typical: Any
-    is_local: Any
+    tolerance: jax.Array
+    typical: jax.Array
+    is_local: jax.Array
 
     @classmethod
     def unmeasured(cls, count: int) -> "Gauge":
@@ -50,11 +50,11 @@ class Gauge(NamedTuple):
             xp.isnan(self.typical).astype(self.typical.dtype) * _ROUNDINGS_LEFT * Accuracy.epsilon
         )
 
-    def is_measuring(self, evals: Any) -> jax.Array:
+    def is_measuring(self, evals: jax.Array) -> jax.Array:
         """Whether the next values, after so many evaluations, count towards the typical sizes."""
         return (evals < _EVALS_TO_MEASURE) | array_module(self).isnan(self.typical).any()
 
-    def measure(self, rows: jax.Array, evals: Any, is_strict: bool) -> "Gauge":
+    def measure(self, rows: jax.Array, evals: jax.Array, is_strict: bool) -> "Gauge":
         """The gauge once it has seen the equalities' values at some points, which are columns.
 
         `is_strict` is for a search that can end on an equality.
@@ -80,18 +80,19 @@ class Gauge(NamedTuple):
         changes = is_open & ~self.is_local
         return measured._replace(tolerance=jnp.where(changes, tolerance, self.tolerance))
 
-    def offered(self, local: jax.Array | None) -> "Gauge":
-        """The gauge for points that come with these `local` tolerances, or with NaN, or none."""
+    def adopt(self, local: jax.Array | None) -> "Gauge":
+        """Return the gauge for points that come with these `local` tolerances, or with NaN, or none."""
         if local is None:
             return self._replace(is_local=jnp.asarray(False))
         is_known = jnp.isfinite(local)
         tolerance = jnp.where(is_known, local, self.tolerance)
         return self._replace(tolerance=tolerance, is_local=is_known.any())
 
-    def doubted(self, local: jax.Array) -> "Gauge":
-        """The gauge of a best point, once `local` tolerances from elsewhere are known.
+    def narrow(self, local: jax.Array) -> "Gauge":
+        """Narrow a best point's tolerances to `local` ones that were found elsewhere.
 
-        Tolerances from far away may be much too wide, so a point that has such gets the narrower.
+        Tolerances from far away may be much too wide, so they stay only if they are narrower, or
+        were measured at the point itself.
         """
         narrower = jnp.fmin(self.tolerance, local)
         return self._replace(tolerance=jnp.where(self.is_local, self.tolerance, narrower))

@@ -1,9 +1,9 @@
-"""The traced driver: it answers any search's requests inside a compiled program."""
+"""The compiled loop: the driver that answers a search's requests inside a traced program."""
 
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +13,8 @@ import numpy as np
 from jaxpso._core.batching import batch_count, batch_max, select
 from jaxpso._engine.evaluator import Evaluator, Inline
 from jaxpso._engine.plan import Batching, Execution
-from jaxpso._engine.requests import (
-    Computation,
-    JacobianRequest,
-    Loop,
-    Mode,
-    Request,
-    ValuesRequest,
-    most_cost,
-)
-from jaxpso._engine.run import Run, as_it_stands, compute, tell, tell_jacobian
+from jaxpso._engine.requests import Computation, JacobianRequest, Loop, Mode, Request, ValuesRequest
+from jaxpso._engine.run import AnyRequest, Run, compute, tell, tell_jacobian
 from jaxpso._engine.task import Task
 from jaxpso._jax.invariants import hoisted
 from jaxpso._problem.traced import Traced
@@ -62,114 +54,122 @@ class _Driver:
         self._task, self._evaluator, self._lock_step = task, evaluator, lock_step
         self.loops = task.loops(Mode(evaluator.is_exact, lock_step))
 
-    def round(self, loop: Loop, run: Run) -> Run:
-        """The run after one round of a loop."""
-        jacobians = [each for each in loop.requests if isinstance(each, JacobianRequest)]
+    def make_round(self, loop: Loop[Any], run: Run) -> Run:
+        """Answer each request of a loop once, if it is wanted."""
+        # A loop of one request for values goes round only while that is wanted, and needs no test.
+        is_certain = len(loop.requests) == len(loop.values_requests) == 1 and not self._lock_step
+        is_certain &= all(map(self._always_follows, loop.jacobians))
         for request in loop.requests:
-            if isinstance(request, JacobianRequest):
-                continue
-            paired = [each for each in jacobians if each.after is request]
-            answer: Any = self._answer_with_jacobian if paired else self._answer
-            answer = functools.partial(answer, request, *paired)
-            # A loop of one request for values goes round only while that is wanted.
-            is_only = len(loop.requests) == 1 + any(map(self._is_certain, paired))
-            is_certain = is_only and loop.evaluates and not self._lock_step
-            run = answer(run) if is_certain else self._if_wanted([request, *paired], answer, run)
+            answer = functools.partial(self._answer, request)
+            run = answer(run) if is_certain else self._answer_if_wanted(request, answer, run)
         return run
 
-    def rounds(self, loop: Loop, count: int, carry: _Carry) -> _Carry:
-        """The carry after `count` rounds of a loop."""
+    def make_rounds(self, loop: Loop[Any], count: int, carry: _Carry) -> _Carry:
+        """Make `count` rounds of a loop, and charge their work."""
         if count > 1:
-            run = _repeated(functools.partial(self.round, loop), count, carry.run)
+            run = _repeat_rounds(functools.partial(self.make_round, loop), count, carry.run)
         else:
-            run = self.round(loop, carry.run)
-        return _Carry(run, carry.work_left - count * self._generations_worth(loop))
+            run = self.make_round(loop, carry.run)
+        return _Carry(run, carry.work_left - count * self._estimate_work(loop))
 
-    def _if_wanted(self, requests: list[Request], answer: Callable[[Run], Run], run: Run) -> Run:
-        is_rare = isinstance(requests[0], ValuesRequest) and requests[0].is_rare
-        if self._lock_step and not is_rare:
-            return select(_wants(requests, run), answer(run), run)
-        return jax.lax.cond(batch_max(_wants(requests, run)), answer, lambda run: run, run)
+    def _answer_if_wanted(self, request: AnyRequest, answer: Callable[[Run], Run], run: Run) -> Run:
+        """Apply `answer` if the run waits for the request, or for the Jacobian that follows it."""
+        is_wanted = _wants([request], run)
+        if self._lock_step and not (isinstance(request, ValuesRequest) and request.is_rare):
+            return select(is_wanted, answer(run), run)
+        return jax.lax.cond(batch_max(is_wanted), answer, lambda run: run, run)
 
-    def _answer(self, request: ValuesRequest | Computation, run: Run) -> Run:
+    def _answer(self, request: Request[Any], run: Run) -> Run:
         if isinstance(request, Computation):
             return compute(self._task, request, run)
-        points, count = request.points(run.search), request.count and request.count(run.search)
-        values = self._evaluator.evaluate(points, count, request.keys and request.keys(run.search))
-        return tell(self._task, request, run, values)
+        points = request.points(self._task.pose_problem(run.record), run.search)
+        keys = request.keys(run.search) if request.keys else None
+        if request.jacobian:
+            return self._answer_with_jacobian(request, request.jacobian, points[:, 0], keys, run)
+        count = request.count(run.search) if request.count else None
+        return tell(self._task, request, run, self._evaluator.evaluate(points, count, keys))
 
-    def _answer_with_jacobian(self, trial: ValuesRequest, slopes: JacobianRequest, run: Run) -> Run:
+    def _answer_with_jacobian(
+        self,
+        trial: ValuesRequest[Any],
+        jacobian: JacobianRequest[Any],
+        point: jax.Array,
+        keys: jax.Array | None,
+        run: Run,
+    ) -> Run:
         """Tell the values at one point, and if it is then wanted, their Jacobian."""
-        point, keys = trial.points(run.search)[:, 0], trial.keys and trial.keys(run.search)
         values, differentiate = self._evaluator.linearise(point, keys)
 
-        def with_slopes(run: Run) -> Run:
-            weigh = as_it_stands(self._task, slopes, run.record).weights
-            return tell_jacobian(
-                self._task, slopes, run, differentiate(weigh and weigh(run.search))
-            )
+        def answer_jacobian(run: Run) -> Run:
+            problem = self._task.pose_problem(run.record)
+            weights = jacobian.weights(problem, run.search) if jacobian.weights else None
+            return tell_jacobian(self._task, jacobian, run, differentiate(weights))
 
         told = tell(self._task, trial, run, values)
         run = select(run.wants(trial), told, run) if self._may_follow_tell else told
-        return (
-            with_slopes(run)
-            if self._is_certain(slopes)
-            else self._if_wanted([slopes], with_slopes, run)
-        )
+        if self._always_follows(jacobian):
+            return answer_jacobian(run)
+        return self._answer_if_wanted(jacobian, answer_jacobian, run)
 
-    def _is_certain(self, slopes: JacobianRequest) -> bool:
+    def _always_follows(self, jacobian: JacobianRequest[Any]) -> bool:
         """Whether a Jacobian always follows its trial. A `cond` for it would copy a large state."""
-        return slopes.weights is not None and not (self._lock_step or self._may_follow_tell)
+        return jacobian.weights is not None and not (self._lock_step or self._may_follow_tell)
 
-    def _generations_worth(self, loop: Loop) -> float:
-        """The work of one round of a loop, in units of one generation's."""
-        work = self._evaluator.work
-        usual = (each for each in loop.requests if not getattr(each, "is_rare", False))
+    def _estimate_work(self, loop: Loop[Any]) -> float:
+        """Estimate the work of one round of a loop, in units of one generation's."""
+        evals = sum(request.size for request in loop.values_requests if not request.is_rare)
+        evals += sum(jacobian.cost for jacobian in loop.jacobians)
         own_work = _SUBPROBLEM_WORK if loop.is_local else _GENERATION_WORK
-        generation = self._task.generation_size * work + _GENERATION_WORK
-        return (sum(map(most_cost, usual)) * work + own_work) / generation
+        generation = self._task.facts.generation_size * self._evaluator.work + _GENERATION_WORK
+        return (evals * self._evaluator.work + own_work) / generation
 
 
-def _repeated(once: Callable[[Run], Run], count: int, run: Run) -> Run:
-    """The run after `count` rounds, in as few kernels as possible.
+def _repeat_rounds(once: Callable[[Run], Run], count: int, run: Run) -> Run:
+    """Make `count` rounds, in as few kernels as possible.
 
     Each key is carried as two scalars. Its words depend on each other, so XLA could not update one
     array of both in place, and would copy it in every round.
     """
     structure, once = jax.tree.structure(run), hoisted(once, run)
 
-    def apart(run: Run) -> list[Any]:
+    def split_keys(run: Run) -> list[Any]:
         leaves = jax.tree.leaves(run)
         return [(a[0], a[1]) if (a.shape, a.dtype) == ((2,), jnp.uint32) else a for a in leaves]
 
-    def together(leaves: list[Any]) -> Run:
+    def join_keys(leaves: list[Any]) -> Run:
         joined = (jnp.stack(a) if type(a) is tuple else a for a in leaves)
         return jax.tree.unflatten(structure, joined)
 
-    last = jax.lax.fori_loop(0, count, lambda _, leaves: apart(once(together(leaves))), apart(run))
-    return together(last)
+    last = jax.lax.fori_loop(
+        0, count, lambda _, leaves: split_keys(once(join_keys(leaves))), split_keys(run)
+    )
+    return join_keys(last)
 
 
-def _wants(requests: list[Request], run: Run) -> jax.Array:
-    return functools.reduce(operator.or_, map(run.wants, requests))
+def _wants(requests: Sequence[AnyRequest], run: Run) -> jax.Array:
+    """Whether a run waits for any of these requests, or for a Jacobian that follows one."""
+    jacobians = [
+        each.jacobian for each in requests if isinstance(each, ValuesRequest) and each.jacobian
+    ]
+    return functools.reduce(operator.or_, map(run.wants, [*requests, *jacobians]))
 
 
-def step(task: Task, functions: Traced, run: Run) -> Run:
-    """The run after one round of the loop that it waits in, and any computing that then follows."""
+def advance_one_round(task: Task, functions: Traced, run: Run) -> Run:
+    """Make one round of the loop that the run waits in, and any computing that then follows."""
     driver = _Driver(task, Inline(task, functions), may_follow_tell=True)
-    evaluating = [loop for loop in driver.loops if loop.evaluates]
+    evaluating = [loop for loop in driver.loops if loop.values_requests]
     index = jnp.argmax(jnp.array([*(_wants(loop.requests, run) for loop in evaluating), True]))
-    branches = [functools.partial(driver.round, loop) for loop in evaluating]
+    branches = [functools.partial(driver.make_round, loop) for loop in evaluating]
     run = jax.lax.switch(index, [*branches, lambda run: run], run)
     for loop in driver.loops:
-        run = run if loop.evaluates else driver.round(loop, run)
+        run = run if loop.values_requests else driver.make_round(loop, run)
     return run
 
 
-def advance(
+def advance_run(
     task: Task, evaluator: Evaluator, execution: Execution, run: Run, work: Any = math.inf
 ) -> Run:
-    """The run once it has stopped, or after about as much work as `work` generations.
+    """Advance a run until it stops, or by about `work` generations of computing.
 
     How a run is cut into such calls, and what shares its batch, changes nothing in it.
     """
@@ -180,7 +180,7 @@ def advance(
     return _advance(driver, carry, execution.rounds_per_check)
 
 
-def _repeat(
+def _repeat_while(
     is_wanted: Callable[[Run], Any], body: Callable[[_Carry], _Carry], carry: _Carry
 ) -> _Carry:
     """Repeat while some run of the batch wants it, and there is work left."""
@@ -190,31 +190,31 @@ def _repeat(
 
 
 def _advance(driver: _Driver, carry: _Carry, rounds_per_check: int) -> Run:
-    def every_loop(carry: _Carry) -> _Carry:
+    def serve_every_loop(carry: _Carry) -> _Carry:
         for loop in driver.loops:
-            if loop.evaluates:
-                body = functools.partial(driver.rounds, loop, rounds_per_check)
-                carry = _repeat(functools.partial(_wants, loop.requests), body, carry)
+            if loop.values_requests:
+                body = functools.partial(driver.make_rounds, loop, rounds_per_check)
+                carry = _repeat_while(functools.partial(_wants, loop.requests), body, carry)
             else:
-                carry = carry._replace(run=driver.round(loop, carry.run))
+                carry = carry._replace(run=driver.make_round(loop, carry.run))
         return carry
 
     if len(driver.loops) == 1:
-        return every_loop(carry).run
-    return _repeat(lambda run: run.can_evaluate, every_loop, carry).run
+        return serve_every_loop(carry).run
+    return _repeat_while(lambda run: run.can_evaluate, serve_every_loop, carry).run
 
 
 def _advance_in_lock_step(driver: _Driver, carry: _Carry, rounds_per_check: int) -> Run:
-    """`advance` for an accelerator, which branches only between blocks of equal rounds.
+    """`advance_run` for an accelerator, which branches only between blocks of equal rounds.
 
     The batch stays with its descents, or with its explorers, until few of its runs are left there,
     so that runs change between the two together. Of either kind of loop, it serves the one that
     most runs wait in.
     """
-    loops = [loop for loop in driver.loops if loop.evaluates]
+    loops = [loop for loop in driver.loops if loop.values_requests]
     is_local = np.array([loop.is_local for loop in loops])
     blocks = [
-        functools.partial(driver.rounds, loop, rounds_per_check // (2 if loop.is_local else 1))
+        functools.partial(driver.make_rounds, loop, rounds_per_check // (2 if loop.is_local else 1))
         for loop in loops
     ]
 
@@ -227,8 +227,8 @@ def _advance_in_lock_step(driver: _Driver, carry: _Carry, rounds_per_check: int)
         index = jax.lax.argmax(waiting * (is_of_same_kind == stays), 0, jnp.int32)
         carry = jax.lax.switch(index, blocks, carry)
         for loop in driver.loops:
-            if not loop.evaluates:
-                carry = carry._replace(run=driver.round(loop, carry.run))
+            if not loop.values_requests:
+                carry = carry._replace(run=driver.make_round(loop, carry.run))
         return carry, jnp.asarray(is_local)[index]
 
     def goes_on(state: tuple[_Carry, jax.Array]) -> jax.Array:

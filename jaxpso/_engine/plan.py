@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._core import checks, machine
+from jaxpso._core import machine
 from jaxpso._core.layout import precision
-from jaxpso._engine.run import Run, shapes_of
-from jaxpso._engine.search import GenerationalSearch
+from jaxpso._engine.run import Run, find_shapes
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import chosen_compiler
 from jaxpso._problem.traced import Traced
@@ -58,17 +57,16 @@ class Batching(enum.Enum):
     LOCK_STEP = enum.auto()  # Under `vmap`, in rounds of equal work that do not branch.
 
 
-class Limits(NamedTuple):
+class Horizon(NamedTuple):
     """What is known of a task's limits before it is traced."""
 
     max_evals: int
     may_stop_early: bool
 
     @classmethod
-    def of(cls, task: Task) -> "Limits":
-        """The limits of a task whose `max_evals` is not traced."""
-        has_target = checks.traced(task.target) or task.target > -math.inf
-        return cls(task.max_evals, bool(has_target or task.patience is not None))
+    def of(cls, task: Task) -> "Horizon":
+        """Read it from a task whose `max_evals` is not traced."""
+        return cls(task.limits.max_evals, task.limits.may_stop_early())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,32 +84,32 @@ class Execution:
     @classmethod
     def of(cls, task: Task, functions: Traced, platform: str, chunk: int) -> "Execution":
         """For a job under XLA, `chunk` of whose runs are on a device at a time."""
-        return cls._on(platform, task, functions, chunk, Limits.of(task))
+        return cls._on(platform, task, functions, chunk, Horizon.of(task))
 
     @classmethod
     def of_whole_runs(
-        cls, task: Task, functions: Traced, platform: str, chunk: int, limits: Limits
+        cls, task: Task, functions: Traced, platform: str, chunk: int, limits: Horizon
     ) -> "Execution":
         """For runs inside a user's own program, `chunk` of them at a time."""
-        execution, search = cls._on(platform, task, functions, chunk, limits), task.search
-        has_known_length = isinstance(search, GenerationalSearch) and not search.varies_in_size
+        execution = cls._on(platform, task, functions, chunk, limits)
+        has_known_length = task.facts.is_generational and not task.values_requests[0].count
         if limits.may_stop_early or not has_known_length:
             return execution
         return dataclasses.replace(
-            execution, rounds_per_check=limits.max_evals // task.generation_size
+            execution, rounds_per_check=limits.max_evals // task.facts.generation_size
         )
 
     @classmethod
     def _on(
-        cls, platform: str, task: Task, functions: Traced, chunk: int, limits: Limits
+        cls, platform: str, task: Task, functions: Traced, chunk: int, limits: Horizon
     ) -> "Execution":
         if platform == "cpu":
             return cls(_batching_on_a_cpu(task))
         work = _most_work(functions)
-        affordable = max(int(ACCELERATOR_WORK / (chunk * task.generation_size * work)), 1)
-        if task.is_generational:
+        affordable = max(int(ACCELERATOR_WORK / (chunk * task.facts.generation_size * work)), 1)
+        if task.facts.is_generational:
             # Equal blocks, of which the last overruns the budget least. What overruns is dropped.
-            generations = max(limits.max_evals // task.generation_size, 1)
+            generations = max(limits.max_evals // task.facts.generation_size, 1)
             blocks = math.ceil(generations / min(affordable, _MOST_GENERATIONS_PER_CHECK))
             return cls(Batching.TOGETHER, math.ceil(generations / blocks))
         if work <= _MOST_WORK_FOR_LOCK_STEP and affordable > 1:
@@ -125,22 +123,22 @@ FUSED = Execution(Batching.IN_TURN)
 
 def devices_for(task: Task, runs: int, work: float) -> list[Any]:
     """The devices for a job of traced functions that take this `work` for one point."""
-    if task.is_generational:
-        generation = runs * task.generation_size * (work + _own_work(task))
+    if task.facts.is_generational:
+        generation = runs * task.facts.generation_size * (work + _own_work(task))
         stays_on_host = generation < _LITTLE_WORK_FOR_A_GENERATION
     else:
         stays_on_host = runs < _FEW_RUNS and work < _LITTLE_WORK
     return machine.host() if stays_on_host else machine.devices()
 
 
-def is_solver_for_fusing(task: Task, run: Run | None = None) -> bool:
+def should_fuse_search(task: Task, run: Run | None = None) -> bool:
     """Whether fused code would do a search's own work faster than XLA, or has been asked for.
 
     It is quicker to tell from a `run` of the task.
     """
     if name := chosen_compiler():
         return name == "fused"
-    leaves = jax.tree.leaves((run or shapes_of(task)).search)
+    leaves = jax.tree.leaves((run or find_shapes(task)).search)
     if any(leaf.ndim > 1 and min(leaf.shape[-2:]) > _LARGEST_MATRIX for leaf in leaves):
         return False
     return sum(leaf.size for leaf in leaves) * precision().itemsize <= _MOST_BYTES_OF_STATE
@@ -149,11 +147,11 @@ def is_solver_for_fusing(task: Task, run: Run | None = None) -> bool:
 def may_call_xla(task: Task, functions: Traced, runs: int) -> bool:
     """Whether a search should stay fused if XLA must evaluate its functions."""
     are_dear = _most_work(functions) > _WORK_OF_A_CALL
-    is_short = runs * task.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
+    is_short = runs * task.limits.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
     return are_dear or is_short or chosen_compiler() == "fused"
 
 
-def threads_for(task: Task, functions: Traced, limits: Limits, runs: int) -> int:
+def threads_for(task: Task, functions: Traced, limits: Horizon, runs: int) -> int:
     """How many threads it pays to start, for a batch of whole runs in fused code."""
     each = _most_work(functions) + _own_work(task)
     return int(min(machine.cores(), 1 + runs * limits.max_evals * each / _WORK_TO_START_A_THREAD))
@@ -166,8 +164,8 @@ def runs_in_cache(task: Task) -> int:
 
 def bytes_per_run(task: Task) -> int:
     """Roughly the bytes that a request works on: the state, and the values, a few times over."""
-    state = sum(leaf.size for leaf in jax.tree.leaves(shapes_of(task).search))
-    values = task.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
+    state = sum(leaf.size for leaf in jax.tree.leaves(find_shapes(task).search))
+    values = task.facts.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
     return _COPIES * (state + values) * precision().itemsize
 
 
@@ -183,4 +181,4 @@ def _own_work(task: Task) -> float:
 def _batching_on_a_cpu(task: Task) -> Batching:
     # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
     factorises = task.users_code is not None and task.users_code.costs.calls_lapack
-    return Batching.TOGETHER if task.is_generational and not factorises else Batching.IN_TURN
+    return Batching.TOGETHER if task.facts.is_generational and not factorises else Batching.IN_TURN

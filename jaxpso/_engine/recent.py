@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxpso._engine.task import Task
 from jaxpso._problem.values import Values
@@ -22,10 +23,10 @@ class Recent(NamedTuple):
         free_after_next: how many rows would be left after the largest request.
     """
 
-    rows: Any
-    numbers: Any
-    count: Any  # type: ignore[assignment]
-    free_after_next: Any
+    rows: jax.Array
+    numbers: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+    free_after_next: jax.Array
 
     @classmethod
     def empty(cls, task: Task, xp: Any = jnp, batch: tuple[int, ...] = ()) -> "Recent":
@@ -45,7 +46,9 @@ class Recent(NamedTuple):
         """Whether any request would fit."""
         return self.free_after_next >= 0
 
-    def with_more(self, points: jax.Array, values: Values, evals: Any, count: Any) -> "Recent":
+    def append(
+        self, points: jax.Array, values: Values, evals: jax.Array, count: ArrayLike
+    ) -> "Recent":
         """Append the first `count` columns. The run had made `evals` evaluations before them."""
         places = self.count + jnp.arange(points.shape[1], dtype=jnp.int32)
         numbers = evals + 1 + jnp.arange(points.shape[1], dtype=self.numbers.dtype)

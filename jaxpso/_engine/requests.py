@@ -1,101 +1,125 @@
-"""The things that a search may wait for: values, a Jacobian, or a computation of its own."""
+"""What a search may wait for: the functions' values, a Jacobian, or a computation of its own.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+A request is a set of pure functions of the search's state, whose type is `S`. Those that take a
+problem get it anew at each call, since a run measures the tolerances of its equalities as it goes.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 
+from jaxpso._core.feasibility import Quality
+from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 
-SearchState: TypeAlias = dict[str, Any]
-"""The states of a search's parts, by name. A checkpoint stores them under those names."""
+S = TypeVar("S")
 
 
 class Best(NamedTuple):
-    """The run's best point so far, its objective and violation, and the evaluations used."""
+    """What a search is told of its run.
+
+    Attributes:
+        point, objective, violation: the best point so far, and how good it is.
+        evals: the evaluations used.
+        idle_evals: how many of those have passed since the last real gain. They are counted only if
+            the run has a `patience`.
+    """
 
     point: jax.Array
     objective: jax.Array
     violation: jax.Array
     evals: jax.Array
+    idle_evals: jax.Array | int = 0
+
+    @property
+    def quality(self) -> Quality:
+        """The best point's violation and objective."""
+        return Quality(self.violation, self.objective)
 
 
-class ValuesRequest(NamedTuple):
-    """A request for the functions' values at some points. Each point costs one evaluation.
-
-    Attributes:
-        is_wanted: whether a state waits for this.
-        size: the number of points.
-        points: the points, as columns.
-        tell: the next state, given the values and the run's `Best`, which includes them.
-        count: how many leading points are to be evaluated, if not all. The rest get NaN.
-        is_rare: whether it is so seldom wanted that even a batch in lock step should skip it by a
-            branch.
-        moved: updates the state when a precondition has moved some points, given the new points and
-            a mask of those that moved. If it is `None`, a moved point is reported as failed.
-        keys: for random functions, each point's key, as a row of two words.
-        equality_tol: if the problem `measures_equalities`, the tolerances that the search has found
-            for the surroundings of these points. They are NaN where it knows of none.
-        place: set by the run, in this and the other kinds of request, to find it again.
-    """
-
-    is_wanted: Callable[[SearchState], jax.Array]
-    size: int
-    points: Callable[[SearchState], jax.Array]
-    tell: Callable[[SearchState, Values, Best], SearchState]
-    count: Callable[[SearchState], jax.Array] | None = None  # type: ignore[assignment]
-    is_rare: bool = False
-    moved: Callable[[SearchState, jax.Array, jax.Array], SearchState] | None = None
-    keys: Callable[[SearchState], jax.Array] | None = None
-    equality_tol: Callable[[SearchState], jax.Array] | None = None
-    place: Any = None
+def always(state: object) -> jax.Array:
+    """Serve as the `is_wanted` of a request that every state waits for."""
+    return jnp.asarray(True)
 
 
-class JacobianRequest(NamedTuple):
-    """A request for the exact Jacobian at the point that was evaluated last.
+@dataclasses.dataclass(frozen=True)
+class JacobianRequest(Generic[S]):
+    """A request for the exact Jacobian at the point of a `ValuesRequest`.
 
     Attributes:
         is_wanted: whether a state waits for this.
         cost: the evaluations that it counts as.
-        after: the request for that point's values. One pass through the functions serves both.
-        tell: the next state, given the Jacobian.
+        tell: gives the next state, from the Jacobian.
         weights: if given, only the gradient of the functions' sum with these weights is wanted.
             With several samples at one point, it is the gradient of their mean.
     """
 
-    is_wanted: Callable[[SearchState], jax.Array]
+    is_wanted: Callable[[S], jax.Array]
     cost: int
-    after: ValuesRequest
-    tell: Callable[[SearchState, Any], SearchState]
-    weights: Callable[[SearchState], Values] | None = None
-    place: Any = None
+    tell: Callable[[FlatProblem, S, Any], S]
+    weights: Callable[[FlatProblem, S], Values] | None = None
 
 
-class Computation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class ValuesRequest(Generic[S]):
+    """A request for the functions' values at some points. Each point costs one evaluation.
+
+    Attributes:
+        size: the number of points.
+        points: gives the points, as columns.
+        tell: gives the next state, from the values and the run's `Best`, which includes them.
+        is_wanted: whether a state waits for this.
+        count: how many leading points are to be evaluated, if not all. The rest get NaN.
+        move: gives the state in which other points stand in for some, as when a precondition has
+            moved them. It takes all the points, and a mask of those that are new. Without it, a
+            moved point is reported as failed.
+        keys: for random functions, gives each point's key as a row of two words.
+        equality_tol: if the problem `measures_equalities`, gives the tolerances that the search has
+            found for the surroundings of these points. They are NaN where it knows of none.
+        jacobian: a request that may follow this one. One pass through the functions serves both.
+        is_rare: whether it is so seldom wanted that even a batch in lock step should skip it by a
+            branch.
+    """
+
+    size: int
+    points: Callable[[FlatProblem, S], jax.Array]
+    tell: Callable[[FlatProblem, S, Values, Best], S]
+    is_wanted: Callable[[S], jax.Array] = always
+    count: Callable[[S], jax.Array] | None = None
+    move: Callable[[FlatProblem, S, jax.Array, jax.Array], S] | None = None
+    keys: Callable[[S], jax.Array] | None = None
+    equality_tol: Callable[[FlatProblem, S], jax.Array] | None = None
+    jacobian: JacobianRequest[S] | None = None
+    is_rare: bool = False
+
+    def count_points(self, state: S) -> jax.Array | int:
+        """Return how many points this state wants evaluated."""
+        return self.count(state) if self.count else self.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Computation(Generic[S]):
     """Work that needs no evaluation, and is too expensive to do unless a run wants it.
 
     Attributes:
         is_wanted: whether a state waits for this.
-        compute: the next state, given the run's `Best`.
+        compute: gives the next state, from the run's `Best`.
+        is_in_numpy: whether it cannot be traced. Only a `Stepper` answers such a request.
     """
 
-    is_wanted: Callable[[SearchState], jax.Array]
-    compute: Callable[[SearchState, Best], SearchState]
-    place: Any = None
+    is_wanted: Callable[[S], jax.Array]
+    compute: Callable[[FlatProblem, S, Best], S]
+    is_in_numpy: bool = False
 
 
-class HostComputation(NamedTuple):
-    """A computation in NumPy. Only a search that is driven from Python may ask for one."""
-
-    is_wanted: Callable[[SearchState], jax.Array]
-    compute: Callable[[SearchState, Best], SearchState]
-    place: Any = None
+Request: TypeAlias = ValuesRequest[S] | Computation[S]
 
 
-Request: TypeAlias = ValuesRequest | JacobianRequest | Computation | HostComputation
-
-
-class Loop(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Loop(Generic[S]):
     """Requests that are answered in order, round after round, while any of them is wanted.
 
     Attributes:
@@ -103,13 +127,18 @@ class Loop(NamedTuple):
         is_local: whether it is a local solver's, whose rounds each solve a subproblem.
     """
 
-    requests: list[Request]
+    requests: Sequence[Request[S]]
     is_local: bool = False
 
     @property
-    def evaluates(self) -> bool:
-        """Whether it calls the functions. One that only computes is answered once, not repeated."""
-        return any(most_cost(request) for request in self.requests)
+    def values_requests(self) -> list[ValuesRequest[S]]:
+        """Those that call the functions. A loop that has none is answered once, not repeated."""
+        return [each for each in self.requests if isinstance(each, ValuesRequest)]
+
+    @property
+    def jacobians(self) -> list[JacobianRequest[S]]:
+        """The requests for Jacobians that may follow those."""
+        return [each.jacobian for each in self.values_requests if each.jacobian]
 
 
 class Mode(NamedTuple):
@@ -123,17 +152,3 @@ class Mode(NamedTuple):
 
     exact_jacobians: bool = False
     lock_step: bool = False
-
-
-def most_cost(request: Request) -> int:
-    """The most evaluations that a request counts as."""
-    if isinstance(request, ValuesRequest):
-        return request.size
-    return request.cost if isinstance(request, JacobianRequest) else 0
-
-
-def cost(request: Request, state: SearchState) -> Any:
-    """The evaluations that a request counts as in this state."""
-    if isinstance(request, ValuesRequest) and request.count:
-        return request.count(state)
-    return most_cost(request)

@@ -1,10 +1,11 @@
-"""A search: it starts, says what it wants next, and is told the answer.
+"""The interface between a method of search and whatever drives it.
 
-No search calls the user's functions, counts evaluations or keeps the run's best point.
+A search starts, says what it wants next, and is told the answer. It never calls the user's
+functions, counts evaluations or keeps the run's best point: the engine does those for all alike.
 """
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +14,53 @@ from jaxpso._core import checks
 from jaxpso._core.layout import Layout, label
 from jaxpso._core.part import Part
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.requests import Best, Loop, Mode, SearchState, ValuesRequest
+from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.values import Values
+
+S = TypeVar("S")
 
 
-class Reported(NamedTuple):
-    """What a history keeps of a search's state.
+class Facts(NamedTuple):
+    """What the engine must know of a search before it runs.
 
     Attributes:
-        handler: the constraint handler's state.
-        report: the algorithm's own figures, by name.
+        generation_size: the points in a typical request, by which work and memory are estimated.
+        is_generational: whether it asks for nothing but one generation after another. The runs of a
+            batch then stay in step, and none of them branches.
+        is_light: whether its own work is so slight that it should be compiled together with the
+            functions, to share their loops.
+        is_matrix_free: whether its requests for a Jacobian have `weights`, and so want a gradient.
+        has_local_solver: whether it can meet an equality to nearly all its digits.
+        treats_precondition_as_constraints: whether it is to be told a precondition's values, as
+            further inequalities.
+        handles_early_failures: whether it can be told of failed points before the constraints are
+            known, and then asks for the same points whatever those turn out to be.
     """
 
-    handler: Any = None
-    report: dict[str, Any] | None = None
+    generation_size: int
+    is_generational: bool = False
+    is_light: bool = False
+    is_matrix_free: bool = False
+    has_local_solver: bool = False
+    treats_precondition_as_constraints: bool = False
+    handles_early_failures: bool = False
+
+
+class Particles(NamedTuple):
+    """A swarm's particles, as users may see them. Arrays have a column for each.
+
+    Attributes:
+        position, velocity, personal_best: on the search's scales.
+        best_objective, best_violation: the values at the personal bests.
+        find_leader: gives the index of the personal best that the handler prefers to all others.
+    """
+
+    position: jax.Array
+    velocity: jax.Array
+    personal_best: jax.Array
+    best_objective: jax.Array
+    best_violation: jax.Array
+    find_leader: Callable[[], jax.Array]
 
 
 class Estimate(NamedTuple):
@@ -47,8 +80,8 @@ class Estimate(NamedTuple):
     is_new: jax.Array
 
 
-def checked_report(function: str, report: Any) -> dict[str, jax.Array]:
-    """The figures that a user's `function` has reported, as floats under flat names."""
+def check_report(function: str, report: Any) -> dict[str, jax.Array]:
+    """Check the figures that a user's `function` has reported, and give them flat names."""
     if not isinstance(report, dict):
         raise TypeError(f"{function} must return a dict of arrays, got {type(report).__name__}")
     figures = {label(path): leaf for path, leaf in jax.tree.leaves_with_path(report)}
@@ -58,185 +91,68 @@ def checked_report(function: str, report: Any) -> dict[str, jax.Array]:
     return {name: jnp.asarray(leaf, float) for name, leaf in figures.items()}
 
 
-def has_same_shapes(one: Any, other: Any) -> bool:
-    """Whether two states, or parts of them, can stand in for each other."""
-    return Layout.of(one) == Layout.of(other)
+class View(NamedTuple):
+    """What a search shows of its state. Each search fills in the fields that it has.
 
-
-class Search(Part):
-    """A method of search. Its fields are its settings, and its methods are pure.
-
-    A subclass defines the first four methods. A state waits for one request at a time, and has
-    converged if it waits for none.
+    Attributes:
+        generation: how many generations have been evaluated.
+        handler, report: the constraint handler's state, and the algorithm's own figures by name. A
+            history keeps both.
+        particles: those of its swarm.
+        front: for several objectives, the points that the run is to report, the best first.
+        estimate: for random functions, what the run is to report in place of its best point.
     """
 
-    def start(self, problem: FlatProblem, key: Any) -> SearchState:
-        """The state before anything has been evaluated."""
-        raise NotImplementedError
+    generation: jax.Array | int = 0
+    handler: Any = None
+    report: dict[str, jax.Array] | None = None
+    particles: Particles | None = None
+    front: Archive | None = None
+    estimate: Estimate | None = None
 
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        """Every request that it may make."""
-        raise NotImplementedError
 
-    def generation_size(self, problem: FlatProblem) -> int:
-        """The number of points in a typical request, by which work and memory are estimated."""
-        raise NotImplementedError
+class Earlier(NamedTuple):
+    """A saved run that had a smaller budget or other workers, and so perhaps another search."""
 
-    def revisions(self) -> dict[str, int]:
-        """A number for each part of the state. Raise it when that part's fields change meaning."""
-        raise NotImplementedError
+    search: "Search[Any]"
+    state: Any
+    best: Best
 
-    def settings(self) -> dict[str, Any]:
-        """The algorithm, as `Result.settings` has it."""
-        return {"algorithm": type(self).__name__, "refines": False}
 
-    def starting_points(self) -> Any:
-        """The user's `x0` as columns, or `None`."""
-        return None
+class Search(Part, Generic[S]):
+    """A method of search, made for one problem. Its fields are its settings, and its state is `S`.
 
-    def starting_from(self, x0: Any) -> "Search":
-        """The search with other `starting_points` of the same shape, as for another instance."""
-        return self.replace(x0=x0)
-
-    def suited_to(self, problem: FlatProblem) -> "Search":
-        """The search to run on a problem of this size. It may warn, or refuse the problem."""
-        return self
+    A subclass defines `facts`, `start` and `loops`. All its methods are pure. A state waits for one
+    request at a time, and has converged if it waits for none.
+    """
 
     @property
-    def is_random(self) -> bool:
-        """Whether it is for random functions. Its requests then have `keys`."""
-        return False
-
-    def estimate(self, state: SearchState) -> Estimate:
-        """If it `is_random`, what the run is to report in place of its best point."""
+    def facts(self) -> Facts:
+        """What the engine must know of it."""
         raise NotImplementedError
 
-    @property
-    def front_size(self) -> int:
-        """If it is for several objectives, the number of points in its `front`; else zero."""
-        return 0
-
-    def front(self, state: SearchState) -> Archive:
-        """The evaluated points that the run is to report, the best first."""
+    def start(self, problem: FlatProblem, key: jax.Array) -> S:
+        """Return the state before anything has been evaluated."""
         raise NotImplementedError
 
-    @property
-    def is_matrix_free(self) -> bool:
-        """Whether its requests for a Jacobian have `weights`, and so want a gradient alone."""
-        return False
-
-    @property
-    def ends_on_equalities(self) -> bool:
-        """Whether it has a local solver, which can meet an equality to nearly all its digits."""
-        return False
-
-    @property
-    def follows_edges(self) -> bool:
-        """Whether it is to be told a precondition's values, as further inequalities."""
-        return False
-
-    @property
-    def takes_any_budget(self) -> bool:
-        """Whether it can run on a budget below its `generation_size`."""
-        return False
-
-    def continued(
-        self, earlier: "Search", saved: SearchState, fresh: SearchState, mode: Mode
-    ) -> SearchState:
-        """The state from which to resume a run that had another budget, or other workers.
-
-        `saved` is the state of that run's search, `earlier`. `fresh` is this search's first state.
-        """
-        return saved if has_same_shapes(saved, fresh) else fresh
-
-    def passed_to(
-        self,
-        later: "Search",
-        problem: FlatProblem,
-        saved: SearchState,
-        fresh: SearchState,
-        mode: Mode,
-        best: Best,
-    ) -> SearchState:
-        """`later.continued`, for an earlier search to override if it has more to hand over."""
-        return later.continued(self, saved, fresh, mode)
-
-    def reported(self, state: SearchState) -> Reported:
-        """What a history keeps of the state."""
-        return Reported()
-
-    def before_constraints(self) -> "Search":
-        """A search with the same first points, which needs to know nothing of the constraints.
-
-        It runs until a black box's first successful call shows how many constraints there are.
-        Until then it is told only that its points have failed.
-        """
-        return self
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        """The state that takes over from `before_constraints`, and waits for the same points."""
-        return self.start(problem, key)
-
-    def swarm_of(self, state: SearchState) -> tuple[Any, Any] | None:
-        """Its `Swarm` and the `SwarmState`, if it has a swarm."""
-        return None
-
-    def idle_swarm(self, problem: FlatProblem, key: Any) -> tuple[Any, Any] | None:
-        """A stand-in for `swarm_of`, for a `State` to show if the search keeps no swarm."""
-        return None
-
-    def with_swarm(self, state: SearchState, swarm: Any) -> SearchState:
-        """The state with another `SwarmState`, as from a checkpoint of an earlier release."""
-        raise ValueError(f"{type(self).__name__} has no swarm")
-
-
-class GenerationalSearch(Search):
-    """A search that asks for one generation after another, so a batch's runs stay in step."""
-
-    def points(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        """The generation's points, as columns."""
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[S]]:
+        """List every request that it may make. A run's first points come from the first of them."""
         raise NotImplementedError
 
-    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
-        """The state with the next generation, given this one's values."""
-        raise NotImplementedError
+    def view(self, state: S) -> View:
+        """Show what histories, results and users need of a state."""
+        return View()
 
-    def moved(
-        self, problem: FlatProblem, state: SearchState, points: jax.Array, is_moved: jax.Array
-    ) -> SearchState:
-        """The state in which some of the generation's points have been moved to these."""
-        return state
+    def resume(self, problem: FlatProblem, earlier: Earlier, fresh: S, mode: Mode) -> S:
+        """Convert a saved state to this search's budget. `fresh` is this search's first state."""
+        return keep_if_it_fits(earlier.state, fresh)
 
-    def generation(self, state: SearchState) -> jax.Array:
-        """How many generations have been evaluated."""
-        raise NotImplementedError
 
-    @property
-    def varies_in_size(self) -> bool:
-        """Whether some generations use only their first `count` points."""
-        return False
+def keep_if_it_fits(saved: object, fresh: S) -> S:
+    """Return a saved state if it has the shapes of a fresh one, and otherwise the fresh one."""
+    return cast(S, saved) if Layout.of(saved) == Layout.of(fresh) else fresh
 
-    @property
-    def takes_any_budget(self) -> bool:
-        return self.varies_in_size
 
-    def count(self, state: SearchState) -> jax.Array:
-        """How many leading points are to be evaluated. With none, the search has converged."""
-        raise NotImplementedError
-
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        def is_wanted(state: SearchState) -> jax.Array:
-            return self.count(state) > 0 if self.varies_in_size else jnp.asarray(True)
-
-        def tell(state: SearchState, values: Values, best: Best) -> SearchState:
-            return self.tell(problem, state, values)
-
-        generation = ValuesRequest(
-            is_wanted=is_wanted,
-            size=self.generation_size(problem),
-            points=lambda state: self.points(problem, state),
-            tell=tell,
-            count=self.count if self.varies_in_size else None,
-            moved=functools.partial(self.moved, problem),
-        )
-        return [Loop([generation])]
+def find_first_request(search: Search[S], problem: FlatProblem) -> ValuesRequest[S]:
+    """Return the request for a search's first points. A generational search has no other."""
+    return search.loops(problem, Mode())[0].values_requests[0]

@@ -7,14 +7,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._core.batching import select
-from jaxpso._engine import loop
+from jaxpso._engine.batch import bytes_of, take
 from jaxpso._engine.evaluator import Evaluator, Inline
 from jaxpso._engine.fused_runs import FusedRuns
+from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import Batching, Execution, may_call_xla
 from jaxpso._engine.run import Run, begin
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs.batch import bytes_of, take
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.traced import Traced
 
@@ -52,7 +52,7 @@ def advance_or_begin(
     task = task.of_instance(boxes)
     is_new = saved.record.evals == 0
     run = jax.lax.cond(is_new, lambda: begin(task, jax.random.fold_in(key, seed)), lambda: saved)
-    return loop.advance(task, evaluator, Execution(Batching.IN_TURN), run, work)
+    return advance_run(task, evaluator, Execution(Batching.IN_TURN), run, work)
 
 
 def segment(
@@ -68,7 +68,7 @@ def segment(
     def advanced(data: dict[int, Any], run: Run, boxes: Boxes | None) -> Run:
         own = task.of_instance(boxes)
         evaluator = Inline(own, functions.of_instance(data))
-        return loop.advance(own, evaluator, execution, run, work)
+        return advance_run(own, evaluator, execution, run, work)
 
     def in_turn(each: tuple[Any, ...]) -> Run:
         group, *own = each

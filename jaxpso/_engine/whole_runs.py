@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import machine
-from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Evaluator, Inline
 from jaxpso._engine.fused_runs import FusedRuns, refuse_if_asked_for
-from jaxpso._engine.plan import FUSED, Batching, Execution, Limits, threads_for
+from jaxpso._engine.loop import advance_run
+from jaxpso._engine.plan import FUSED, Batching, Execution, Horizon, threads_for
 from jaxpso._engine.record import Record
-from jaxpso._engine.run import begin, shapes_of
+from jaxpso._engine.run import begin, find_shapes
 from jaxpso._engine.task import Task
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._jax import compat, deferred
@@ -26,7 +26,7 @@ from jaxpso._problem.traced import Traced
 _Arguments = tuple[Task, Traced, Any]
 
 
-def final_record(task: Task, functions: Traced, key: Any, limits: Limits) -> Record:
+def final_record(task: Task, functions: Traced, key: Any, limits: Horizon) -> Record:
     """The record of the run with this key, once it has stopped. It has no derivatives."""
     arguments = *jax.lax.stop_gradient((task, functions)), key
     if functions.costs.has_effects or not deferred.is_possible(arguments):
@@ -35,21 +35,21 @@ def final_record(task: Task, functions: Traced, key: Any, limits: Limits) -> Rec
         search = functools.partial(_run_under_xla, execution, arguments)
         return one_by_one(search) if execution.batching == Batching.IN_TURN else search()
     run_all, work = functools.partial(_run_all, limits), limits.max_evals * functions.work
-    return deferred.deferred(run_all, shapes_of(task).record, arguments, work)
+    return deferred.deferred(run_all, find_shapes(task).record, arguments, work)
 
 
 def _run_under_xla(execution: Execution, arguments: _Arguments) -> Record:
     task, functions, key = arguments
     run = compat.on_current_mesh(begin(task, key))
-    return loop.advance(task, Inline(task, functions), execution, run).record
+    return advance_run(task, Inline(task, functions), execution, run).record
 
 
 def _run_fused(task: Task, evaluator: Evaluator, key: Any) -> Record:
-    return loop.advance(task, evaluator, FUSED, begin(task, key)).record
+    return advance_run(task, evaluator, FUSED, begin(task, key)).record
 
 
 def _run_all(
-    limits: Limits, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
+    limits: Horizon, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
 ) -> Record:
     """The records of a batch, as a `deferred` function gives them."""
     leaves, structure = jax.tree.flatten(arguments)

@@ -173,3 +173,20 @@ def refusing_damage(name: str, kind: str) -> Iterator[None]:
             f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
         )
         raise ValueError(f"{name} is damaged, or not a jaxpso {kind}: {cause}") from error
+
+
+def name_leaves(tree: Any) -> list[str]:
+    """Name each leaf. A user's keys may make two paths look alike, such as `1` and `"1"`."""
+    names: list[str] = []
+    for path, _ in jax.tree.leaves_with_path(tree):
+        name = label(path)
+        names.append(f"{name} {len(names)}" if name in names else name)
+    return names
+
+
+def read_array(named: dict[str, np.ndarray], name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """Copy the array with this name, which must have this shape and type."""
+    array = named[name]
+    if array.shape != shape or array.dtype != dtype:
+        raise ValueError(f"{name} is {array.dtype} {array.shape}, not {dtype} {shape}")
+    return np.array(array)

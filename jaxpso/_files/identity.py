@@ -11,9 +11,10 @@ import numpy as np
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._core import checks
 from jaxpso._core.layout import label
+from jaxpso._engine.batch import Extent
 from jaxpso._engine.task import Task
 from jaxpso._files.deep_digest import deep_digest
-from jaxpso._jobs.batch import Plan
+from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.variables.choice import Choice
@@ -52,33 +53,27 @@ def _pieces(array: np.ndarray) -> list[np.ndarray]:
     return np.array_split(array.reshape(-1), 1 + array.nbytes // _BYTES_AT_ONCE)
 
 
-def identity_of_functions(problem: Problem, plan: Plan) -> dict[str, Any]:
-    """The figures that tell one problem from another before anything has been called."""
-    data = plan.instances and plan.instances.varied
+def identify_problem(problem: Problem, flat: FlatProblem, extent: Extent) -> dict[str, Any]:
+    """Return the figures that tell one problem from another before anything has been called."""
+    data = extent.instances and extent.instances.varied
     return {
         "lower": digest(problem.lower),
         "upper": digest(problem.upper),
         "variables": _kinds(problem.variables),
         "args": digest(problem.args),
         "tables": digest([*map(_as_table, jax.tree.leaves(problem.args))]),
-        "data": digest((data, plan.boxes) if plan.boxes else data),
+        "data": digest((data, extent.boxes) if extent.boxes else data),
         "objects": deep_digest((_objects_in((problem.args, data)), _options(problem.variables))),
         "random": problem.random,
         "points": problem._front_size,
         "black_box": problem._calling is not None,
+        "integer": list(flat.box.integers),
+        "x0": digest(flat.x0),
+        "precondition": bool(problem._calling and problem._calling.precondition),
     }
 
 
-def identity_of_outline(outline: Task) -> dict[str, Any]:
-    """The figures of a task that are known before its constraints are."""
-    return {
-        "integer": list(outline.problem.box.integers),
-        "x0": digest(outline.search.starting_points()),
-        "precondition": outline.has_precondition,
-    }
-
-
-def identity_of_task(task: Task) -> dict[str, Any]:
+def identify_task(task: Task) -> dict[str, Any]:
     """The other figures that, with the settings, tell one study from another."""
     constraints = task.problem.constraints
     equality_tol = np.asarray(task.problem.tolerances.equality).tolist()

@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxpso._core import machine
 from jaxpso._core.batching import select
-from jaxpso._engine.record import Record
+from jaxpso._engine.batch import Extent, Snapshot, bytes_of, make_blank, put, take
+from jaxpso._engine.record import History, Record
 from jaxpso._engine.requests import Mode
-from jaxpso._engine.run import Run, begin, best_of, shapes_of, with_status
+from jaxpso._engine.run import Run, begin, find_shapes, update_status
+from jaxpso._engine.search import Earlier
+from jaxpso._engine.status import Status
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs.batch import Plan, Snapshot, bytes_of, put, take
-from jaxpso._results.result import History
-from jaxpso._results.runs import Status
 
 _MOST_BYTES_OF_SEARCHES = 2**28
 # The searches are held as they were saved, fresh, converted, and in the batch.
@@ -26,13 +26,14 @@ def has_room_for_searches(like: Run, runs: int) -> bool:
     return runs * bytes_of(like.search) <= _MOST_BYTES_OF_SEARCHES
 
 
-def adapted(
-    task: Task, earlier: Task, saved: Snapshot, key: Any, plan: Plan, mode: Mode
+def adapt_snapshot(
+    task: Task, earlier: Task, saved: Snapshot, key: Any, extent: Extent, mode: Mode
 ) -> Snapshot:
     """The snapshot for a task, from that for an `earlier` one with another budget or search."""
-    records, like = saved.records, shapes_of(task)
-    if records.history:
-        records = records._replace(history=_resampled(records.history, task.sample_evals))
+    records, like = saved.records, find_shapes(task)
+    if records.history and like.record.history and task.sample_evals is not None:
+        history = _add_missing_figures(records.history, like.record.history)
+        records = records._replace(history=_resample(history, np.asarray(task.sample_evals)))
     goes_on = np.isin(records.status, [Status.RUNNING, Status.MAX_EVALS]) & (records.evals > 0)
     has_search = np.isin(np.arange(len(goes_on)), saved.indices)
     needed = _COPIES_OF_THE_SEARCHES * int(goes_on.sum()) * bytes_of(like.search)
@@ -46,36 +47,47 @@ def adapted(
         return Snapshot.blank(like, 0)._replace(records=records)
 
     searches = jax.tree.map(
-        lambda one: np.zeros((len(indices), *one.shape), one.dtype), shapes_of(earlier).search
+        lambda one: np.zeros((len(indices), *one.shape), one.dtype), find_shapes(earlier).search
     )
     put(searches, has_search[indices], take(saved.searches, np.isin(saved.indices, indices)))
     each = (
-        plan.seeds(indices).astype(np.uint32),
-        plan.own_boxes(indices),
+        extent.seeds(indices).astype(np.uint32),
+        extent.own_boxes(indices),
         take(records, indices),
         searches,
         has_search[indices],
     )
-    runs = jax.device_get(Cache(task, earlier, key).call(_continued, *each, mode=mode))
+    runs = jax.device_get(Cache(task, earlier, key).call(_resume_runs, *each, mode=mode))
     put(records, indices, runs.record)
     return Snapshot(records, indices, runs.search)
 
 
-def _continued(shared: Task, earlier: Task, key: Any, *each: Any, mode: Mode) -> Run:
-    def one(seed: jax.Array, boxes: Any, record: Record, saved: Any, has_search: jax.Array) -> Run:
+def _resume_runs(shared: Task, earlier: Task, key: Any, *each: Any, mode: Mode) -> Run:
+    def resume_one(
+        seed: jax.Array, boxes: Any, record: Record, saved: Any, has_search: jax.Array
+    ) -> Run:
         task = shared.of_instance(boxes)
         # With the run's own key, a part that starts anew would ask for its first points again.
         new_key = jax.random.fold_in(jax.random.fold_in(key, seed), record.evals)
         fresh = begin(task, new_key).search
-        problem, best = task.problem.with_edges(), best_of(record)
-        search = earlier.search.passed_to(task.search, problem, saved, fresh, mode, best)
-        return with_status(task, Run(record, select(has_search, search, fresh)))
+        search = task.search.resume(
+            task.pose_problem(), Earlier(earlier.search, saved, record.best), fresh, mode
+        )
+        return update_status(task, Run(record, select(has_search, search, fresh)))
 
-    return jax.vmap(one)(*each)
+    return jax.vmap(resume_one)(*each)
 
 
-def _resampled(history: History, marks: np.ndarray) -> History:
+def _resample(history: History, marks: np.ndarray) -> History:
     """The histories at other evaluation counts. Each takes the next sample, or else the last."""
     places = [np.searchsorted(evals, marks) for evals in history.evals]
     rows, samples = np.arange(len(places))[:, None], np.minimum(places, len(marks) - 1)
     return jax.tree.map(lambda array: array[rows, samples], history)
+
+
+def _add_missing_figures(history: History, like: History) -> History:
+    """Give histories NaN for the figures of a swarm, if only the larger budget has a swarm."""
+    blank: History = make_blank(like, len(history.evals), np.nan)
+    return history._replace(
+        handler=blank.handler | history.handler, report=blank.report | history.report
+    )

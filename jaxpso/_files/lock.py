@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxpso._jobs import cluster
+from jaxpso._jax import cluster
 
 
 @contextlib.contextmanager

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxpso._fused import nodes
-from jaxpso._fused.nodes import INDEX, Block, Node, Shape, View, long_axes, squeeze
+from jaxpso._fused.nodes import INDEX, Block, Node, Shape, StridedView, long_axes, squeeze
 from jaxpso._fused.simplify import simplify
 
 _LEAST_READS_TO_COPY = 3
 
-Piece = tuple[View, Callable[[View], View]]
+Piece = tuple[StridedView, Callable[[StridedView], StridedView]]
 """Some entries, and a function that gives their place in a view of a larger array."""
 
 
@@ -33,7 +33,7 @@ class Graph:
         self.copies: list[nodes.Write] = []
         self.links: dict[Any, None] = {}
         self.foreign: list[Any] = []
-        self.pieces: dict[View, list[tuple[list[int], View]]] = {}
+        self.pieces: dict[StridedView, list[tuple[list[int], StridedView]]] = {}
         self._constants: dict[Any, Node] = {}
 
     @contextlib.contextmanager
@@ -43,7 +43,7 @@ class Graph:
         yield block
         self.block = outer
 
-    def constant(self, value: Any, dtype: Any = None) -> View:
+    def constant(self, value: Any, dtype: Any = None) -> StridedView:
         """An array that is part of the program."""
         array = np.asarray(value, dtype)
         shape = squeeze(array.shape)
@@ -54,13 +54,15 @@ class Graph:
             )
         return self._constants[key].view(array.shape)
 
-    def parameter(self, shape: Shape, dtype: np.dtype) -> View:
+    def parameter(self, shape: Shape, dtype: np.dtype) -> StridedView:
         """A new input of the present block."""
         view = nodes.Parameter(self.block, squeeze(shape), dtype).view(shape)
         self.block.parameters.append(view)
         return view
 
-    def map(self, operation: str, *operands: View, dtype: np.dtype | None = None) -> View:
+    def map(
+        self, operation: str, *operands: StridedView, dtype: np.dtype | None = None
+    ) -> StridedView:
         """An elementwise operation. Unless a `dtype` is given, it has that of its last operand.
 
         It is computed only along the axes on which some operand varies, and in the order of their
@@ -79,7 +81,7 @@ class Graph:
         return node.view().put_axes(axes, len(shape)).broadcast(shape)
 
     def _map_along(
-        self, operation: str, views: Sequence[View], axes: list[int], dtype: np.dtype
+        self, operation: str, views: Sequence[StridedView], axes: list[int], dtype: np.dtype
     ) -> Node:
         operands = [view.take_axes(axes) for view in views]
         if operation != "copy":
@@ -92,7 +94,7 @@ class Graph:
             lambda block: nodes.Map(block, operands[0].shape, dtype, operation, operands=key[1]),
         )
 
-    def _prepare(self, view: View, home: Block) -> View:
+    def _prepare(self, view: StridedView, home: Block) -> StridedView:
         """An operand of a node in this block, in the form that is quickest to read."""
         if not view.shape:
             return view
@@ -123,7 +125,7 @@ class Graph:
         home.known[key] = make(home)
         return home.known[key]
 
-    def scalar(self, view: View) -> Node:
+    def scalar(self, view: StridedView) -> Node:
         """A view's first entry, in a register."""
         if not view.node.shape:
             return view.node
@@ -131,7 +133,7 @@ class Graph:
             return self.constant(view.node.value.flat[view.offset]).node
         return self._map_along("copy", [view], [], view.dtype)
 
-    def dense(self, view: View) -> View:
+    def dense(self, view: StridedView) -> StridedView:
         """The same entries as the whole of one node, in row-major order."""
         if not view.size:
             return self.constant(np.zeros(view.shape, view.dtype))
@@ -141,21 +143,21 @@ class Graph:
             return view.node.view(view.shape)
         return self._map_along("copy", [view], long_axes(view.shape), view.dtype).view(view.shape)
 
-    def _is_whole(self, view: View) -> bool:
+    def _is_whole(self, view: StridedView) -> bool:
         is_in_order = view.take_axes(long_axes(view.shape)) == view.node.view(squeeze(view.shape))
         return is_in_order and view.size == math.prod(view.node.shape)
 
-    def convert(self, view: View, dtype: Any) -> View:
+    def convert(self, view: StridedView, dtype: Any) -> StridedView:
         """The entries in another type."""
         return view if view.dtype == dtype else self.map("convert", view, dtype=np.dtype(dtype))
 
-    def clamp(self, view: View, most: int) -> View:
+    def clamp(self, view: StridedView, most: int) -> StridedView:
         """Whole numbers, brought within 0 to `most`, as indices."""
         limit = self.constant(min(most, np.iinfo(view.dtype).max), view.dtype)
         above_zero = self.map("max", self.constant(0, view.dtype), view)
         return self.convert(self.map("min", limit, above_zero), INDEX)
 
-    def look_up(self, table: View, offsets: View) -> View:
+    def look_up(self, table: StridedView, offsets: StridedView) -> StridedView:
         """A table's entries, each read further on in its memory by its offset, and within it."""
         shape = table.shape
         table, offsets = table.broadcast(shape), offsets.broadcast(shape)
@@ -175,7 +177,9 @@ class Graph:
         )
         return found.view().put_axes(axes, len(shape)).broadcast(shape)
 
-    def write(self, target: View, source: View, after: Sequence[Node] = ()) -> nodes.Write:
+    def write(
+        self, target: StridedView, source: StridedView, after: Sequence[Node] = ()
+    ) -> nodes.Write:
         """A copy of some entries into a view of memory of the same shape."""
         axes = sorted(long_axes(source.shape), key=lambda axis: -abs(target.strides[axis]))
         source, target = source.take_axes(axes), target.take_axes(axes)
@@ -190,7 +194,9 @@ class Graph:
             self.block, memory.shape, memory.dtype, memory, after=(memory, *writes)
         )
 
-    def copy_for_updating(self, array: View, updates: View) -> tuple[View, View, Node]:
+    def copy_for_updating(
+        self, array: StridedView, updates: StridedView
+    ) -> tuple[StridedView, StridedView, Node]:
         """Memory like an array, the updates that are to go there, and a write that fills it first.
 
         If the array is not needed afterwards, the write is later dropped: see `in_place.py`.
@@ -206,7 +212,7 @@ class Graph:
         self.copies.append(self.write(memory.node.view(), array.node.view()))
         return memory, updates, self.copies[-1]
 
-    def assemble(self, shape: Shape, pieces: Sequence[Piece], overlap: bool = False) -> View:
+    def assemble(self, shape: Shape, pieces: Sequence[Piece], overlap: bool = False) -> StridedView:
         """An array that some pieces fill. If they may `overlap`, each is written after the last."""
         pieces = [piece for piece in pieces if piece[0].size]
         last = pieces[-1][0]
@@ -221,10 +227,10 @@ class Graph:
     def reduce(
         self,
         combiner: str | Block,
-        operands: Sequence[View],
-        initial: Sequence[View],
+        operands: Sequence[StridedView],
+        initial: Sequence[StridedView],
         axes: Sequence[int],
-    ) -> list[View]:
+    ) -> list[StridedView]:
         """The totals of some arrays of one shape over these axes."""
         shape = operands[0].shape
         others = [axis for axis in range(len(shape)) if axis not in axes]
@@ -252,6 +258,6 @@ class Graph:
             combiner.owner = node
         own_shape = tuple(shape[axis] for axis in kept)
         for view in operands:
-            node.outcomes.append(nodes.Outcome(self.block, own_shape, view.dtype, after=(node,)))
+            node.outcomes.append(nodes.Output(self.block, own_shape, view.dtype, after=(node,)))
         places = [others.index(axis) for axis in kept]
         return [outcome.view().put_axes(places, len(others)) for outcome in node.outcomes]

@@ -36,7 +36,7 @@ def _is_made_anew_for(array: Node, block: Block) -> bool:
             array.block.repeats and block.parent is array.block and block.owner is array.block.owner
         )
     # The outcome of a branch may be any array that one of its cases could see.
-    is_borrowed = isinstance(array, nodes.Outcome) and isinstance(array.after[0], nodes.Branch)
+    is_borrowed = isinstance(array, nodes.Output) and isinstance(array.after[0], nodes.Branch)
     return array.block is block and not is_borrowed and not isinstance(array, nodes.Constant)
 
 

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpso._fused import machine
-from jaxpso._fused.machine import Target
+from jaxpso._fused.machine import Processor
 from jaxpso._fused.nodes import Shape, Unsupported
 
 # As in XLA, subnormal numbers are taken for zero: a processor is very slow with them.
@@ -208,7 +208,7 @@ define void @launch(ptr %plan, ptr %table, ptr %memory) {
 _LAUNCH_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
-def write_text(target: Target) -> str:
+def write_text(target: Processor) -> str:
     """The text of `launch(plan, table, scratch)` for a kind of machine."""
     if target.architecture not in _FLUSHING:
         raise Unsupported(f"the processor {target.triple}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 _ATTRIBUTES = 'attributes #0 = { nounwind "min-legal-vector-width"="512" }'
 
 
-class Target(NamedTuple):
+class Processor(NamedTuple):
     """A kind of machine, as LLVM names it."""
 
     triple: str
@@ -40,14 +40,14 @@ def _llvm() -> Any:
 
 
 @functools.cache
-def host() -> Target:
+def host() -> Processor:
     """The machine that this process runs on."""
     llvm = _llvm()
     features = llvm.get_host_cpu_features().flatten()
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _make_machine(target: Target) -> Any:
+def _make_machine(target: Processor) -> Any:
     kind = _llvm().Target.from_triple(target.triple)
     return kind.create_target_machine(target.processor, target.features, opt=2, jit=True)
 
@@ -60,7 +60,7 @@ def _make_context() -> Any:
     return llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))
 
 
-def _optimise(text: str, target: Target) -> tuple[Any, Any]:
+def _optimise(text: str, target: Processor) -> tuple[Any, Any]:
     """A module, and the machine for which it has been optimised."""
     llvm, machine = _llvm(), _make_machine(target)
     module = llvm.parse_assembly(f"{text}\n{_ATTRIBUTES}", _make_context())
@@ -82,7 +82,7 @@ def _optimise(text: str, target: Target) -> tuple[Any, Any]:
     return module, machine
 
 
-def make_assembly(text: str, target: Target) -> str:
+def make_assembly(text: str, target: Processor) -> str:
     """The machine code for any target, as a person reads it."""
     module, machine = _optimise(text, target)
     return machine.emit_assembly(module)

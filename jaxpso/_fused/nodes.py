@@ -36,7 +36,7 @@ def squeeze(shape: Sequence[int]) -> Shape:
     return tuple(length for length in shape if length != 1)
 
 
-class View(NamedTuple):
+class StridedView(NamedTuple):
     """An array that is read from a node by strides, as in NumPy. Making one costs nothing.
 
     Attributes:
@@ -67,34 +67,34 @@ class View(NamedTuple):
         node = self.node
         return node.value[()] if isinstance(node, Constant) and not node.shape else None
 
-    def take_axes(self, axes: Sequence[int | None]) -> "View":
+    def take_axes(self, axes: Sequence[int | None]) -> "StridedView":
         """The view with these axes in this order. `None` is a new axis of length one.
 
         Of an axis that is left out, it has the first entry.
         """
         shape = tuple(1 if axis is None else self.shape[axis] for axis in axes)
         strides = tuple(0 if axis is None else self.strides[axis] for axis in axes)
-        return View(self.node, shape, strides, self.offset, self.shifts)
+        return StridedView(self.node, shape, strides, self.offset, self.shifts)
 
-    def put_axes(self, places: Sequence[int], rank: int) -> "View":
+    def put_axes(self, places: Sequence[int], rank: int) -> "StridedView":
         """The view with its axes at these places among `rank` axes. The others have length one."""
         return self.take_axes([places.index(at) if at in places else None for at in range(rank)])
 
-    def broadcast(self, shape: Sequence[int]) -> "View":
+    def broadcast(self, shape: Sequence[int]) -> "StridedView":
         """The view broadcast to a shape. Each of its axes of length one gets a stride of 0."""
         pairs = zip(self.shape, self.strides, strict=True)
         own = [stride if length > 1 else 0 for length, stride in pairs]
         strides = (0,) * (len(shape) - len(own)) + tuple(own)
-        return View(self.node, tuple(shape), strides, self.offset, self.shifts)
+        return StridedView(self.node, tuple(shape), strides, self.offset, self.shifts)
 
     def slice(
         self, starts: Sequence[int], shape: Sequence[int], steps: Sequence[int] | None = None
-    ) -> "View":
+    ) -> "StridedView":
         """The part of this shape that begins at `starts`."""
         offset = sum(start * stride for start, stride in zip(starts, self.strides, strict=True))
         pairs = zip(self.strides, steps or [1] * len(shape), strict=True)
         strides = tuple(int(stride * step) for stride, step in pairs)
-        return View(self.node, tuple(shape), strides, self.offset + int(offset), self.shifts)
+        return StridedView(self.node, tuple(shape), strides, self.offset + int(offset), self.shifts)
 
 
 @dataclasses.dataclass(eq=False)
@@ -113,8 +113,8 @@ class Block:
     parent: "Block | None" = None
     repeats: bool = False
     is_a_case: bool = False
-    parameters: list[View] = dataclasses.field(default_factory=list)
-    results: list[View] = dataclasses.field(default_factory=list)
+    parameters: list[StridedView] = dataclasses.field(default_factory=list)
+    results: list[StridedView] = dataclasses.field(default_factory=list)
     owner: "Node | None" = None
     known: dict[Any, "Node"] = dataclasses.field(default_factory=dict)
 
@@ -140,16 +140,16 @@ class Node:
     shape: Shape
     dtype: np.dtype
     _: dataclasses.KW_ONLY
-    operands: tuple[View, ...] = ()
+    operands: tuple[StridedView, ...] = ()
     after: "tuple[Node, ...]" = ()
     number: int = dataclasses.field(default_factory=lambda: next(_numbers))
 
-    def view(self, shape: Sequence[int] | None = None) -> View:
+    def view(self, shape: Sequence[int] | None = None) -> StridedView:
         """All its entries in order, in its own shape or in another of the same size."""
         shape = self.shape if shape is None else tuple(shape)
-        return View(self, shape, dense_strides(shape))
+        return StridedView(self, shape, dense_strides(shape))
 
-    def views(self) -> tuple[View, ...]:
+    def views(self) -> tuple[StridedView, ...]:
         """Those that its loop goes through."""
         return self.operands
 
@@ -161,7 +161,7 @@ class Node:
         yield from ((node, False) for node in self.after)
 
 
-def needs_of(views: Sequence[View]) -> tuple[Node, ...]:
+def needs_of(views: Sequence[StridedView]) -> tuple[Node, ...]:
     """The nodes on which some views depend."""
     return tuple(node for view in views for node in (view.node, *(each for each, _ in view.shifts)))
 
@@ -178,7 +178,7 @@ class Parameter(Node):
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Outcome(Node):
+class Output(Node):
     """One of the outputs of the node that it comes `after`.
 
     Attributes:
@@ -199,9 +199,9 @@ class Map(Node):
 class Lookup(Node):
     """The entries of a `table`, each read further on in its memory by its one operand."""
 
-    table: View
+    table: StridedView
 
-    def views(self) -> tuple[View, ...]:
+    def views(self) -> tuple[StridedView, ...]:
         return *self.operands, self.table
 
 
@@ -222,9 +222,9 @@ class Storage(Node):
 class Write(Node):
     """A copy of its operand into a view of some memory."""
 
-    target: View
+    target: StridedView
 
-    def views(self) -> tuple[View, ...]:
+    def views(self) -> tuple[StridedView, ...]:
         return *self.operands, self.target
 
 
@@ -239,7 +239,7 @@ class Scatter(Node):
         combiner: makes the new entry from the old one and the update; `None` to take the update.
     """
 
-    target: View
+    target: StridedView
     combiner: Block | None
 
 
@@ -273,11 +273,11 @@ class Branch(Node):
 
     index: Node
     cases: list[Block]
-    outcomes: list[Outcome] = dataclasses.field(default_factory=list)
+    outcomes: list[Output] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Loop(Node):
+class While(Node):
     """A `while` loop. Each array that it carries has two buffers, which take turns.
 
     Attributes:
@@ -288,7 +288,7 @@ class Loop(Node):
         outcomes: the carried values once it has ended.
     """
 
-    first: list[View]
+    first: list[StridedView]
     test: Block
     body: Block
     outcomes: list[Node] = dataclasses.field(default_factory=list)

@@ -13,7 +13,7 @@ from jaxpso._fused import launcher, machine
 from jaxpso._fused.emit.function import Code, emit
 from jaxpso._fused.emit.memory import ALIGNMENT
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.machine import Target
+from jaxpso._fused.machine import Processor
 from jaxpso._fused.nodes import Shape, Type, Unsupported
 from jaxpso._fused.python_function import PythonFunction, raise_any_error
 from jaxpso._fused.translate import array_type, translate
@@ -50,7 +50,7 @@ class Compiled(NamedTuple):
     foreign: list[Any]
 
 
-def write_code(traced: Any, target: Target, shared: int = 0) -> Code:
+def write_code(traced: Any, target: Processor, shared: int = 0) -> Code:
     """LLVM's text for a closed jaxpr, whose first few inputs are `shared`."""
     graph = Graph()
     inputs = [graph.parameter(*array_type(aval)) for aval in traced.in_avals]

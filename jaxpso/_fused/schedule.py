@@ -31,7 +31,7 @@ class _Use(NamedTuple):
     is_aligned: bool
 
 
-class Schedule:
+class Timetable:
     """The order of the work for some outputs.
 
     Attributes:
@@ -145,7 +145,7 @@ def _find_uses(outputs: Sequence[Node]) -> dict[Node, list[_Use]]:
     while waiting:
         node = waiting.pop()
         needs = [(needed, _Use(node, is_aligned)) for needed, is_aligned in node.needs()]
-        if isinstance(node, nodes.Outcome):
+        if isinstance(node, nodes.Output):
             needs += [(source, _Use(node.after[0], False)) for source in node.sources]
         for needed, use in needs:
             if needed not in uses:

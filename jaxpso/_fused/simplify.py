@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._fused.nodes import BOOLEAN, View
+from jaxpso._fused.nodes import BOOLEAN, StridedView
 
 # On whole numbers and booleans, NumPy gives what the machine would.
 _EXACT: dict[str, Callable[..., Any]] = {
@@ -28,8 +28,11 @@ _EXACT: dict[str, Callable[..., Any]] = {
 
 
 def simplify(
-    constant: Callable[..., View], operation: str, operands: Sequence[View], dtype: np.dtype
-) -> View | None:
+    constant: Callable[..., StridedView],
+    operation: str,
+    operands: Sequence[StridedView],
+    dtype: np.dtype,
+) -> StridedView | None:
     """The result of an operation, up to broadcasting, if it is known without computing it."""
     numbers = [view.number for view in operands]
     are_whole = all(number is not None and number.dtype.kind != "f" for number in numbers)
@@ -50,8 +53,8 @@ def simplify(
 
 
 def _with_a_special_number(
-    operation: str, operands: Sequence[View], dtype: np.dtype
-) -> View | None:
+    operation: str, operands: Sequence[StridedView], dtype: np.dtype
+) -> StridedView | None:
     for known, other in operands, operands[::-1]:
         if known.number is None:
             continue

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import Shape, Unsupported, View
+from jaxpso._fused.nodes import Shape, StridedView, Unsupported
 from jaxpso._fused.rewrites import REWRITES
 from jaxpso._fused.rewrites.loops import is_a_key
 from jaxpso._fused.rules import RULES
@@ -33,7 +33,7 @@ def array_type(aval: Any) -> tuple[Shape, np.dtype]:
     return tuple(aval.shape), aval.dtype
 
 
-def translate(graph: Graph, traced: Any, inputs: Sequence[View]) -> list[View]:
+def translate(graph: Graph, traced: Any, inputs: Sequence[StridedView]) -> list[StridedView]:
     """The outputs of a jaxpr, open or closed, as views of new nodes in the graph."""
     jaxpr = getattr(traced, "jaxpr", traced)
     if jaxpr.effects:
@@ -42,7 +42,7 @@ def translate(graph: Graph, traced: Any, inputs: Sequence[View]) -> list[View]:
     for variable, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
         known[variable] = _constant(graph, value, variable.aval)
 
-    def read(atom: Any) -> View:
+    def read(atom: Any) -> StridedView:
         return _constant(graph, atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -51,24 +51,26 @@ def translate(graph: Graph, traced: Any, inputs: Sequence[View]) -> list[View]:
     return list(map(read, jaxpr.outvars))
 
 
-def _constant(graph: Graph, value: Any, aval: Any) -> View:
+def _constant(graph: Graph, value: Any, aval: Any) -> StridedView:
     if isinstance(value, jax.core.Tracer):
         raise Unsupported("a constant that is being traced")
     words = jax.random.key_data(value) if is_a_key(aval) else value
     return graph.constant(words, array_type(aval)[1])
 
 
-def _translate_equation(graph: Graph, equation: Any, inputs: list[View]) -> Sequence[View]:
+def _translate_equation(
+    graph: Graph, equation: Any, inputs: list[StridedView]
+) -> Sequence[StridedView]:
     name, types = equation.primitive.name, [array_type(each.aval) for each in equation.outvars]
     if not any(math.prod(shape) for shape, _ in types):
         return [graph.constant(np.zeros(*each)) for each in types]
 
-    def call(traced: Any, views: Sequence[View]) -> list[View]:
+    def call(traced: Any, views: Sequence[StridedView]) -> list[StridedView]:
         return translate(graph, traced, views)
 
     def call_function(
-        function: Callable[..., Any], /, *views: View, **parameters: Any
-    ) -> list[View]:
+        function: Callable[..., Any], /, *views: StridedView, **parameters: Any
+    ) -> list[StridedView]:
         given = tuple((view.shape, view.dtype) for view in views)
         settings = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         return call(_trace(function, given, tuple(parameters.items()), settings), views)
@@ -80,7 +82,7 @@ def _translate_equation(graph: Graph, equation: Any, inputs: list[View]) -> Sequ
         found = call_function(REWRITES[name], *inputs, **_parameters_for(name, equation))
     else:
         raise Unsupported(f"the primitive {name}")
-    outputs = [found] if isinstance(found, View) else found
+    outputs = [found] if isinstance(found, StridedView) else found
     assert [(view.shape, view.dtype) for view in outputs] == types, f"the rule for {name}"
     return outputs
 

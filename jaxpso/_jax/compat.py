@@ -9,8 +9,6 @@ import jax.experimental
 import jax.extend
 import numpy as np
 
-enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
-
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or (
     jax.core.get_opaque_trace_state
 )

@@ -24,7 +24,7 @@ class Axis(NamedTuple):
     is_mapped: tuple[bool, ...]
 
 
-Function: TypeAlias = Callable[[str, bool, Any, Sequence[Axis]], Any]
+DeferredFunction: TypeAlias = Callable[[str, bool, Any, Sequence[Axis]], Any]
 """`function(platform, is_portable, arguments, axes)` gives the results, with all those axes first.
 
 The arguments have the axes over which they are mapped first, and in that order. A program that
@@ -35,15 +35,15 @@ _DEFERRED.multiple_results = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Call:
+class _DeferredCall:
     """A function, the structure of its arguments, and the shapes of its results for one member."""
 
-    function: Function
+    function: DeferredFunction
     structure: Any
     results: Sequence[Any]
 
 
-def deferred(function: Function, results: Any, arguments: Any, work: float) -> Any:
+def deferred(function: DeferredFunction, results: Any, arguments: Any, work: float) -> Any:
     """The results of a function, which have no derivatives.
 
     Args:
@@ -53,7 +53,7 @@ def deferred(function: Function, results: Any, arguments: Any, work: float) -> A
         work: roughly the arithmetic operations for one member.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    call = _Call(function, structure, jax.tree.leaves(results))
+    call = _DeferredCall(function, structure, jax.tree.leaves(results))
     outputs = _DEFERRED.bind(*leaves, call=call, axes=(), work=work)
     return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
@@ -68,20 +68,25 @@ def is_possible(arguments: Any) -> bool:
 
 
 @_DEFERRED.def_abstract_eval
-def _find_shapes(*leaves: Any, call: _Call, axes: Sequence[Axis], work: float) -> list[Any]:
+def _find_shapes(*leaves: Any, call: _DeferredCall, axes: Sequence[Axis], work: float) -> list[Any]:
     batch = tuple(axis.size for axis in axes)
     return [jax.core.ShapedArray(batch + each.shape, each.dtype) for each in call.results]
 
 
 def _run_on(
-    platform: str, is_portable: bool, *leaves: Any, call: _Call, axes: Sequence[Axis], work: float
+    platform: str,
+    is_portable: bool,
+    *leaves: Any,
+    call: _DeferredCall,
+    axes: Sequence[Axis],
+    work: float,
 ) -> list[Any]:
     arguments = jax.tree.unflatten(call.structure, leaves)
     return jax.tree.leaves(call.function(platform, is_portable, arguments, axes))
 
 
 def _add_an_axis(
-    leaves: Any, places: Any, call: _Call, axes: Sequence[Axis], work: float
+    leaves: Any, places: Any, call: _DeferredCall, axes: Sequence[Axis], work: float
 ) -> tuple[Any, Any]:
     pairs = list(zip(leaves, places, strict=True))
     leading = [each if at is None else jnp.moveaxis(each, at, 0) for each, at in pairs]

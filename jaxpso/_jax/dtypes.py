@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from jaxpso._core import machine
-from jaxpso._core.layout import precision
-from jaxpso._jax import compat
+from jaxpso._core.layout import enable_x64, precision
 
 T = TypeVar("T")
 
@@ -36,7 +35,7 @@ def computing_in(dtype: Any) -> Iterator[None]:
     """A context in which JAX computes in this float type, in the current thread alone."""
     token = _USERS_PRECISION.set(users_precision())
     try:
-        with compat.enable_x64(dtype == FLOAT64):
+        with enable_x64(dtype == FLOAT64):
             yield
     finally:
         _USERS_PRECISION.reset(token)
@@ -45,7 +44,7 @@ def computing_in(dtype: Any) -> Iterator[None]:
 @contextlib.contextmanager
 def as_the_user_has_it() -> Iterator[None]:
     """A context for the user's own Python code, with their own precision and default device."""
-    with compat.enable_x64(users_precision() == FLOAT64), machine.on_the_users_device():
+    with enable_x64(users_precision() == FLOAT64), machine.on_the_users_device():
         yield
 
 

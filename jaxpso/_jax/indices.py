@@ -116,7 +116,7 @@ def _has_a_chosen_mode(equation: Any) -> bool:
     return is_scatter
 
 
-def _may_name_a_mode(call: jaxprs.Frame) -> bool:
+def _may_name_a_mode(call: jaxprs.CallSite) -> bool:
     so_far = [each for each in dis.get_instructions(call.code) if each.offset <= call.offset]
     if so_far[-1].opname == "CALL_FUNCTION_EX":  # It passes `**keywords`.
         return True

@@ -21,8 +21,8 @@ from jaxpso._core.kernels import end_kernel
 from jaxpso._core.layout import array_module, precision
 from jaxpso._jax import control_flow, costs, jaxprs
 from jaxpso._jax.in_turn import never_batched_on_cpu
-from jaxpso._jax.rerolling import Loop, rerolled
-from jaxpso._jax.steps import Body, Step, last_uses
+from jaxpso._jax.rerolling import RolledLoop, rerolled
+from jaxpso._jax.steps import Body, Operation, last_uses
 
 # Second derivatives are the highest that any solver takes.
 _HIGHEST_ORDER = 2
@@ -74,7 +74,7 @@ class Operations:
 
         # Thousands of floats may be needed only as a loop's stacked inputs. `stack` gathers those
         # in one operation, so they are not unpacked one by one.
-        loops = (step for step in self._steps if isinstance(step, Loop))
+        loops = (step for step in self._steps if isinstance(step, RolledLoop))
         stacks = (slots for loop in loops for slots in loop.stacked.values())
         skipped = {slot for slots in stacks if self.floats.keys() >= set(slots) for slot in slots}
         single = [slot for slot in self.floats if slot not in skipped]
@@ -84,7 +84,7 @@ class Operations:
         return _run(self.body, self._steps, known | self.kept, stack, for_batch, *inputs)
 
     @functools.cached_property
-    def _steps(self) -> Sequence[Step | Loop]:
+    def _steps(self) -> Sequence[Operation | RolledLoop]:
         return _with_loops(self.body)
 
     def outline(self) -> list[Any]:
@@ -127,11 +127,11 @@ class _Reader:
 
     def read_body(self, traced: Any) -> Body:
         inputs = tuple(next(self._slots) for _ in jaxprs.opened(traced).invars)
-        steps: dict[Any, Step] = {}
+        steps: dict[Any, Operation] = {}
         outputs = tuple(map(self._place, self._read(traced, inputs, steps)))
         return Body(inputs, tuple(steps.values()), outputs)
 
-    def _read(self, traced: Any, inputs: Sequence[Any], steps: dict[Any, Step]) -> list[Any]:
+    def _read(self, traced: Any, inputs: Sequence[Any], steps: dict[Any, Operation]) -> list[Any]:
         """Add a jaxpr's steps, and return its outputs."""
         jaxpr = jaxprs.opened(traced)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -150,7 +150,7 @@ class _Reader:
             values.update(zip(equation.outvars, outputs, strict=True))
         return [value(atom) for atom in jaxpr.outvars]
 
-    def _add(self, equation: Any, operands: list[Any], steps: dict[Any, Step]) -> Step:
+    def _add(self, equation: Any, operands: list[Any], steps: dict[Any, Operation]) -> Operation:
         """The step for an equation: an earlier one, if that computes the same."""
         if not all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.outvars):
             raise NotImplementedError("a value that is no plain array, such as a mutable one")
@@ -174,7 +174,7 @@ class _Reader:
             )
             outputs = tuple(next(self._slots) for _ in equation.outvars)
             read = tuple(map(self.read_body, bodies))
-            steps[same] = Step(operation, inputs, outputs, read, equation)
+            steps[same] = Operation(operation, inputs, outputs, read, equation)
         return steps[same]
 
     def _place(self, value: Any, stays: bool = False, converted: bool = False) -> int:
@@ -197,13 +197,13 @@ class _Reader:
         return slot
 
 
-def _with_loops(body: Body) -> Sequence[Step | Loop]:
+def _with_loops(body: Body) -> Sequence[Operation | RolledLoop]:
     return rerolled(body) if len(body.steps) >= _STEPS_OF_A_LONG_BODY else body.steps
 
 
 def _run(
     body: Body,
-    steps: Sequence[Step | Loop],
+    steps: Sequence[Operation | RolledLoop],
     known: dict[int, Any],
     stack: Any,
     for_batch: bool,
@@ -211,7 +211,7 @@ def _run(
 ) -> list[Any]:
     """A body's outputs. `stack(known, slots)` gives some slots' values along a new first axis."""
 
-    def apply(step: Step, known: dict[int, Any]) -> None:
+    def apply(step: Operation, known: dict[int, Any]) -> None:
         bodies = [
             functools.partial(_run, each, _with_loops(each), known, stack, for_batch)
             for each in step.bodies
@@ -229,14 +229,14 @@ def _run(
     for index, step in enumerate(steps):
         if crossing := [slot for slot in cuts.get(index, ()) if jaxprs.is_float(known[slot])]:
             known.update(zip(crossing, end_kernel([known[slot] for slot in crossing]), strict=True))
-        if isinstance(step, Loop):
+        if isinstance(step, RolledLoop):
             step.run(known, functools.partial(stack, known), apply)
         else:
             apply(step, known)
     return [jnp.asarray(known[slot]) for slot in body.outputs]
 
 
-def _cuts(body: Body, steps: Sequence[Step | Loop]) -> dict[int, list[int]]:
+def _cuts(body: Body, steps: Sequence[Operation | RolledLoop]) -> dict[int, list[int]]:
     """Where a long body is cut into kernels: the steps' indices, and the slots that cross there."""
     if len(steps) < _STEPS_OF_A_LONG_BODY:
         return {}

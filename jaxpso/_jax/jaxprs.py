@@ -15,7 +15,7 @@ _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 
-class Frame(NamedTuple):
+class CallSite(NamedTuple):
     """A place in a Python function: its code, and the offset of an instruction."""
 
     code: CodeType
@@ -27,10 +27,10 @@ class Frame(NamedTuple):
         return self.code.co_filename.startswith(_JAX_FOLDER)
 
 
-def frames(equation: Any) -> Iterator[Frame]:
+def frames(equation: Any) -> Iterator[CallSite]:
     """The calls that made an equation, from the innermost outwards."""
     traceback = equation.source_info.traceback
-    return map(Frame, *traceback.raw_frames()) if traceback else iter(())
+    return map(CallSite, *traceback.raw_frames()) if traceback else iter(())
 
 
 def opened(traced: Any) -> Any:

@@ -22,7 +22,7 @@ _Evaluate: TypeAlias = Callable[[Numbers, Sequence[Any], bool], list[Any]]
 
 _CONTEXT = jax.make_user_context()
 # The programs that have passed `_try_a_batch`, by their keys, while some compilation uses them.
-_PROVEN: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
+_PROVEN: "weakref.WeakValueDictionary[Any, TracedProgram]" = weakref.WeakValueDictionary()
 
 
 @contextlib.contextmanager
@@ -36,7 +36,7 @@ def afresh(token: object | None = None) -> Iterator[None]:
         yield
 
 
-class Program:
+class TracedProgram:
     """A traced function without its numbers. Equal programs compute alike.
 
     Attributes:
@@ -56,7 +56,7 @@ class Program:
         self._outline = outline
 
     def __eq__(self, other: object) -> bool:
-        return other is self or (isinstance(other, Program) and self._key == other._key)
+        return other is self or (isinstance(other, TracedProgram) and self._key == other._key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -80,7 +80,7 @@ class Trace:
         with afresh(self._token):
             self.jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
-    def program(self) -> tuple[Program, Numbers]:
+    def program(self) -> tuple[TracedProgram, Numbers]:
         """The program and its numbers, by the fastest method that works on a batch of points."""
         with contextlib.suppress(Exception):
             return self._interpreted()
@@ -132,18 +132,20 @@ class Trace:
         largest = float(np.finfo(precision()).max)
         return any((abs(np.asarray(array)) > np.float64(largest)).any() for array in arrays)
 
-    def _interpreted(self) -> tuple[Program, Numbers]:
+    def _interpreted(self) -> tuple[TracedProgram, Numbers]:
         with afresh(self._token):  # Custom derivative rules are traced now.
             operations, numbers = interpreter.take_apart(self.jaxpr)
         program = _PROVEN.get(operations.key)
         if program is None:
             costs = Costs.of(self.jaxpr)
-            program = Program(operations.evaluate, operations.key, operations.outline(), costs)
+            program = TracedProgram(
+                operations.evaluate, operations.key, operations.outline(), costs
+            )
             self._try_a_batch(program, numbers)
             _PROVEN[operations.key] = program
         return program, numbers
 
-    def _plain(self, in_turn: bool) -> tuple[Program, Numbers]:
+    def _plain(self, in_turn: bool) -> tuple[TracedProgram, Numbers]:
         """A program that JAX itself evaluates. It equals no other, so it is compiled afresh."""
         jaxpr, costs = self.jaxpr.jaxpr, Costs.of(self.jaxpr)
 
@@ -155,12 +157,12 @@ class Trace:
 
         arrays = [_fixed(constant) for constant in self.jaxpr.consts]
         outline = [equation.primitive.name for equation in jaxpr.eqns]
-        program = Program(evaluate, object(), outline, costs)
+        program = TracedProgram(evaluate, object(), outline, costs)
         numbers = Numbers(np.zeros(0, precision()), arrays)
         self._try_a_batch(program, numbers)
         return program, numbers
 
-    def _try_a_batch(self, program: Program, numbers: Numbers) -> None:
+    def _try_a_batch(self, program: TracedProgram, numbers: Numbers) -> None:
         """Trace the program for a batch of points, so that it fails now if it is going to."""
         point, *others = self._inputs
         options = {"for_batch": True} if program.costs.calls_lapack else {}

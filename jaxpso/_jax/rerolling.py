@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._jax.steps import Body, Step, last_uses
+from jaxpso._jax.steps import Body, Operation, last_uses
 
 # The scan's body has at least this many steps, so that XLA has something to fuse.
 _LEAST_PERIOD, _MOST_PERIOD = 24, 600
@@ -21,7 +21,7 @@ _MULTIPLES_OF_A_PERIOD = 1, 2, 3, 4
 _SELECTIONS = "slice", "squeeze"
 
 
-class Loop(NamedTuple):
+class RolledLoop(NamedTuple):
     """A stretch of steps that repeats. Its second iteration is the template for all.
 
     Attributes:
@@ -36,7 +36,7 @@ class Loop(NamedTuple):
         inputs, outputs: all the slots that it reads, and those that it fills.
     """
 
-    steps: tuple[Step, ...]
+    steps: tuple[Operation, ...]
     iterations: int
     carried: dict[int, tuple[int, int]]
     stacked: dict[int, tuple[int, ...]]
@@ -48,7 +48,7 @@ class Loop(NamedTuple):
         self,
         known: dict[int, Any],
         stack: Callable[[Sequence[int]], jax.Array],
-        apply: Callable[[Step, dict[int, Any]], None],
+        apply: Callable[[Operation, dict[int, Any]], None],
     ) -> None:
         """Add its outputs to the `known` values. `apply` does the same for one step."""
         wanted, following = set(self.outputs), [own for _, own in self.carried.values()]
@@ -76,14 +76,14 @@ class Loop(NamedTuple):
                     known[slot] = jax.lax.index_in_dim(values, index, keepdims=False)
 
 
-def rerolled(body: Body) -> list[Step | Loop]:
+def rerolled(body: Body) -> list[Operation | RolledLoop]:
     """A body's steps, with loops in place of the stretches that repeat."""
     steps = _with_selections_first(body)
     last_use = last_uses(steps, body.outputs)
     numbers: dict[Any, int] = {}
     kinds = np.array([numbers.setdefault(_kind(step), len(numbers)) for step in steps])
 
-    def between(start: int, stop: int) -> list[Step | Loop]:
+    def between(start: int, stop: int) -> list[Operation | RolledLoop]:
         stretch = _longest_repetition(kinds[start:stop])
         if stretch is None:
             return list(steps[start:stop])
@@ -99,7 +99,7 @@ def rerolled(body: Body) -> list[Step | Loop]:
     return between(0, len(steps))
 
 
-def _with_selections_first(body: Body) -> list[Step]:
+def _with_selections_first(body: Body) -> list[Operation]:
     """The steps, with those that only pick entries, such as `data[i]`, moved out of the loops."""
     computed: set[int] = set()
     selections, others = [], []
@@ -112,7 +112,7 @@ def _with_selections_first(body: Body) -> list[Step]:
     return selections + others
 
 
-def _kind(step: Step) -> Any:
+def _kind(step: Operation) -> Any:
     """What two steps share if one can stand for the other."""
     if step.bodies or step.equation.effects:
         return object()
@@ -132,8 +132,8 @@ def _longest_repetition(kinds: np.ndarray) -> tuple[int, int, int] | None:
 
 
 def _loop(
-    steps: list[Step], start: int, period: int, iterations: int, last_use: dict[int, int]
-) -> Loop | None:
+    steps: list[Operation], start: int, period: int, iterations: int, last_use: dict[int, int]
+) -> RolledLoop | None:
     """The loop that begins at the step `start`, if all its iterations are wired alike."""
     if iterations < _LEAST_ITERATIONS:
         return None
@@ -175,6 +175,6 @@ def _loop(
         writes[1][place]: tuple(iteration[place] for iteration in writes) for place in places
     }
     inputs = {slot for iteration in reads for slot in iteration} - written.keys()
-    return Loop(
+    return RolledLoop(
         tuple(each[1]), iterations, carried, stacked, collected, tuple(inputs), tuple(outputs)
     )

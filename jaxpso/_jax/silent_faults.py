@@ -67,7 +67,7 @@ def find_suspects(traced: Any) -> list[Suspect]:
     ]
 
 
-def _calling_frame(equation: Any) -> jaxprs.Frame | None:
+def _calling_frame(equation: Any) -> jaxprs.CallSite | None:
     return next((frame for frame in jaxprs.frames(equation) if not frame.is_in_jax), None)
 
 

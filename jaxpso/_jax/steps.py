@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class Operation:
     """One operation on numbered slots. `bodies` are those of a loop or a branch."""
 
     operation: Any
@@ -20,7 +20,7 @@ class Body(NamedTuple):
     """Some steps in order, with the slots that they are given and those that they give back."""
 
     inputs: tuple[int, ...]
-    steps: tuple[Step, ...]
+    steps: tuple[Operation, ...]
     outputs: tuple[int, ...]
 
 

@@ -5,36 +5,38 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._black_box.calls import Calls
+from jaxpso._engine.batch import Extent, put, take
 from jaxpso._engine.equality_check import needs_a_check, probes, with_checked_tolerances
 from jaxpso._engine.record import Record
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs.batch import Plan, put, take
-from jaxpso._jobs.runner import Runner
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
 
 
-def checked_records(functions: Any, runner: Runner, plan: Plan, records: Record) -> Record:
-    """A copy of the records after the check, or the records themselves if they need none.
+def check_equalities(
+    task: Task, functions: Traced | Calls, extent: Extent, records: Record
+) -> Record:
+    """Check the tolerances of every run. Return a copy of the records, unless they need no check.
 
     A black box is not called for it: a model of the calls that it has had stands in.
     """
-    task, runs = runner.task, np.arange(plan.size)
+    runs = np.arange(extent.size)
     if not needs_a_check(task) or (isinstance(functions, Traced) and functions.costs.has_effects):
         return records
     if isinstance(functions, Traced):
         assert records.gauge is not None
         if (records.gauge.is_local | (records.violation > 0)).all():
             return records  # Those come from exact gradients, so nothing need be compiled.
-        data = functions.converted(plan.instances.varied) if plan.instances else {}
-        each = records, runs // (plan.runs or 1), plan.own_boxes(runs)
+        data = functions.converted(extent.instances.varied) if extent.instances else {}
+        each = records, runs // (extent.runs or 1), extent.own_boxes(runs)
         cache = Cache(task, functions.with_memory_limit(), data, fuses=functions.are_for_fusing)
         return jax.device_get(cache.call(_check_traced, *each))
     records = jax.tree.map(np.copy, records)
     for run in np.flatnonzero(records.violation == 0).tolist():
-        own, record = task.of_instance(plan.own_boxes(run)), take(records, run)
-        if model := runner.model(record.point, record.values, run):
+        own, record = task.of_instance(extent.own_boxes(run)), take(records, run)
+        if model := functions.fit_model(task, run, np.asarray(record.point), record.values):
             cache = Cache(own, fuses=True)
             values = model.evaluate(np.asarray(cache.call(_probes, record.point)))
             put(records, run, cache.call(_check_by_values, record, values, model.error))

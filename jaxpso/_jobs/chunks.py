@@ -56,7 +56,7 @@ def chunk_size(
     """
     on_cpu, points = on[0].platform == "cpu", task.largest_request
     # Runs that a CPU takes one after another share the memory for the functions.
-    are_together = (task.is_generational or not on_cpu) and not is_fused
+    are_together = (task.facts.is_generational or not on_cpu) and not is_fused
     each = _TEMPORARIES * bytes_per_run(task) + data + are_together * points * functions.footprint
     most = min(
         room(on) / threads(on) / each,

@@ -11,11 +11,10 @@ import numpy as np
 from jaxpso._core import checks, files, machine
 from jaxpso._files.lock import locked
 from jaxpso._files.migrations import with_saved_defaults
-from jaxpso._jax import compat, dtypes
-from jaxpso._jobs import cluster
-from jaxpso._jobs.arguments import read_key
-from jaxpso._jobs.job import Job, Options
+from jaxpso._jax import cluster, compat, dtypes
+from jaxpso._jobs.job import BatchOptions, Job
 from jaxpso._jobs.progress import Progress
+from jaxpso._jobs.setup import RunOptions, read_key
 from jaxpso._problem.mistakes import explains_misplaced_arguments
 from jaxpso._problem.problem import Problem
 from jaxpso._results.result import Result
@@ -91,12 +90,13 @@ def minimize(
         path = cluster.on_first(lambda: files.check_writable("checkpoint", checkpoint))
     if path is not None and files.is_csv(path) and not path.exists():
         raise ValueError("checkpoint cannot be CSV: end its name in .npz, and use log for a table")
-    options = Options(
-        key, runs, instances, max_evals, patience, target, milestone, x0, history, bool(log)
-    )
+    options = RunOptions(max_evals, patience, target, milestone, x0, history)
+    batch = BatchOptions(key, runs, instances, bool(log))
     with locked(path):
         if path is not None:
             problem, dtype = with_saved_defaults(path, problem, dtype)
-        dtype, job = dtypes.in_a_suitable_precision(dtype, lambda: Job(problem, algorithm, options))
+        dtype, job = dtypes.in_a_suitable_precision(
+            dtype, lambda: Job(problem, algorithm, options, batch)
+        )
         with dtypes.computing_in(dtype):
             return job.run(path, started, started + seconds, progress, callback)

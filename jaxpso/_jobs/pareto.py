@@ -9,19 +9,18 @@ import jax
 
 from jaxpso._core import checks
 from jaxpso._diagnose.answer import check_result
-from jaxpso._engine.plan import Limits
+from jaxpso._engine.plan import Horizon
 from jaxpso._engine.task import Task
 from jaxpso._engine.whole_runs import final_record
 from jaxpso._jax.cache import Cache
 from jaxpso._jobs import minimize as single
-from jaxpso._jobs.arguments import read_key
 from jaxpso._jobs.progress import Progress
-from jaxpso._jobs.setup import make_draft
+from jaxpso._jobs.setup import RunOptions, prepare_traced_functions, read_key, read_setup
 from jaxpso._problem.mistakes import explains_misplaced_arguments
-from jaxpso._problem.prepare import prepare_traced, shaped_like
+from jaxpso._problem.prepare import shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
-from jaxpso._results.from_records import arranged, front_of
+from jaxpso._results.from_records import arrange_front, make_front
 from jaxpso._results.front import Front
 from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.fronts.catalogue import FrontAlgorithm
@@ -116,17 +115,18 @@ def solve(
         key: a JAX key. Run `i` of `minimize` uses `jax.random.fold_in(key, i)`.
     """
     problem = shaped_like(for_a_front(problem, points), x0)
-    flat, functions = prepare_traced(problem, "which solve cannot trace: use pareto.minimize")
-    task = make_draft(problem, algorithm, max_evals, x0=x0, history=history).task(flat.constraints)
-    front = Cache(task, functions).call(_run_once, read_key("key", key), limits=Limits.of(task))
-    return check_result(problem, flat, functions, front)
+    functions = prepare_traced_functions(problem, "pareto.minimize")
+    options = RunOptions(max_evals, x0=x0, history=history)
+    task = read_setup(problem, algorithm, options).make_task(functions.constraints)
+    front = Cache(task, functions).call(_run_once, read_key("key", key), limits=Horizon.of(task))
+    return check_result(problem, functions, front)
 
 
-def _run_once(task: Task, functions: Traced, key: Any, limits: Limits) -> Front:
+def _run_once(task: Task, functions: Traced, key: Any, limits: Horizon) -> Front:
     task, functions = _without_a_derivative((task, functions))
     record = final_record(task, functions, key, limits)
-    aux = jax.vmap(functions.aux_at, in_axes=1)(arranged(record).points)
-    return dataclasses.replace(front_of(task, record), aux=aux)
+    aux = jax.vmap(functions.aux_at, in_axes=1)(arrange_front(record).points)
+    return dataclasses.replace(make_front(task, record), aux=aux)
 
 
 @jax.custom_jvp

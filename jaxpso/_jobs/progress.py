@@ -12,10 +12,13 @@ import jax
 import numpy as np
 
 from jaxpso._core.checks import printable
+from jaxpso._engine.batch import Extent
+from jaxpso._engine.status import Status
 from jaxpso._engine.task import Task
 from jaxpso._jax.dtypes import computing_in
-from jaxpso._jobs.batch import Batch, Plan
-from jaxpso._results.runs import Status, in_numpy
+from jaxpso._jobs.batch import Batch
+from jaxpso._results.from_records import make_batch_result
+from jaxpso._results.runs import in_numpy
 
 _LEAST_SECONDS_BETWEEN_DRAWS = 0.2
 # Adding up a million records takes a while, so the wait is at least this many times a draw's cost.
@@ -33,7 +36,7 @@ class Progress:
     seconds: float
     _batch: Batch = dataclasses.field(repr=False)
     _task: Task = dataclasses.field(repr=False)
-    _plan: Plan = dataclasses.field(repr=False)
+    _extent: Extent = dataclasses.field(repr=False)
 
     @property
     def evals(self) -> int:
@@ -45,7 +48,7 @@ class Progress:
         """The share of the work that is done, from 0 to 1."""
         records = self._batch.current()
         stopped = records.status != Status.RUNNING
-        return float(np.where(stopped, 1, records.evals / self._task.max_evals).mean())
+        return float(np.where(stopped, 1, records.evals / self._task.limits.max_evals).mean())
 
     @property
     def best(self) -> Any:
@@ -55,7 +58,7 @@ class Progress:
         """
         records = self._batch.current()
         with computing_in(records.point.dtype):
-            found = self._plan.result(self._task, records)
+            found = make_batch_result(self._task, self._extent, records)
         return in_numpy(jax.tree.map(np.array, found if records.front else found.best))
 
 

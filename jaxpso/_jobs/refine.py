@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from typing import Any
+import operator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +13,34 @@ import numpy as np
 
 from jaxpso._black_box import auxiliary
 from jaxpso._black_box.functions import BlackBox
-from jaxpso._black_box.loop import BlackBoxDriver
+from jaxpso._black_box.loop import BlackBoxRun
 from jaxpso._black_box.simulator import Simulator
 from jaxpso._core import checks
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.layout import Layout
 from jaxpso._diagnose.answer import check_result
-from jaxpso._engine.plan import Limits
-from jaxpso._engine.record import Record, result_of
+from jaxpso._engine.plan import Horizon
+from jaxpso._engine.record import Record
+from jaxpso._engine.status import Limits, Status
+from jaxpso._engine.stepper import SearchStepper
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs.arguments import read_budget
-from jaxpso._jobs.setup import Draft
+from jaxpso._jobs.setup import Setup, prepare_functions, read_budget
 from jaxpso._jobs.solve import run_once
 from jaxpso._jobs.stepping import on_host_for_a_black_box
+from jaxpso._problem.box import Box
 from jaxpso._problem.derivatives import has_reverse_mode
-from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes, boxes_of_runs
 from jaxpso._problem.instances import data_of_runs, instances_of
 from jaxpso._problem.points import read_result
-from jaxpso._problem.prepare import prepare, shaped_like
+from jaxpso._problem.prepare import shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
+from jaxpso._results.from_records import make_result
 from jaxpso._results.front import Front
 from jaxpso._results.result import Result, in_the_precision_of_its_result, zero_point
-from jaxpso._results.runs import Status, in_numpy
-from jaxpso._solvers import catalogue
-from jaxpso._solvers.default.algorithm import hybrid
-from jaxpso._solvers.descent.search import DescentSearch
-from jaxpso._solvers.lbfgs.descent import LargeDescentSearch
-from jaxpso._solvers.random.choice import for_random_functions
+from jaxpso._results.runs import in_numpy
+from jaxpso._solvers.catalogue import Polish
 from jaxpso._solvers.sqp.limits import why_too_large
 
 _VALUES = "x", "fun", "inequality", "equality"
@@ -87,35 +87,29 @@ def refine(
     checks.instance("result", result, Result, "a jaxpso.Result")
     problem, cases = instances_of(problem, result, instances)
     problem = shaped_like(problem, zero_point(result))
-    (flat, functions), data = prepare(problem, cases), data_of_runs(cases, np.size(result.fun))
-    before, box = jax.lax.stop_gradient(result) if checks.traced(result) else result, flat.box
-    boxes = boxes_of_runs(problem, cases, np.size(result.fun))
+    functions, count = prepare_functions(problem, cases), np.size(result.fun)
+    before = jax.lax.stop_gradient(result) if checks.traced(result) else result
+    box, boxes = Box.of(problem), boxes_of_runs(problem, cases, count)
     box = boxes.for_any(box) if boxes else box
 
-    def inside(point: jax.Array, own: Boxes | None) -> jax.Array:
-        own_box = own.in_place_of(box) if own else box
-        # A run that was stopped before it began has no point.
-        point = jnp.clip(jnp.nan_to_num(point), own_box.lower, own_box.upper)
-        return own_box.snap(point[:, None])[:, 0]
-
-    starts = jax.vmap(inside)(read_result(before, box), boxes)
-    draft = Draft.of(problem, box, DescentSearch(None), read_budget(max_evals))
-    keys, failure = None, None
-    if problem.random:
-        max_evals = draft.outline.max_evals
-        usual = catalogue.search_of(hybrid(), starts[0][:, None], max_evals, history=False)
-        draft = Draft.of(problem, box, for_random_functions(usual, box, max_evals), max_evals)
-        starts, keys = starts[:, :, None], jax.random.split(jax.random.key(_SEED), len(starts))
+    starts = jax.vmap(functools.partial(_bring_inside, box))(read_result(before, box), boxes)
+    setup = Setup.of(problem, Polish(), box, starts[0], Limits(read_budget(max_evals)))
+    each = _Polishing(
+        starts, data_of_runs(cases, count), boxes, jax.random.split(jax.random.key(_SEED), count)
+    )
+    failure = None
     if isinstance(functions, Traced):
-        if why_too_large(flat) and not problem.random:
-            draft = Draft.of(problem, box, _large_descent(flat, functions), draft.outline.max_evals)
-        task = draft.task(flat.constraints)
-        cache = Cache(
-            task, functions.with_memory_limit(), (starts, functions.converted(data), boxes, keys)
+        task = setup.make_task(functions.constraints)
+        reason = None if problem.random else why_too_large(task.problem)
+        if reason and not has_reverse_mode(functions.__call__, box.size):
+            raise ValueError(f"problem: {reason}, and JAX gives no gradient in reverse mode")
+        each = each._replace(data=functions.converted(each.data))
+        polished = Cache(task, functions.with_memory_limit(), each).call(
+            _polish, limits=Horizon.of(task)
         )
-        polished = cache.call(_polish, limits=Limits.of(task))
     else:
-        polished, failure = _polish_black_box(draft, functions, (starts, data, boxes, keys))
+        polished, failure = _polish_black_box(setup, functions, each)
+
     runs = np.shape(result.fun)
     polished = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), polished)
     without_aux = (dataclasses.replace(each, aux=None) for each in (before, polished))
@@ -132,23 +126,39 @@ def refine(
         failure.result = polished  # type: ignore[attr-defined]
         raise failure
     if isinstance(functions, Traced):
-        return check_result(problem, flat, functions, polished, cases)
+        return check_result(problem, functions, polished, cases)
     return polished
 
 
-def _large_descent(problem: FlatProblem, functions: Traced) -> LargeDescentSearch:
-    if not has_reverse_mode(functions.__call__, problem.box.size):
-        raise ValueError(
-            f"problem: {why_too_large(problem)}, and JAX gives no gradient in reverse mode"
-        )
-    return LargeDescentSearch(None)
+class _Polishing(NamedTuple):
+    """What differs between the runs that are to be polished, for one of them or along a first axis.
+
+    Attributes:
+        start: its point, as a column.
+        data, boxes: its instance's own `args` and bounds.
+        key: for random functions.
+    """
+
+    start: jax.Array
+    data: dict[int, Any]
+    boxes: Boxes | None
+    key: jax.Array
+
+    def adapt(self, task: Task) -> Task:
+        """Give the shared task this run's box and starting point."""
+        task = task.of_instance(self.boxes)
+        return task.replace(problem=task.problem.replace(x0=self.start))
 
 
-def _polish(task: Task, functions: Traced, runs: tuple[Any, ...], limits: Limits) -> Result:
-    def polish(run: tuple[Any, ...]) -> Result:
-        start, own_data, boxes, key = run
-        own_task = task.of_instance(boxes).replace(search=task.search.starting_from(start))
-        return run_once(own_task, functions.of_instance(own_data), key, limits)
+def _bring_inside(box: Box, point: jax.Array, own: Boxes | None) -> jax.Array:
+    """Return the nearest point of the box, as a column. A run that never began has only NaN."""
+    box = own.in_place_of(box) if own else box
+    return box.snap(jnp.clip(jnp.nan_to_num(point), box.lower, box.upper)[:, None])
+
+
+def _polish(task: Task, functions: Traced, runs: _Polishing, limits: Horizon) -> Result:
+    def polish(run: _Polishing) -> Result:
+        return run_once(run.adapt(task), functions.of_instance(run.data), run.key, limits)
 
     # Equal groups, since a remainder would be compiled apart.
     count = len(runs[0])
@@ -159,32 +169,31 @@ def _polish(task: Task, functions: Traced, runs: tuple[Any, ...], limits: Limits
 
 
 def _polish_black_box(
-    draft: Draft, functions: BlackBox, runs: tuple[Any, ...]
+    setup: Setup, functions: BlackBox, each: _Polishing
 ) -> tuple[Result, BaseException | None]:
-    """The polished runs, and any exception that has cut them short."""
-    starts, data, boxes, keys = runs
-    drivers = []
+    """Return the polished runs, and any exception that has cut them short."""
+    make_task, runs = functools.cache(setup.make_task), []
     failure: BaseException | None = None
     with contextlib.closing(Simulator(functions)) as simulator:
-        for index, start in enumerate(starts):
-            outline = draft.outline.of_instance(boxes and boxes.rows(index))
-            search = outline.search.starting_from(start)
-            own_draft = draft.replace(outline=outline.replace(search=search))
-            own = functions.of_instance({place: rows[index] for place, rows in data.items()})
-            driver = BlackBoxDriver(own_draft, own)
-            driver.start(None if keys is None else keys[index])
+        for index in range(len(each.start)):
+            own: _Polishing = jax.tree.map(operator.itemgetter(index), each)
+            stepper = SearchStepper(own.adapt(make_task(simulator.constraints)), own.key)
+            runs.append((own, run := BlackBoxRun(stepper, functions.of_instance(own.data), index)))
             try:
-                while driver.running and not failure:
-                    driver.step(simulator)
+                if not failure:
+                    run.advance(simulator)
+                if not failure and run.is_provisional and simulator.constraints:
+                    run.learn(own.adapt(make_task(simulator.constraints)))
+                    run.advance(simulator)
             except BaseException as error:
                 failure = error
-            drivers.append(driver)
-    for driver in drivers:
-        # A run that has had no call succeed has not learnt the constraints' layouts.
-        if driver.draft and simulator.constraints:
-            driver.learn(driver.draft.task(simulator.constraints))
-    results = [result_of(driver.task, _as_ended(driver.run.record)) for driver in drivers]
-    aux = [driver.aux or {} for driver in drivers]
+
+    results = []
+    for own, run in runs:
+        if run.is_provisional:
+            run.learn(own.adapt(make_task(simulator.layouts)))
+        results.append(make_result(run.stepper.task, _as_ended(run.finish(simulator))))
+    aux = [run.aux or {} for _, run in runs]
     stacked = auxiliary.rebuilt(auxiliary.stacked(aux, [1] * len(aux)), simulator.example_of_aux)
     result = jax.tree.map(lambda *runs: np.stack(runs), *results)
     return dataclasses.replace(result, aux=stacked), failure

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpso._engine.run import Run, is_running
+from jaxpso._engine.status import Status
 from jaxpso._files.checkpoint import Checkpoint
-from jaxpso._jobs import cluster
+from jaxpso._jax import cluster
 from jaxpso._jobs.batch import Batch
-from jaxpso._jobs.compiled import is_out_of_memory
+from jaxpso._jobs.compiled_runner import is_out_of_memory
 from jaxpso._jobs.runner import Runner
-from jaxpso._results.runs import Status
 
 # Processes agree this often on stopping and saving. Each time idles them a little.
 _SYNC_SECONDS = 2.0
 
 
-class _Scheduler:
+class _ChunkQueue:
     """The queue of this process's unfinished chunks, the started ones first."""
 
     def __init__(self, runner: Runner, batch: Batch) -> None:
@@ -45,7 +45,7 @@ class _Scheduler:
         # One more than there are threads, so that none waits for this one to hand it work.
         while self._waiting and len(self._working) <= self._runner.threads:
             first = list(itertools.islice(self._waiting, self._runner.interleaved))
-            chunk = self._runner.next_chunk(first)
+            chunk = self._runner.choose_chunk(first)
             self._waiting.remove(chunk)
             arguments = self._batch.indices(chunk), self._batch.runs(chunk)
             if self._pool is None:
@@ -92,34 +92,34 @@ def work_through(
 
     Returns `None` if XLA ran out of memory: nothing is lost then, and smaller chunks may go on.
     """
-    scheduler, status = _Scheduler(runner, batch), Status.RUNNING
+    queue, status = _ChunkQueue(runner, batch), Status.RUNNING
     error: BaseException | None = None
     out_of_memory: Any = ()
     alone, next_sync = jax.process_count() == 1, time.monotonic()
     while True:
         try:
-            if scheduler.busy and not status:
-                scheduler.work()
-                if not scheduler.is_out_of_memory and watch():
+            if queue.busy and not status:
+                queue.work()
+                if not queue.is_out_of_memory and watch():
                     status = Status.CALLBACK
                 elif time.monotonic() > deadline:
                     status = Status.TIME_LIMIT
-            can_go_on = scheduler.busy and not status and not scheduler.is_out_of_memory
+            can_go_on = queue.busy and not status and not queue.is_out_of_memory
             if can_go_on and not alone and time.monotonic() <= next_sync:
                 continue
             due = checkpoint is not None and checkpoint.is_due()
-            own = status, scheduler.busy, due, scheduler.is_out_of_memory
+            own = status, queue.busy, due, queue.is_out_of_memory
             statuses, busy, dues, out_of_memory = zip(*cluster.exchange(own), strict=True)
             status, next_sync = max(statuses), time.monotonic() + _SYNC_SECONDS
             if status or not any(busy) or any(out_of_memory):
                 break
             if checkpoint is not None and dues[0]:
-                checkpoint.save(cluster.snapshot(batch))
+                checkpoint.save(batch.take_snapshot())
         except BaseException as caught:
             if error is not None and not isinstance(caught, KeyboardInterrupt):
                 raise  # The processes can no longer agree to stop.
             status, error = Status.INTERRUPTED, error or caught
-    scheduler.close()
+    queue.close()
     if status == Status.INTERRUPTED and error is None:
         error = KeyboardInterrupt("another process was interrupted, or has failed")
     return None if any(out_of_memory) and not status else Stop(status, error)

@@ -8,16 +8,21 @@ import jax
 from jaxpso._core import checks
 from jaxpso._diagnose.answer import check_result
 from jaxpso._engine.equality_check import needs_a_check, with_checked_tolerances
-from jaxpso._engine.plan import Limits
-from jaxpso._engine.record import result_of
+from jaxpso._engine.plan import Horizon
 from jaxpso._engine.task import Task
 from jaxpso._engine.whole_runs import final_record
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs.arguments import read_key
-from jaxpso._jobs.setup import make_draft, refuse_external
-from jaxpso._problem.prepare import prepare_traced, shaped_like
+from jaxpso._jobs.setup import (
+    RunOptions,
+    prepare_traced_functions,
+    read_key,
+    read_setup,
+    refuse_external,
+)
+from jaxpso._problem.prepare import shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
+from jaxpso._results.from_records import make_result
 from jaxpso._results.result import Result
 from jaxpso._sensitivity.implicit import Inputs, Solution, as_function_of
 from jaxpso._sensitivity.sample_problem import without_margins
@@ -57,19 +62,19 @@ def solve(
     """
     refuse_external(algorithm, "solve")
     problem = shaped_like(problem, x0)
-    flat, functions = prepare_traced(problem, "which solve cannot trace: use minimize")
-    draft = make_draft(problem, algorithm, max_evals, target, x0, history, patience)
-    task = draft.task(flat.constraints)
+    functions = prepare_traced_functions(problem, "minimize")
+    options = RunOptions(max_evals, patience, target, x0=x0, history=history)
+    task = read_setup(problem, algorithm, options).make_task(functions.constraints)
     checks.known("unconverged", unconverged, ["nan", "zero"])
     cache = Cache(task, functions)
     result = cache.call(
-        run_once, read_key("key", key), limits=Limits.of(task), unconverged=unconverged
+        run_once, read_key("key", key), limits=Horizon.of(task), unconverged=unconverged
     )
-    return check_result(problem, flat, functions, result)
+    return check_result(problem, functions, result)
 
 
 def run_once(
-    task: Task, functions: Traced, key: Any, limits: Limits, unconverged: str = "nan"
+    task: Task, functions: Traced, key: Any, limits: Horizon, unconverged: str = "nan"
 ) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
     record = final_record(task, functions, key, limits)
@@ -77,12 +82,13 @@ def run_once(
         fixed_task, fixed_functions = jax.lax.stop_gradient((task, functions))
         record = with_checked_tolerances(fixed_task, record, fixed_functions.at_columns)
     solution = Solution(record.point, record.values, record.violation)
-    inputs = Inputs(task.problem, functions)
+    problem = task.problem.replace(x0=None)  # A minimum does not depend on where the search began.
+    inputs = Inputs(problem, functions)
     if isinstance(task.search, Validated):
         assert record.errors is not None
-        means = functions.averaged(*task.search.last_sample(task.problem, key))
+        means = functions.averaged(*task.search.find_last_sample(key))
         errors = record.errors.inequality
-        inputs = Inputs(without_margins(task.problem, means, record.point, errors), means)
+        inputs = Inputs(without_margins(problem, means, record.point, errors), means)
     solution = as_function_of(unconverged, solution, inputs)
-    result = result_of(task, record._replace(**solution._asdict()))
+    result = make_result(task, record._replace(**solution._asdict()))
     return dataclasses.replace(result, aux=functions.aux_at(solution.point))

@@ -11,34 +11,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._black_box import auxiliary
+from jaxpso._black_box.failures import laid_out_as, shows_constraints
 from jaxpso._black_box.functions import BlackBox, as_batches
-from jaxpso._black_box.loop import BlackBoxDriver
+from jaxpso._black_box.loop import BlackBoxRun
 from jaxpso._black_box.simulator import Simulator
 from jaxpso._core import checks, machine
 from jaxpso._core.batching import select
 from jaxpso._core.key_order import map_in_order
-from jaxpso._core.layout import precision
+from jaxpso._core.layout import Array, precision
 from jaxpso._core.part import Part, static
 from jaxpso._diagnose.answer import check_result
 from jaxpso._diagnose.plain_calls import disagreement
-from jaxpso._engine import loop
-from jaxpso._engine.plan import is_solver_for_fusing
-from jaxpso._engine.record import is_best, result_of
+from jaxpso._engine.loop import advance_one_round
+from jaxpso._engine.plan import should_fuse_search
+from jaxpso._engine.record import Record
 from jaxpso._engine.run import Run, begin, is_running
-from jaxpso._engine.search import GenerationalSearch
+from jaxpso._engine.search import Particles, View
+from jaxpso._engine.stepper import SearchStepper
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache, Programs
-from jaxpso._jobs.arguments import read_key
-from jaxpso._jobs.setup import Draft, make_draft, refuse_external
+from jaxpso._jobs.setup import (
+    RunOptions,
+    Setup,
+    prepare_functions,
+    read_key,
+    read_setup,
+    refuse_external,
+)
 from jaxpso._problem.box import Box
-from jaxpso._problem.prepare import prepare, shaped_like
+from jaxpso._problem.prepare import shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Evaluation, Values, flatten_evaluation
 from jaxpso._problem.variables.tree import has_objects
+from jaxpso._results.from_records import make_result
 from jaxpso._results.result import Result
 from jaxpso._solvers.catalogue import AnyAlgorithm
-from jaxpso.swarm._engine import Swarm, SwarmState, global_best
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -70,15 +78,16 @@ class _Held:
 class State(Part):
     """A run in progress. It is a pytree, and never changes: each call returns a new one.
 
-    The particles' properties are shaped like `x`, with a leading axis over the particles. An
-    `Algorithm` has a `generation` and a `position`, and none of the swarm's other properties.
+    The particles' properties are shaped like `x`, with a leading axis over the particles. A search
+    that has no swarm has a `generation` and a `position`, and none of the swarm's other properties.
     """
 
     _functions: Traced | BlackBox
     _task: Task
     _key: Any
     _run: Run
-    _draft: Draft | None = None  # Until a black box has shown its constraints.
+    _setup: Setup | None = None  # It is needed until a black box has shown its constraints.
+    _failures: int = static(0)  # How many calls have failed before that.
     _held: _Held = static(_Held(None))
     _aux: Any = None  # That of the best point, unless the functions are traced.
 
@@ -86,7 +95,10 @@ class State(Part):
     @on_host_for_a_black_box
     def result(self) -> Result:
         """The result so far."""
-        result, aux = jax.tree.map(jnp.asarray, result_of(self._task, self._run.record)), self._aux
+        result, aux = (
+            jax.tree.map(jnp.asarray, make_result(self._task, self._run.record)),
+            self._aux,
+        )
         if isinstance(self._functions, Traced) and self._functions.code.aux:
             aux = Cache(self._functions).call(_aux_at, self._run.record.point)
         return dataclasses.replace(result, aux=aux)
@@ -101,10 +113,7 @@ class State(Part):
     @on_host_for_a_black_box
     def generation(self) -> jax.Array:
         """How many generations the swarm has evaluated since it last started."""
-        search = self._task.search
-        if isinstance(search, GenerationalSearch):
-            return jnp.asarray(search.generation(self._run.search))
-        return jnp.asarray(self._swarm.generation)
+        return jnp.asarray(self._view.generation)
 
     @property
     @on_host_for_a_black_box
@@ -116,52 +125,48 @@ class State(Part):
     @on_host_for_a_black_box
     def velocity(self) -> Any:
         """The particles' velocities; in the search's own coordinates, where those differ."""
-        velocity = jnp.asarray(self._swarm.velocity.swapaxes(-1, -2))
+        velocity = jnp.asarray(self._particles.velocity.swapaxes(-1, -2))
         return self._task.problem.box.layout.unflatten(velocity)
 
     @property
     @on_host_for_a_black_box
     def personal_best(self) -> Any:
         """Each particle's best point, as the handler sees it."""
-        return self._as_points(self._points(self._swarm.personal_best))
+        return self._as_points(self._points(self._particles.personal_best))
 
     @property
     @on_host_for_a_black_box
     def leader(self) -> Any:
         """The best of the personal bests, as the handler sees it. It may well be infeasible."""
-        index = global_best(*self._swarm_and_state)
-        return self._x_of(self._points(self._swarm.personal_best).swapaxes(-1, -2)[index])
+        index = self._particles.find_leader()
+        return self._x_of(self._points(self._particles.personal_best).swapaxes(-1, -2)[index])
 
     @property
     @on_host_for_a_black_box
     def handler(self) -> Any:
         """The constraint handler's state."""
-        return jax.tree.map(jnp.asarray, self._swarm.handler)
+        return jax.tree.map(jnp.asarray, self._particles and self._view.handler)
 
     @property
-    def _swarm_and_state(self) -> tuple[Swarm, SwarmState]:
-        search = self._task.search
-        found = search.swarm_of(self._run.search) or search.idle_swarm(
-            self._task.problem, self._key
+    def _view(self) -> View:
+        return self._task.search.view(self._run.search)
+
+    @property
+    def _particles(self) -> Particles:
+        if particles := self._view.particles:
+            return particles
+        raise AttributeError(
+            "state: only a swarm has velocities, personal bests, a leader and a handler, and this"
+            " search has none. An Algorithm shows its own figures by `report`, in"
+            " state.result.history"
         )
-        if found is None:
-            raise AttributeError(
-                "state: only a swarm has velocities, personal bests, a leader and a handler. An"
-                " Algorithm shows its own figures by `report`, in state.result.history"
-            )
-        return found
-
-    @property
-    def _swarm(self) -> SwarmState:
-        return self._swarm_and_state[1]
 
     @property
     def _columns(self) -> jax.Array:
-        """The next generation's points, as columns."""
-        search, state = self._task.search, self._run.search
-        if isinstance(search, GenerationalSearch) and search.swarm_of(state) is None:
-            return search.points(self._task.problem, state)
-        return self._points(self._swarm.position)
+        """The next points, as columns."""
+        if particles := self._view.particles:
+            return self._points(particles.position)
+        return self._task.values_requests[0].points(self._task.pose_problem(), self._run.search)
 
     def _points(self, positions: jax.Array) -> jax.Array:
         points: Any = Box.points
@@ -213,13 +218,14 @@ def init(
     """
     refuse_external(algorithm, "init")
     problem = shaped_like(problem, x0)
-    flat, functions = prepare(problem)
-    draft = make_draft(problem, algorithm, max_evals, target, x0, history, patience)
-    is_traced = isinstance(functions, Traced)
-    task = draft.task(flat.constraints) if is_traced else draft.provisional_task()
+    functions = prepare_functions(problem)
+    setup = read_setup(
+        problem, algorithm, RunOptions(max_evals, patience, target, x0=x0, history=history)
+    )
+    task = setup.make_task(functions.constraints if isinstance(functions, Traced) else None)
     key = read_key("key", key)
-    run = Cache(task, fuses=is_solver_for_fusing(task)).call(begin, key)
-    return State(functions, task, key, run, None if is_traced else draft)
+    run = Cache(task, fuses=should_fuse_search(task)).call(begin, key)
+    return State(functions, task, key, run, None if task.problem.knows_constraints else setup)
 
 
 @on_host_for_a_black_box
@@ -231,21 +237,25 @@ def step(state: State) -> State:
     """
     checks.instance("state", state, State, "what jaxpso.init returned")
     if isinstance(state._functions, Traced):
-        fuses = is_solver_for_fusing(state._task, state._run) and state._functions.are_for_fusing
+        fuses = should_fuse_search(state._task, state._run) and state._functions.are_for_fusing
         cache = Cache(state._task, state._functions, fuses=fuses)
-        run = cache.call(loop.step, state._run)
+        run = cache.call(advance_one_round, state._run)
         _check_at_the_end(state, state._functions, run)
         return state.replace(_run=run, _held=_Held(cache.programs))
     if not is_running(state._run):
         return state
-    driver = _driver(state)
-    with contextlib.closing(Simulator(state._functions, None, driver.constraints)) as simulator:
-        driver.step(simulator)
-    if driver.aux is not None:
-        state = state.replace(_aux=auxiliary.of_one(driver.aux, simulator.example_of_aux))
-    elif not np.array_equal(driver.run.record.point, state._run.record.point):
+    run, problem = _take_up(state), state._task.problem
+    known = problem.constraints if problem.knows_constraints else None
+    with contextlib.closing(Simulator(state._functions, None, known)) as simulator:
+        run.advance(simulator, should_pause=lambda: True)
+        if state._setup and simulator.constraints:
+            run.learn(state._setup.make_task(simulator.constraints))
+            run.advance(simulator, should_pause=lambda: True)
+    if run.aux is not None:
+        state = state.replace(_aux=auxiliary.of_one(run.aux, simulator.example_of_aux))
+    elif not np.array_equal(run.stepper.run.record.point, state._run.record.point):
         state = state.replace(_aux=None)
-    return _continued(state, driver)
+    return _store(state, run)
 
 
 def _check_at_the_end(before: State, functions: Traced, run: Run) -> None:
@@ -255,7 +265,7 @@ def _check_at_the_end(before: State, functions: Traced, run: Run) -> None:
         return
     if not is_running(run) and is_running(before._run) and run.record.status.ndim == 0:
         try:
-            check_result(problem, task.problem, functions, result_of(task, run.record))
+            check_result(problem, functions, make_result(task, run.record))
         except ValueError:
             # The run is rightly of the problem as `init` saw it, which may have been edited since.
             if not _agree_as_they_are_now(problem, task, run):
@@ -287,7 +297,7 @@ def ask(state: State) -> Any:
     >>> round(float(state.result.fun), 2)
     -1.41
     """
-    points = _driver(state).points
+    points = _take_up(state).points
     return state._as_points(points)
 
 
@@ -297,27 +307,35 @@ def tell(state: State, evaluation: Evaluation) -> State:
 
     NaN marks a point whose evaluation failed. Wrong shapes are refused, and `state` stays usable.
     """
-    driver = _driver(state)
-    count = driver.points.shape[1]
+    run = _take_up(state)
+    count = run.points.shape[1]
     checks.instance("evaluation", evaluation, Evaluation, "a jaxpso.Evaluation")
     batches = as_batches(evaluation)
     for kind, tree in zip(batches._fields, batches, strict=True):
         is_ambiguous = type(tree) in (list, tuple) and len(tree) == count > 1
-        if is_ambiguous and state._draft:
+        if is_ambiguous and state._setup:
             raise ValueError(
                 f"{kind} is a list of {count} arrays for {count} points, which could mean one for"
                 " each point or one for each constraint: give one array, or a dict"
             )
-    points, (values, constraints) = driver.points, flatten_evaluation(batches, (count,))
-    driver.tell_users(values, constraints)
+    points, (values, constraints) = run.points, flatten_evaluation(batches, (count,))
+    _refuse_tracing_if_sizes_vary(state._task, values)
+    if state._setup and shows_constraints(values, constraints):
+        run.learn(state._setup.make_task(constraints), state._failures)
+    if run.is_provisional:
+        run.tell_failures()
+    else:
+        run.tell(laid_out_as(run.stepper.task.problem.constraints, values, constraints))
     if evaluation.aux is not None and isinstance(state._functions, BlackBox):
-        state = state.replace(_aux=_aux_after(state, driver, points, values, evaluation.aux))
-    return _continued(state, driver)
+        state = state.replace(
+            _aux=_update_aux(state, run.stepper.run.record, points, values, evaluation.aux)
+        )
+    return _store(state, run)
 
 
-def _aux_after(state: State, driver: BlackBoxDriver, points: Any, values: Values, aux: Any) -> Any:
-    """The `aux` of the best point, once the driver has been told these."""
-    matches = is_best(driver.run.record, points, values.objective.astype(precision()))
+def _update_aux(state: State, record: Record, points: Array, values: Values, aux: Any) -> Any:
+    """Return the `aux` of the best point of a record, which has just been told of these points."""
+    matches = record.match_best(points, values.objective.astype(precision()))
     if not checks.traced((matches, aux, state._aux)):
         flat, place = auxiliary.flattened(aux, points.shape[1]), int(matches.argmax())
         best = {name: array[place : place + 1] for name, array in flat.items()}
@@ -326,16 +344,31 @@ def _aux_after(state: State, driver: BlackBoxDriver, points: Any, values: Values
     return best if state._aux is None else select(matches.any(), best, state._aux)
 
 
-def _driver(state: State) -> BlackBoxDriver:
+def _take_up(state: State) -> BlackBoxRun:
+    """Make a stepper for a state whose points are to be evaluated from Python."""
     checks.instance("state", state, State, "what jaxpso.init returned")
     if not checks.traced(state._run.record.status) and not is_running(state._run):
         raise ValueError(f"state: the run has stopped ({state.result.reason}); see state.done")
-    driver = BlackBoxDriver(state._draft or state._task, state._functions, state._task)
-    driver.resume(state._run, state._key)
-    return driver
+    _refuse_tracing_if_sizes_vary(state._task, state._run)
+    return BlackBoxRun(SearchStepper(state._task, state._key, state._run), state._functions)
 
 
-def _continued(state: State, driver: BlackBoxDriver) -> State:
+def _refuse_tracing_if_sizes_vary(task: Task, arrays: object) -> None:
+    if not task.facts.is_generational and checks.traced(arrays):
+        raise TypeError(
+            "state: hybrid() asks for a varying number of points, so its ask and tell"
+            " cannot be traced; use step, or a swarm algorithm"
+        )
+
+
+def _store(state: State, run: BlackBoxRun) -> State:
+    """Return the state that holds a run which has gone on from `state`."""
+    stepper = run.stepper
+    assert isinstance(stepper, SearchStepper)
     return state.replace(
-        _task=driver.task, _run=driver.run, _draft=driver.draft, _held=_Held(driver.cache.programs)
+        _task=stepper.task,
+        _run=stepper.run,
+        _setup=state._setup if run.is_provisional else None,
+        _failures=stepper.evals if run.is_provisional else 0,
+        _held=_Held(stepper.cache.programs),
     )

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpso._core import checks
+from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import ranks
 from jaxpso._core.key_order import KeyOrder
 from jaxpso._core.layout import Layout, array_module, precision
@@ -216,6 +218,10 @@ class Box(Part):
             jnp.maximum(lower, near.min(axis=1, keepdims=True) - reach),
             jnp.minimum(upper, near.max(axis=1, keepdims=True) + reach),
         )
+
+    def draw_points(self, random: Draws, count: int, reach: ArrayLike = 1) -> jax.Array:
+        """Draw points uniformly on the search's scales, as columns. See `search_bounds`."""
+        return self.points(random.between(*self.search_bounds(reach=reach), (self.size, count)))
 
     def positions(self, points: jax.Array) -> jax.Array:
         """The particles' positions that stand for these points, one in each column."""

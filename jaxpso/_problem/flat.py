@@ -24,6 +24,8 @@ class FlatProblem(Part):
         measures_equalities: whether it has equalities for which the user gave no tolerance. A run
             then puts its own in `tolerances`.
         least_equality_tol: for such equalities, the least tolerances that a search may give them.
+        x0: the user's starting points as columns, or `None`.
+        knows_constraints: false for a black box that has yet to show them. It then has none.
     """
 
     box: Box
@@ -32,6 +34,8 @@ class FlatProblem(Part):
     edges: int = static(0)
     measures_equalities: bool = static(False)
     least_equality_tol: Any = None
+    x0: Any = None
+    knows_constraints: bool = static(True)
 
     @classmethod
     def of(cls, box: Box, tolerances: Tolerances, constraints: ValueLayouts) -> "FlatProblem":
@@ -45,7 +49,9 @@ class FlatProblem(Part):
     ) -> "FlatProblem":
         """The problem as far as it is known before a black box has shown its constraints."""
         numbers = (given if is_number(given) else 0.0 for given in tolerances)
-        return cls(box, Tolerances(*numbers), ValueLayouts.unknown(for_a_front))
+        return cls(
+            box, Tolerances(*numbers), ValueLayouts.unknown(for_a_front), knows_constraints=False
+        )
 
     def without_names(self) -> "FlatProblem":
         """The problem with flat layouts, so that it shares programs with others of its sizes."""
@@ -75,6 +81,11 @@ class FlatProblem(Part):
         )
         tolerances = self.tolerances._replace(inequality=tolerance)
         return self.replace(tolerances=tolerances, constraints=constraints, edges=0)
+
+    @property
+    def starting_points(self) -> int:
+        """The number of points in `x0`."""
+        return 0 if self.x0 is None else self.x0.shape[1]
 
     @property
     def objectives(self) -> int:

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._black_box.functions import BlackBox
 from jaxpso._core import checks
 from jaxpso._core.key_order import KeyOrder
 from jaxpso._core.layout import Layout, array_module
@@ -18,33 +17,20 @@ from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.traced import Traced
 
 
-def prepare(
-    problem: Problem, instances: InstanceData | None = None
-) -> tuple[FlatProblem, Traced | BlackBox]:
-    """The flat problem, and its functions: traced as they are now, or left to Python.
-
-    If there are `instances`, `problem` is the first of them. A black box has yet to show its
-    constraints, so its flat problem has none.
-    """
-    checks.instance("problem", problem, Problem, "a jaxpso.Problem")
-    if problem._is_traced:
-        return prepare_traced(problem, "", instances)
-    flat = FlatProblem.unconstrained(
-        Box.of(problem), _tolerances(problem), bool(problem._front_size)
-    )
-    return flat, BlackBox.of(problem)
-
-
 def prepare_traced(
     problem: Problem, refusal: str, instances: InstanceData | None = None
 ) -> tuple[FlatProblem, Traced]:
-    """`prepare`, for a caller that cannot take a black box. `refusal` says why in the error."""
+    """Return the flat problem, and its functions traced as they are now.
+
+    If there are `instances`, `problem` is the first of them. A black box is refused, and `refusal`
+    says why in the error.
+    """
     checks.instance("problem", problem, Problem, "a jaxpso.Problem")
     if problem._calling is not None:
         raise TypeError(f"problem is a black box, {refusal}")
     box = Box.of(problem)
     functions = Traced.of(problem, instances.varied if instances else None)
-    return FlatProblem.of(box, _tolerances(problem), functions.constraints), functions
+    return FlatProblem.of(box, read_tolerances(problem), functions.constraints), functions
 
 
 def shaped_like(problem: Problem, x0: Any) -> Problem:
@@ -80,5 +66,6 @@ def _traces(problem: Problem) -> bool:
     return True
 
 
-def _tolerances(problem: Problem) -> Tolerances:
+def read_tolerances(problem: Problem) -> Tolerances:
+    """Return a problem's tolerances as the user gave them."""
     return Tolerances(problem.inequality_tol, problem.equality_tol)

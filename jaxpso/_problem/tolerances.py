@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
+from jaxpso._core.feasibility import mark_failures
 from jaxpso._core.kernels import total
 from jaxpso._core.layout import Layout, array_module, label
 from jaxpso._problem.values import ValueLayouts, Values
@@ -22,18 +22,19 @@ class Tolerances(NamedTuple):
     equality: Any
 
     def excess(self, values: Values) -> tuple[jax.Array, jax.Array]:
-        """By how much each inequality and each equality exceeds its tolerance. NaN stays NaN."""
+        """Return by how much each inequality and equality exceeds its tolerance. NaN stays NaN."""
 
-        def beyond(rows: jax.Array, tolerance: Any) -> jax.Array:
-            by_row = np.ndim(tolerance) and rows.ndim > 1
-            return jnp.maximum(rows - (tolerance[:, None] if by_row else tolerance), 0)
+        def exceed(rows: jax.Array, tolerance: Any) -> jax.Array:
+            is_by_row = 0 < np.ndim(tolerance) < rows.ndim
+            limits = tolerance[:, None] if is_by_row else tolerance
+            return array_module((rows, limits)).maximum(rows - limits, 0)
 
-        inequality = beyond(values.inequality, self.inequality)
-        return inequality, beyond(abs(values.equality), self.equality)
+        inequality = exceed(values.inequality, self.inequality)
+        return inequality, exceed(abs(values.equality), self.equality)
 
-    def violation(self, values: Values) -> jax.Array:
-        """The sum of the excesses."""
-        return total(*self.excess(values))
+    def judge(self, values: Values) -> jax.Array:
+        """Return each point's total violation, which is infinite only if the point has failed."""
+        return mark_failures(total(*self.excess(values)), values.objective)
 
     def flattened(self, constraints: ValueLayouts) -> "Tolerances":
         """The user's tolerances as numbers or flat arrays, given the constraints' layouts."""

@@ -22,7 +22,7 @@ from jaxpso._jax.costs import Costs
 from jaxpso._jax.dtypes import precision_of_other_threads
 from jaxpso._jax.indices import Access, index_past_the_end
 from jaxpso._jax.interpreter import Numbers
-from jaxpso._jax.program import Program, Trace
+from jaxpso._jax.program import Trace, TracedProgram
 from jaxpso._jax.silent_faults import find_suspects
 from jaxpso._problem import objectives
 from jaxpso._problem.args import Args, Forms, with_floats
@@ -51,7 +51,7 @@ _LEAST_WORK_TO_SKIP, _POINTS_PER_BLOCK = 2000, 8
 
 
 @dataclasses.dataclass(frozen=True)
-class _Code:
+class _TracedCode:
     """A program cannot be pickled, so this pickles its source problem, and traces that again.
 
     Attributes:
@@ -64,20 +64,20 @@ class _Code:
         aux_order: that of the dicts in their `aux`.
     """
 
-    program: Program
+    program: TracedProgram
     floats: frozenset[int]
     source: Problem | None = dataclasses.field(compare=False)
     constants: list[Any] = dataclasses.field(compare=False)
     forms: Forms = dataclasses.field(compare=False)
     has_suspects: bool = dataclasses.field(compare=False)
-    aux: tuple[Program, Any] | None
+    aux: tuple[TracedProgram, Any] | None
     aux_order: KeyOrder
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _traced_again, (self.source, self.program.outline())
 
 
-def _traced_again(source: Problem, outline: str) -> _Code:
+def _traced_again(source: Problem, outline: str) -> _TracedCode:
     code = Traced.of(source).code
     if code.program.outline() != outline:
         raise ValueError("the problem's functions, or JAX, have changed since this was pickled")
@@ -98,7 +98,7 @@ class Traced(Part):
 
     numbers: Numbers
     args: dict[int, Any]
-    code: _Code = static()
+    code: _TracedCode = static()
     constraints: ValueLayouts = static()
     at_once: int | None = static(None)
     aux_numbers: Numbers | None = None
@@ -136,7 +136,9 @@ class Traced(Part):
             aux_program, aux_numbers = aux_trace.program()
             aux = aux_program, jax.tree.structure(aux_trace.shapes)
         constants, has_suspects = _concrete_constants(trace), bool(find_suspects(trace.jaxpr))
-        code = _Code(program, forms.floats, source, constants, forms, has_suspects, aux, order)
+        code = _TracedCode(
+            program, forms.floats, source, constants, forms, has_suspects, aux, order
+        )
         return cls(numbers, inputs, code, constraints, aux_numbers=aux_numbers)
 
     def trace_again(self, problem: Problem) -> Trace:

@@ -155,3 +155,15 @@ def flatten_evaluation(
     several = layouts["objective"] if for_a_front else None
     order = KeyOrder.of((evaluation.inequality, evaluation.equality))
     return values, ValueLayouts(layouts["inequality"], layouts["equality"], several, order)
+
+
+class NearbyModel(NamedTuple):
+    """The functions near the answer, or a fit to them.
+
+    Attributes:
+        evaluate: gives the values at points, which are columns.
+        error: the relative error of those values.
+    """
+
+    evaluate: Callable[[np.ndarray], Values]
+    error: float

@@ -6,35 +6,43 @@ import jax
 import numpy as np
 
 from jaxpso._black_box import auxiliary
+from jaxpso._black_box.calls import Calls
 from jaxpso._black_box.entries import Entries, joined
 from jaxpso._black_box.journal import Journal
 from jaxpso._core.key_order import map_in_order
+from jaxpso._engine.batch import Extent
 from jaxpso._engine.record import Record
+from jaxpso._jax import cluster
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs import cluster
-from jaxpso._jobs.batch import Plan
-from jaxpso._jobs.runner import Runner
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.traced import Traced
-from jaxpso._results.from_records import arranged
+from jaxpso._results.from_records import arrange_front
 
 _MOST_POINTS_AT_ONCE = 4096
 
 
-def aux_of(functions: Any, runner: Runner, plan: Plan, journal: Journal, records: Record) -> Any:
+def aux_of(
+    problem: FlatProblem,
+    functions: Traced | Calls,
+    extent: Extent,
+    journal: Journal,
+    records: Record,
+) -> Any:
     """The `aux` of each run's best point or front, in a result's shape. What is missing is NaN."""
-    calls, shape = runner.calls, plan.shape
+    shape = extent.shape
     if records.front:
-        points = np.swapaxes(arranged(records).points, 1, 2)
-        shape, runs = (*shape, points.shape[1]), np.repeat(np.arange(plan.size), points.shape[1])
+        points = np.swapaxes(arrange_front(records).points, 1, 2)
+        shape, runs = (*shape, points.shape[1]), np.repeat(np.arange(extent.size), points.shape[1])
         rows = runs, points.reshape(len(runs), -1)
-        if calls:
-            flat = _aux_of_calls(gathered_entries(runner.task.problem, journal), *rows)
-            aux = auxiliary.rebuilt(flat, calls.simulator.example_of_aux)
+        if isinstance(functions, Calls):
+            flat = _aux_of_calls(gathered_entries(problem, journal), *rows)
+            aux = auxiliary.rebuilt(flat, functions.simulator.example_of_aux)
         else:
-            aux = traced_aux(functions, plan, *rows)
+            aux = traced_aux(functions, extent, *rows)
+    elif isinstance(functions, Calls):
+        aux = functions.aux_of_runs()
     else:
-        aux = calls.aux_of_runs() if calls else _traced_aux_of_runs(functions, plan, records)
+        aux = _traced_aux_of_runs(functions, extent, records)
     return map_in_order(lambda array: array.reshape((*shape, *array.shape[1:]))[()], aux)
 
 
@@ -51,17 +59,17 @@ def _aux_of_calls(entries: Entries, runs: np.ndarray, points: np.ndarray) -> aux
     return {name: array[found] for name, array in padded.items()}
 
 
-def _traced_aux_of_runs(functions: Traced, plan: Plan, records: Record) -> Any:
+def _traced_aux_of_runs(functions: Traced, extent: Extent, records: Record) -> Any:
     started = np.flatnonzero(records.evals)
-    aux = traced_aux(functions, plan, started, records.point[started])
-    if aux is None or len(started) == plan.size:
+    aux = traced_aux(functions, extent, started, np.asarray(records.point)[started])
+    if aux is None or len(started) == extent.size:
         return aux
     return auxiliary.rebuilt(
-        auxiliary.spread(auxiliary.flattened(aux, len(started)), started, plan.size), aux
+        auxiliary.spread(auxiliary.flattened(aux, len(started)), started, extent.size), aux
     )
 
 
-def traced_aux(functions: Traced, plan: Plan, runs: np.ndarray, points: np.ndarray) -> Any:
+def traced_aux(functions: Traced, extent: Extent, runs: np.ndarray, points: np.ndarray) -> Any:
     """The `aux` at some rows of points, each with the data of its run. It is `None` for none."""
     if functions.code.aux is None:
         return None
@@ -71,7 +79,7 @@ def traced_aux(functions: Traced, plan: Plan, runs: np.ndarray, points: np.ndarr
     cache, pieces = Cache(functions), []
     for start in range(0, len(runs), at_once):
         rows = np.minimum(np.arange(start, start + at_once), len(runs) - 1)
-        data = functions.converted(plan.data(runs[rows]))
+        data = functions.converted(extent.data(runs[rows]))
         pieces.append(jax.device_get(cache.call(_aux_at_rows, points[rows], data)))
     if not pieces:
         return None

@@ -13,7 +13,7 @@ from jaxpso._problem.variables.choice import Choice, Listed
 from jaxpso._problem.variables.tree import named_kinds, structure_of
 
 
-class _Entry(NamedTuple):
+class _ChoiceEntry(NamedTuple):
     """A `Choice`: its name in tables, its index among the variables, and its options."""
 
     name: str
@@ -34,7 +34,7 @@ class Chosen(Part):
     """
 
     indices: tuple[Any, ...]
-    entries: tuple[_Entry, ...] = static()
+    entries: tuple[_ChoiceEntry, ...] = static()
     structure: Any = static()
 
     @classmethod
@@ -42,7 +42,7 @@ class Chosen(Part):
         """The options that these coordinates select; `None` if no choice has names."""
         pairs = enumerate(zip(named_kinds(variables), jax.tree.leaves(coordinates), strict=False))
         found = {
-            _Entry(name, place, kind._listed): kind._index(own)
+            _ChoiceEntry(name, place, kind._listed): kind._index(own)
             for place, ((name, kind), own) in pairs
             if isinstance(kind, Choice) and kind._listed.names
         }
@@ -108,7 +108,7 @@ class Chosen(Part):
                 objects = tuple(ast.literal_eval(text) if text else name for name, text in pairs)
             if index.dtype.kind != "i" or not np.isin(index, range(len(names))).all():
                 raise ValueError(f"{entry['name']} has an option that is not among its own")
-            read.append(_Entry(entry["name"], entry["place"], Listed(names, objects)))
+            read.append(_ChoiceEntry(entry["name"], entry["place"], Listed(names, objects)))
         return cls(arrays["indices"], tuple(read), jax.tree.structure(arrays["outline"]))
 
 

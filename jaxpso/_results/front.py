@@ -10,18 +10,18 @@ import numpy as np
 from jaxpso._black_box import auxiliary
 from jaxpso._core.key_order import KeyOrder, map_in_order
 from jaxpso._core.layout import array_module
+from jaxpso._engine.record import History
+from jaxpso._engine.status import Status
 from jaxpso._problem.objectives import labels_of
 from jaxpso._results import columns
 from jaxpso._results.chosen import Chosen
-from jaxpso._results.log import Log
-from jaxpso._results.result import History
+from jaxpso._results.log import EvaluationLog
 from jaxpso._results.runs import (
     NOTHING_EVALUATED,
     NOTHING_FINITE,
     UNBOUNDED,
     WRITTEN_BY_THE_USER,
     Runs,
-    Status,
     in_the_users_order,
 )
 from jaxpso._results.table import Cell, Table
@@ -59,7 +59,7 @@ class Front(Runs):
     history: History | None = None
     aux: Any = None
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-    log: Log | None = None
+    log: EvaluationLog | None = None
     _by_instance: bool = False
     _chosen: Chosen | None = None
 

@@ -6,9 +6,9 @@ import zipfile
 from typing import Any
 
 from jaxpso._core import files
-from jaxpso._files import archive
+from jaxpso._files import archive, migrations
 from jaxpso._results.front import front_from_saved
-from jaxpso._results.log import Log
+from jaxpso._results.log import EvaluationLog
 from jaxpso._results.result import result_from_saved
 from jaxpso._results.runs import in_numpy
 
@@ -25,11 +25,14 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         raise ValueError(f"{str(path)!r} is a table, which load cannot read: save as .npz too")
     fields, settings, version = archive.read(path, "result", repr(str(path)), like)
     with archive.refusing_damage(repr(str(path)), "result"):
+        migrations.upgrade_result(fields, version)
         log = fields.pop("log", None)
         found: Any
         if "kept" in fields:  # Only a front has this field.
             found = front_from_saved(fields, settings)
         else:
-            found = result_from_saved(fields, settings, version)
+            found = result_from_saved(fields, settings)
         found = in_numpy(found)
-        return dataclasses.replace(found, settings=settings, log=log and Log.from_saved(log))
+        return dataclasses.replace(
+            found, settings=settings, log=log and EvaluationLog.from_saved(log)
+        )

@@ -40,7 +40,7 @@ class _Rows(Sequence[Any]):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Log(Table):
+class EvaluationLog(Table):
     """A table of evaluations, in the order of their runs. It prints its first and last rows.
 
     Attributes:
@@ -53,26 +53,28 @@ class Log(Table):
     is_whole: bool = True
 
     @classmethod
-    def of(cls, columns: dict[str, np.ndarray], counts: np.ndarray, is_whole: bool) -> "Log":
+    def of(
+        cls, columns: dict[str, np.ndarray], counts: np.ndarray, is_whole: bool
+    ) -> "EvaluationLog":
         """The log with these columns."""
         title = "" if is_whole else f"This log {INCOMPLETE}."
         return cls(list(columns), _Rows(list(columns.values())), title, counts, is_whole)
 
-    def of_runs(self, index: Any) -> "Log":
+    def of_runs(self, index: Any) -> "EvaluationLog":
         """The log of `result[index]`."""
         starts = (np.cumsum(self.counts) - self.counts.ravel()).reshape(self.counts.shape)
         starts, counts = np.asarray(starts[index]), np.asarray(self.counts[index])
         new_starts = np.cumsum(counts) - counts.ravel()
         rows = np.arange(counts.sum()) + np.repeat(starts.ravel() - new_starts, counts.ravel())
         columns = {name: array[rows] for name, array in self._by_column().items()}
-        return Log.of(columns, counts, self.is_whole)
+        return EvaluationLog.of(columns, counts, self.is_whole)
 
     def as_saved(self) -> dict[str, Any]:
         """Its arrays. `from_saved` is the inverse."""
         return {"columns": self._by_column(), "counts": self.counts, "is_whole": self.is_whole}
 
     @classmethod
-    def from_saved(cls, saved: dict[str, Any]) -> "Log":
+    def from_saved(cls, saved: dict[str, Any]) -> "EvaluationLog":
         """The log in a file."""
         if {array.shape for array in saved["columns"].values()} != {(saved["counts"].sum(),)}:
             raise ValueError("the columns of its log differ in length")

@@ -1,28 +1,27 @@
 """A batch's log: the table of all its evaluations."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpso._black_box import auxiliary
-from jaxpso._black_box.entries import Entries, joined
+from jaxpso._black_box.entries import Entries, judge_entries
 from jaxpso._black_box.journal import Journal
 from jaxpso._core import machine
+from jaxpso._core.feasibility import restore_infinity
 from jaxpso._core.layout import Layout, precision
 from jaxpso._core.warn import warn
+from jaxpso._engine.batch import Extent
 from jaxpso._engine.record import Record
-from jaxpso._jobs.batch import Plan
+from jaxpso._engine.status import Status
 from jaxpso._problem import objectives
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.traced import Traced
-from jaxpso._problem.values import Values
 from jaxpso._results import columns
 from jaxpso._results.aux_values import gathered_entries, traced_aux
 from jaxpso._results.chosen import Chosen
-from jaxpso._results.log import INCOMPLETE, Log
-from jaxpso._results.runs import Status
+from jaxpso._results.log import INCOMPLETE, EvaluationLog
 
 # A log is held as it was gathered, joined, sorted, and cut into columns.
 _COPIES_OF_A_LOG = 4
@@ -50,32 +49,31 @@ def check_room_for_a_log(problem: FlatProblem, functions: Any, rows: int) -> Non
 
 
 def log_of(
-    problem: FlatProblem, functions: Any, plan: Plan, journal: Journal, records: Record
-) -> Log:
+    problem: FlatProblem, functions: Any, extent: Extent, journal: Journal, records: Record
+) -> EvaluationLog:
     """The log of a batch that has ended with these records."""
     is_traced, layouts = isinstance(functions, Traced), problem.constraints
     entries = gathered_entries(problem, journal)
     entries = entries.rows(np.lexsort((entries.numbers, entries.runs)))
     entries = entries.rows(_is_counted(entries, records, keeps_unfinished=not is_traced))
     if is_traced:
-        aux = traced_aux(functions, plan, entries.runs, entries.points.astype(precision()))
+        aux = traced_aux(functions, extent, entries.runs, entries.points.astype(precision()))
         entries = entries._replace(aux=auxiliary.flattened(aux, len(entries.runs)))
-    counts = np.bincount(entries.runs, minlength=plan.size)
-    has_first_row = np.isin(np.arange(plan.size), entries.runs[entries.numbers == 1])
+    counts = np.bincount(entries.runs, minlength=extent.size)
+    has_first_row = np.isin(np.arange(extent.size), entries.runs[entries.numbers == 1])
     # A Jacobian counts as several evaluations, and has no rows.
     lacks_rows = (records.evals > 0) & ~has_first_row if is_traced else counts < records.evals
     is_whole = not (lacks_rows.any() or journal.is_damaged)
     if not is_whole:
         warn(f"log {INCOMPLETE}: they were made without a log, or their journal is damaged")
-    values, seeds = layouts.split(entries.values.T), plan.runs or 1
-    violation = _violation(values, _tolerances(problem, records, entries.runs))
-    fun = entries.values.T[: layouts.objectives]
-    has_failed = ~np.isfinite(fun).all(axis=0) | np.isnan(violation)
-    violation = np.where(has_failed, np.inf, violation)
+    values, seeds = layouts.split(entries.values.T), extent.runs or 1
+    violation = judge_entries(problem, records, entries)
+    fun, has_failed = entries.values.T[: layouts.objectives], violation == np.inf
+    violation = restore_infinity(violation)
     labels = ["fun"]
     if layouts.objective:
         labels = objectives.labels_of(objectives.names_of(layouts.objective), len(fun))
-    before = [("instance", entries.runs // seeds)] if plan.instances else []
+    before = [("instance", entries.runs // seeds)] if extent.instances else []
     before += [("run", entries.runs % seeds), ("evals", entries.numbers)]
     constraints = layouts.unflatten(values.inequality.T, values.equality.T)
     after = [*zip(labels, fun, strict=True), *columns.of_constraints(*constraints)]
@@ -85,7 +83,7 @@ def log_of(
     x = box.x_of(entries.points)
     chosen = Chosen.of(box.variables, box.layout.unflatten(entries.points))
     named = columns.by_name(before, chosen.with_names(x) if chosen else x, after)
-    return Log.of(named, counts.reshape(plan.shape), is_whole)
+    return EvaluationLog.of(named, counts.reshape(extent.shape), is_whole)
 
 
 def _is_counted(entries: Entries, records: Record, keeps_unfinished: bool) -> np.ndarray:
@@ -98,36 +96,3 @@ def _is_counted(entries: Entries, records: Record, keeps_unfinished: bool) -> np
     is_under_way = records.status[entries.runs] == Status.RUNNING
     is_reached = entries.numbers <= records.evals[entries.runs]
     return is_last & (is_reached | (keeps_unfinished & is_under_way))
-
-
-def best_calls(
-    problem: FlatProblem, records: Record, journal: Journal, plan: Plan
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each instance's best call in some records or in a journal: its run, point and values."""
-    layouts = problem.constraints
-    later = joined([Entries.none(problem.box.size), *journal.entries], layouts.width)
-    later = later.rows(later.numbers > records.evals[later.runs])
-    runs = np.concatenate([np.arange(plan.size), later.runs])
-    points = np.concatenate([records.point, later.points])
-    rows = np.concatenate([np.column_stack(records.values), later.values])
-    violation = _violation(layouts.split(rows.T), _tolerances(problem, records, runs))
-    order = np.lexsort((rows[:, 0], violation))
-    order = order[np.isfinite(rows[order]).all(axis=1)]
-    for row in order[np.unique(runs[order] // (plan.runs or 1), return_index=True)[1]]:
-        yield int(runs[row]), points[row], rows[row]
-
-
-def _tolerances(problem: FlatProblem, records: Record, runs: np.ndarray) -> list[np.ndarray]:
-    """Each kind of constraint's tolerances, to broadcast against a column for each run."""
-    inequality, equality = (np.asarray(a, precision()).reshape(-1, 1) for a in problem.tolerances)
-    return [inequality, records.gauge.tolerance[runs].T if records.gauge else equality]
-
-
-def _violation(values: Values, tolerances: list[np.ndarray]) -> np.ndarray:
-    """Each row's violation, from the values as the search saw them."""
-    excess = np.zeros(values.objective.shape[-1], precision())
-    with np.errstate(over="ignore", invalid="ignore"):
-        kinds = values.inequality, abs(values.equality)
-        for rows, limits in zip(kinds, tolerances, strict=True):
-            excess += np.maximum(rows.astype(precision()) - limits, 0).sum(axis=0)
-    return excess

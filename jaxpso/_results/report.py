@@ -12,8 +12,9 @@ import numpy as np
 from jaxpso._black_box import auxiliary
 from jaxpso._core.key_order import KeyOrder, as_ordered, map_in_order
 from jaxpso._core.layout import Layout
+from jaxpso._engine.status import Status
 from jaxpso._results import columns
-from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE, UNBOUNDED, Status
+from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE, UNBOUNDED
 from jaxpso._results.table import Cell, Table
 
 _MOST_LISTED = 30

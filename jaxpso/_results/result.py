@@ -4,54 +4,22 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpso._core.extended_tuple import ExtendedTuple
 from jaxpso._core.key_order import KeyOrder
 from jaxpso._core.layout import Layout, array_module
+from jaxpso._engine.record import History
 from jaxpso._jax import compat
 from jaxpso._jax.dtypes import computing_in
 from jaxpso._problem.values import Evaluation
 from jaxpso._results.chosen import Chosen
-from jaxpso._results.log import Log
+from jaxpso._results.log import EvaluationLog
 from jaxpso._results.report import Summary, describe, summarise, table_of_runs
 from jaxpso._results.runs import WRITTEN_BY_THE_USER, Runs, in_the_users_order
 from jaxpso._results.table import Table
-
-
-class _Samples(NamedTuple):
-    evals: Any
-    fun: Any
-    violation: Any
-    handler: dict[str, Any]
-
-
-class History(ExtendedTuple, _Samples):  # type: ignore[misc]
-    """A fixed number of samples of a run, closer together early on. The last is the result.
-
-    It unpacks into its first four attributes.
-
-    Attributes:
-        evals: the evaluations used at each sample.
-        fun, violation: of the best point so far. A front's `fun` has the axes of its points and
-            its objectives too, and is NaN where a point is not kept.
-        handler: the handler's state by name, such as `"coefficient"` or `"threshold"`.
-        report: the algorithm's own figures by name, such as `"diversity"`.
-    """
-
-    _extra = ("report",)
-    report: dict[str, Any]
-
-    def __new__(
-        cls, evals: Any, fun: Any, violation: Any, handler: Any, report: Any = None
-    ) -> "History":
-        """A history with no `report`, unless one is given."""
-        history = super().__new__(cls, evals, fun, violation, handler)
-        history.report = {} if report is None else report
-        return history
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +69,7 @@ class Result(Runs):
     history: History | None = None
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     aux: Any = None
-    log: Log | None = None
+    log: EvaluationLog | None = None
     standard_error: Evaluation | None = None
     _by_instance: bool = False  # Whether the first axis is over instances.
     _instances: tuple[Any, ...] = ()  # Their data, if known. It is neither saved nor a leaf.
@@ -175,11 +143,11 @@ def zero_point(result: Result) -> Any:
     return KeyOrder.of(result._x_without_objects).restore(layout.unflatten(np.zeros(layout.size)))
 
 
-def result_from_saved(fields: dict[str, Any], settings: dict[str, Any], version: int) -> Result:
-    """The result that a file of this format holds."""
+def result_from_saved(fields: dict[str, Any], settings: dict[str, Any]) -> Result:
+    """The result that a file holds."""
     history, errors = fields["history"], fields.get("standard_error")
     fields["standard_error"] = errors and Evaluation(**errors)
-    fields["_by_instance"] = version > 1 and bool(fields.pop("by_instance"))
+    fields["_by_instance"] = bool(fields.pop("by_instance"))
     if "chosen" in fields:
         fields["_chosen"] = Chosen.from_saved(fields.pop("chosen"), settings.pop("choices"))
     fields["history"] = None if history is None else History(**history)

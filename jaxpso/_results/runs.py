@@ -1,7 +1,6 @@
 """What a `Result` and a `Front` have in common: leading axes over runs, and why each stopped."""
 
 import dataclasses
-import enum
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, TypeVar
@@ -11,9 +10,10 @@ import numpy as np
 
 from jaxpso._core import checks, files
 from jaxpso._core.key_order import KeyOrder
+from jaxpso._engine.status import Status
 from jaxpso._files import archive
 from jaxpso._results.chosen import Chosen
-from jaxpso._results.log import Log
+from jaxpso._results.log import EvaluationLog
 from jaxpso._results.table import Table
 
 T = TypeVar("T")
@@ -26,33 +26,6 @@ NOTHING_EVALUATED = "No feasible point was found: nothing has been evaluated yet
 NOTHING_FINITE = "No feasible point was found: every point gave NaN or an infinite objective."
 
 
-class Status(enum.IntEnum):
-    """Why a run stopped: the codes in `Result.status`. `Result.reason` is the name in lower case.
-
-    Attributes:
-        RUNNING: it has not stopped.
-        MAX_EVALS: its budget is spent.
-        TARGET: it holds a feasible point at or below `target`.
-        CONVERGED: its `patience` ran out, or `refine` can gain no more.
-        TIME_LIMIT: `time_limit` passed.
-        CALLBACK: the `callback` returned true.
-        INTERRUPTED: Ctrl-C or an exception ended it. The result is that exception's `result`.
-        FAILED: no point had usable values. Under a transformation, where nothing can be raised, it
-            also marks an answer at which an index is past the end, or an integer overflows.
-        UNBOUNDED: a variable with no bound ran off towards infinity.
-    """
-
-    RUNNING = 0
-    MAX_EVALS = 1
-    TARGET = 2
-    CONVERGED = 3
-    TIME_LIMIT = 4
-    CALLBACK = 5
-    INTERRUPTED = 6
-    FAILED = 7
-    UNBOUNDED = 8
-
-
 class Runs:
     """One run or many. A subclass is a dataclass and a pytree, with these fields among others."""
 
@@ -61,7 +34,7 @@ class Runs:
     evals: Any
     status: Any
     settings: dict[str, Any]
-    log: Log | None
+    log: EvaluationLog | None
     _by_instance: bool
     _chosen: Chosen | None
 

@@ -1,29 +1,23 @@
 """The call shape of `scipy.optimize.differential_evolution`, for the default solver."""
 
-import copy
 import functools
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxpso._black_box.functions import BlackBox, black_box
-from jaxpso._black_box.loop import BlackBoxDriver
-from jaxpso._black_box.simulator import Simulator
+from jaxpso._black_box.functions import black_box
 from jaxpso._core import checks, machine
-from jaxpso._core.layout import precision
+from jaxpso._core.layout import enable_x64, precision
 from jaxpso._core.warn import after_the_search, carrying, warn
 from jaxpso._diagnose.scales import warn_of_scales
-from jaxpso._jax import compat
-from jaxpso._jobs.setup import make_draft
-from jaxpso._problem.prepare import prepare
+from jaxpso._jobs.setup import RunOptions
+from jaxpso._problem.box import Box
 from jaxpso._problem.problem import Problem
-from jaxpso._results.runs import Status
 from jaxpso._scipy import reporting
 from jaxpso._scipy.functions import Functions, UsersFunction, mapper_for
-from jaxpso._scipy.stopping import StoppingRule
+from jaxpso._scipy.iterations import Evolution
 from jaxpso._scipy.translation import (
     check_ignored,
     population_size,
@@ -33,7 +27,9 @@ from jaxpso._scipy.translation import (
 )
 from jaxpso._solvers.default.algorithm import Hybrid, hybrid
 from jaxpso._solvers.default.explorers.scan import ScanExplorer
-from jaxpso._solvers.default.starts import Anywhere, NearBest, OuterApproximation
+from jaxpso._solvers.default.outer_approximation import OuterApproximation
+from jaxpso._solvers.default.starts import Anywhere, NearBest
+from jaxpso._solvers.default.stopping import StoppingRule
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -42,8 +38,6 @@ if TYPE_CHECKING:
 _DEFAULT_MAXITER = 1000
 _EQUALITY_TOL = 1e-6
 _LEAST_SWARM, _MOST_SWARM, _LEAST_GENERATIONS = 4, 50, 4
-_SUCCESS = "Optimization terminated successfully."
-_EXHAUSTED = "Maximum number of iterations has been exceeded."
 
 
 def differential_evolution(
@@ -126,7 +120,7 @@ def differential_evolution(
     )
     equality_tol = equality_tol if refines else given_tol
 
-    with mapper_for(workers) as mapper, compat.enable_x64(True), machine.on_host():
+    with mapper_for(workers) as mapper, enable_x64(True), machine.on_host():
         functions = Functions(
             UsersFunction("func", func, extra, x64),
             [(UsersFunction("constraints", c.function, c.args, x64), c) for c in limits],
@@ -137,37 +131,30 @@ def differential_evolution(
         problem = Problem(
             functions.for_the_search, lower, upper, integer=integer, equality_tol=equality_tol
         )
-        flat, called = prepare(black_box(problem, vectorized=True))
-        assert isinstance(called, BlackBox)
-        spans_decades = bool(flat.box.on_both_scales().wide)
-        rule = StoppingRule(
-            per_iteration=per_iteration,
-            variables=max(int((lower != upper).sum()), 1),
-            is_hard=bool(limits or integer.any() or spans_decades),
-            tol=tol,
-            atol=atol,
-            refines=refines,
+        box = Box.of(problem)
+        spans_decades = bool(box.on_both_scales().wide)
+        is_hard = bool(limits or integer.any() or spans_decades)
+        rule = StoppingRule(tol, atol, per_iteration, max(int((lower != upper).sum()), 1), is_hard)
+        solver = (
+            _adapt_solver(algorithm, bool(limits) or spans_decades) if refines else algorithm.swarm
         )
-        draft = make_draft(
-            problem,
-            _adapted(algorithm, bool(limits) or spans_decades) if refines else algorithm.swarm,
-            budget - has_gradient * len(lower) - confirms,
-            x0=starts or None,
-            patience=rule.patience,
-            adapts_to_budget=False,
+        options = RunOptions(
+            budget - has_gradient * len(lower) - confirms, rule.longest_patience, x0=starts or None
         )
-        driver = BlackBoxDriver(draft, called)
-        driver.start(jax.random.key(_seed(seed if rng is None else rng)))
-        simulator = Simulator(called)
-        with carrying(lambda: reporting.interrupted(functions, driver, rule)):
-            found = _iterate(driver, simulator, functions, rule, max(maxiter, 1), callback, disp)
+        key = jax.random.key(_seed(seed if rng is None else rng))
+        evolution = Evolution(
+            black_box(problem, vectorized=True), solver, options, key, functions, rule
+        )
+        with carrying(evolution.report_interruption):
+            found = evolution.iterate(max(maxiter, 1), callback, disp)
 
-        is_feasible = driver.run.record.violation == 0
-        if gauge := driver.run.record.gauge:
-            functions.equality_tol = float(gauge.tolerance.max())
+        task, record = evolution.run.stepper.task, evolution.run.stepper.run.record
+        is_feasible = record.violation == 0
+        if record.gauge:
+            functions.equality_tol = float(record.gauge.tolerance.max())
         if callable(polish) and not integer.all():
             with carrying(lambda: found):
-                reporting.polish_by(polish, found, functions, flat.box, constraints)
+                reporting.polish_by(polish, found, functions, box, constraints)
         if not is_feasible and functions.meets(found.constr) and np.isfinite(found.fun):
             found.message = "Only the polish found a feasible point, which may not be the best."
         elif not is_feasible and functions.meets(found.constr):
@@ -178,15 +165,15 @@ def differential_evolution(
             if confirms:
                 reporting.confirm(found, functions)
             if has_gradient:
-                found.jac = reporting.gradient(found, functions, flat.box)
+                found.jac = reporting.gradient(found, functions, box)
             found.nfev = functions.calls
-            model = functools.partial(driver.seen.fit, flat.box)
-            warn_of_scales(driver.task.problem, driver.run.record, model)
+            model = functools.partial(evolution.run.seen.fit, box)
+            warn_of_scales(task.problem, record, model)
         return found
 
 
-def _adapted(solver: Hybrid, needs_more_starts: bool) -> Hybrid:
-    """The default solver, for a run that stops early."""
+def _adapt_solver(solver: Hybrid, needs_more_starts: bool) -> Hybrid:
+    """Adapt the default solver to a run that stops early."""
     # The scan must not wait: in a few variables the stopping rule would end the run first.
     explorers = (
         each.replace(waits=False) if isinstance(each, ScanExplorer) else each
@@ -198,61 +185,8 @@ def _adapted(solver: Hybrid, needs_more_starts: bool) -> Hybrid:
     return solver.replace(_starts=starts) if needs_more_starts else solver
 
 
-def _iterate(
-    driver: BlackBoxDriver,
-    simulator: Simulator,
-    functions: Functions,
-    rule: StoppingRule,
-    most_iterations: int,
-    callback: Callable[..., Any] | None,
-    disp: bool,
-) -> "OptimizeResult":
-    """Drive the run to its end, and report after each of SciPy's iterations."""
-    iteration = 0
-    while True:
-        driver.step(simulator)
-        run = driver.run
-        converged = rule.has_converged(driver.task, run, functions.unit)
-        functions.is_exploring = rule.descent_start is None
-        ended = converged or not driver.running
-        # An iteration ends before the request that would overrun it. As in SciPy, the first
-        # population comes before the first iteration.
-        evals_after_next = int(run.record.evals) + driver.points.shape[1]
-        if not ended and evals_after_next <= (iteration + 2) * rule.per_iteration:
-            continue
-        is_exhausted = run.record.status == Status.MAX_EVALS
-        iteration = most_iterations if is_exhausted else min(iteration + 1, most_iterations)
-        if not (ended or disp or callback):
-            continue
-        found = reporting.report(functions, driver.task, run, iteration)
-        if disp:
-            print(f"differential_evolution step {iteration}: f(x)= {found.fun}")
-        with compat.enable_x64(functions.objective.x64):
-            is_stopped = callback and _stops(callback, copy.deepcopy(found), rule.convergence(run))
-        if is_stopped:
-            found.update(success=False, message="callback function requested stop early")
-            return found
-        if ended:
-            is_done = converged or rule.is_refined
-            found.update(
-                success=found.success and is_done, message=_SUCCESS if is_done else _EXHAUSTED
-            )
-            return found
-
-
 def _seed(rng: Any) -> int:
     if rng is None or isinstance(rng, np.random.RandomState):
         # With none given SciPy draws from NumPy's global state, so `np.random.seed` repeats a run.
         return int((rng or np.random).randint(2**31 - 1))
     return int(np.random.default_rng(rng).integers(2**31))
-
-
-def _stops(callback: Callable[..., Any], so_far: "OptimizeResult", convergence: float) -> bool:
-    """Call the callback in whichever of SciPy's two forms it has, and say if it asks to stop."""
-    so_far.convergence = convergence
-    try:
-        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-            return bool(callback(intermediate_result=so_far))
-        return bool(callback(so_far.x, convergence))
-    except StopIteration:
-        return True

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso._black_box.failures import unmasked
 from jaxpso._core import checks, machine
-from jaxpso._jax import compat
+from jaxpso._core.layout import enable_x64
 from jaxpso._problem.values import Evaluation
 from jaxpso._scipy.translation import Constraint, ShapeError
 
@@ -47,7 +47,7 @@ class UsersFunction:
 
     def unchecked(self, x: np.ndarray) -> Any:
         """Whatever the function returns."""
-        with compat.enable_x64(self.x64), machine.on_the_users_device():
+        with enable_x64(self.x64), machine.on_the_users_device():
             return self.function(x.copy(), *self.args)
 
     def checked(self, value: Any) -> np.ndarray:
@@ -117,6 +117,11 @@ class Functions:
         self._unit: float | None = None
         self.calls = 0
         self.is_exploring = False
+
+    @property
+    def has_unit(self) -> bool:
+        """Whether the objective has shown its scale, so that `unit` is final."""
+        return self._unit is not None
 
     @property
     def unit(self) -> float:
@@ -205,7 +210,7 @@ class Functions:
                 values[feasible] = self._at_once(points[feasible])
             return values
         objective = _Objective(self.objective, frozenset(x.tobytes() for x in points[~feasible]))
-        with compat.enable_x64(self.objective.x64):
+        with enable_x64(self.objective.x64):
             found = list((self._mapper or _in_turn)(objective, list(points[allowed])))
         if len(found) != allowed.sum() or any(np.size(value) != 1 for value in found):
             raise ShapeError("func(x, *args) must return a scalar value")

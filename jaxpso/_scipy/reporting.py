@@ -5,14 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso._black_box.loop import BlackBoxDriver
+from jaxpso._core.layout import enable_x64
 from jaxpso._core.warn import warn
 from jaxpso._engine.run import Run
 from jaxpso._engine.task import Task
-from jaxpso._jax import compat
 from jaxpso._problem.box import Box
 from jaxpso._scipy.functions import Functions
-from jaxpso._scipy.stopping import StoppingRule
 from jaxpso._solvers.descent.differences import forward_differences, probes
 
 if TYPE_CHECKING:
@@ -26,11 +24,12 @@ def report(functions: Functions, task: Task, run: Run, iteration: int) -> "Optim
     """The run so far."""
     from scipy.optimize import OptimizeResult
 
-    record, swarm = run.record, run.search["swarm"]
-    order = np.lexsort(swarm.best_score)
+    record, swarm = run.record, task.search.view(run.search).particles
+    assert swarm is not None
+    order = np.lexsort((swarm.best_objective, swarm.best_violation))
     population = np.asarray(task.problem.box.points(swarm.personal_best)).T[order]
-    energies = functions.unit * swarm.best_score.objective[order]
-    energies[swarm.best_score.total[order] > 0] = np.inf  # As in SciPy.
+    energies = functions.unit * np.asarray(swarm.best_objective)[order]
+    energies[swarm.best_violation[order] > 0] = np.inf  # As in SciPy.
     population[0], energies[0] = record.point, functions.unit * record.values.objective
     found = OptimizeResult(
         x=np.array(record.point),
@@ -44,18 +43,6 @@ def report(functions: Functions, task: Task, run: Run, iteration: int) -> "Optim
     )
     sides = _by_constraint(task.problem.constraints, record.values)
     _note_misses(found, functions.misses_of_sides(sides))
-    return found
-
-
-def interrupted(
-    functions: Functions, driver: BlackBoxDriver, rule: StoppingRule
-) -> "OptimizeResult | None":
-    """The run that an exception has ended, unless no generation has had a successful call."""
-    if driver.draft:
-        return None
-    iteration = max(functions.calls // rule.per_iteration - 1, 0)
-    found = report(functions, driver.task, driver.run, iteration)
-    found.update(success=False, message="An exception ended the run.")
     return found
 
 
@@ -121,7 +108,7 @@ def polish_by(
     from scipy.optimize import Bounds, OptimizeResult
 
     lower, upper = (np.where(box.integer, found.x, bound) for bound in (box.lower, box.upper))
-    with compat.enable_x64(functions.objective.x64):
+    with enable_x64(functions.objective.x64):
         polished = polish(
             functions.objective.function,  # As in SciPy, it is not given its `args`.
             found.x.copy(),

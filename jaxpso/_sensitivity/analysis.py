@@ -78,7 +78,7 @@ def analyse(
     return method(evaluate, problem, point, feasible)
 
 
-class _Iterate(NamedTuple):
+class _NewtonIterate(NamedTuple):
     """The state of Newton's method.
 
     Attributes:
@@ -112,10 +112,10 @@ def _analyse_densely(
         step = jnp.where(jnp.isfinite(found.step) & ~box.integer, found.step, 0)
         return found._replace(step=jnp.clip(step, -_LONGEST_STEP * unit, _LONGEST_STEP * unit))
 
-    def iterate(last: _Iterate, turn: jax.Array) -> tuple[_Iterate, jax.Array]:
+    def iterate(last: _NewtonIterate, turn: jax.Array) -> tuple[_NewtonIterate, jax.Array]:
         found = newton_at(last.point, last.newton.is_dropped, turn)
         steps = jnp.concatenate([found.step[None], last.steps[:-1]])
-        latest = _Iterate(last.point, found, steps, last.newton.conditions.from_slope)
+        latest = _NewtonIterate(last.point, found, steps, last.newton.conditions.from_slope)
         kept = jax.tree.map(lambda a, b: jnp.where(turn <= _NEWTON_STEPS, a, b), latest, last)
         length = jnp.where(turn < _NEWTON_STEPS, 1, -probes[turn])
         following = kept.newton.conditions.point + length * kept.newton.step
@@ -129,7 +129,7 @@ def _analyse_densely(
     none_dropped = jnp.zeros(sum(problem.counts) + box.size, bool)
     shapes = jax.eval_shape(newton_at, start, none_dropped, 0)
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    first = _Iterate(start, blank, jnp.zeros((3, box.size)), blank.conditions.from_slope)
+    first = _NewtonIterate(start, blank, jnp.zeros((3, box.size)), blank.conditions.from_slope)
     last, visits = jax.lax.scan(iterate, first, jnp.arange(len(probes)))
 
     found = last.newton.conditions

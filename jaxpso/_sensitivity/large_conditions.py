@@ -41,7 +41,7 @@ class LargeConditions(NamedTuple):
     change_in_values: Callable[[jax.Array], Values]
 
 
-class _Iterate(NamedTuple):
+class _MatrixFreeIterate(NamedTuple):
     """The state of Newton's method.
 
     Attributes:
@@ -68,7 +68,7 @@ class _System:
     """
 
     def __init__(
-        self, rows: Callable[[jax.Array], jax.Array], unit: jax.Array, at: _Iterate
+        self, rows: Callable[[jax.Array], jax.Array], unit: jax.Array, at: _MatrixFreeIterate
     ) -> None:
         self._unit, self._is_free = unit, ~at.is_held
         weights = jnp.append(1, at.multipliers)
@@ -151,7 +151,7 @@ def analyse(
     def as_values(rows: jax.Array) -> Values:
         return Values.of_rows(rows, inequalities)
 
-    def goes_on(at: _Iterate) -> jax.Array:
+    def goes_on(at: _MatrixFreeIterate) -> jax.Array:
         return ~at.has_settled & at.is_solved & (at.steps < _MOST_NEWTON_STEPS)
 
     newton_step = functools.partial(_newton_step, rows, problem, sizes)
@@ -192,7 +192,7 @@ def _excess(problem: FlatProblem, values: jax.Array) -> jax.Array:
     return jnp.pad(excess, (0, problem.counts[1]))
 
 
-def _first_iterate(rows: Any, problem: FlatProblem, point: jax.Array) -> _Iterate:
+def _first_iterate(rows: Any, problem: FlatProblem, point: jax.Array) -> _MatrixFreeIterate:
     """The point with no multipliers, and with every constraint and bound near it active."""
     box, count, near = problem.box, sum(problem.counts), Accuracy.near_a_constraint
     sizes = box.sizes(point)
@@ -203,12 +203,16 @@ def _first_iterate(rows: Any, problem: FlatProblem, point: jax.Array) -> _Iterat
     nudged = point + nudge * np.resize(_NUDGES, box.size)
     point = jnp.where(box.integer, point, jnp.where(is_held, bound, nudged))
     no, yes = jnp.asarray(False), jnp.asarray(True)
-    first = _Iterate(point, jnp.zeros(count), jnp.ones(count, bool), is_held, no, yes, jnp.int32(0))
+    first = _MatrixFreeIterate(
+        point, jnp.zeros(count), jnp.ones(count, bool), is_held, no, yes, jnp.int32(0)
+    )
     system = _System(rows, units(box), first)
     return first._replace(is_active=_excess(problem, system.values) >= -near * system.lengths)
 
 
-def _newton_step(rows: Any, problem: FlatProblem, sizes: jax.Array, at: _Iterate) -> _Iterate:
+def _newton_step(
+    rows: Any, problem: FlatProblem, sizes: jax.Array, at: _MatrixFreeIterate
+) -> _MatrixFreeIterate:
     """The next iterate. The first step only estimates the multipliers, by least squares."""
     box, is_first = problem.box, at.steps == 0
     system = _System(rows, units(box), at)
@@ -237,7 +241,7 @@ def _newton_step(rows: Any, problem: FlatProblem, sizes: jax.Array, at: _Iterate
     is_same = ((is_active == at.is_active) | (at.is_active & is_weak)).all()
     is_level = abs(gradient * units(box)) <= Accuracy.last_newton_step * system.scale
     is_same &= ((is_held == at.is_held) | is_level).all()
-    return _Iterate(
+    return _MatrixFreeIterate(
         point=point,
         multipliers=jnp.where(is_active, multipliers, 0),
         is_active=is_active,

@@ -2,16 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 from jaxpso._core import checks
-from jaxpso._core.part import FixedCount, holds_users_code
+from jaxpso._core.part import FixedCount, Part, description, holds_users_code
 from jaxpso._engine.search import Search
+from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
-from jaxpso._solvers.adapters.external import External, ExternalSearch
+from jaxpso._solvers.adapters.external import External, ExternalSearch, digest_solver
 from jaxpso._solvers.adapters.search import AlgorithmSearch
 from jaxpso._solvers.cmaes.algorithm import cmaes
+from jaxpso._solvers.default.adaptation import make_default_search
 from jaxpso._solvers.default.algorithm import Hybrid, hybrid
+from jaxpso._solvers.descent.solver import SqpSolver
+from jaxpso._solvers.fronts.default.algorithm import FrontHybrid
+from jaxpso._solvers.fronts.mopso import Mopso
+from jaxpso._solvers.lbfgs.descent import LbfgsSolver
+from jaxpso._solvers.local import OneDescent
 from jaxpso._solvers.lshade import lshade
 from jaxpso._solvers.papers.deps import deps
 from jaxpso._solvers.papers.ipso import ipso
@@ -19,10 +26,17 @@ from jaxpso._solvers.papers.micro_pso import micro_pso
 from jaxpso._solvers.papers.multistage_pso import multistage_pso
 from jaxpso._solvers.papers.pso import pso
 from jaxpso._solvers.papers.psoepc import psoepc
-from jaxpso._solvers.sqp.limits import MOST_VARIABLES
+from jaxpso._solvers.random.averaged import Averaged
+from jaxpso._solvers.random.descent.search import StochasticDescent
+from jaxpso._solvers.random.validated import SamplingSearch, Validated
+from jaxpso._solvers.situation import Situation
+from jaxpso._solvers.sqp.limits import MOST_VARIABLES, why_too_large
+from jaxpso.constraints._handler import Handler
+from jaxpso.constraints._rules import FeasibilityRule
 from jaxpso.swarm import Swarm
 from jaxpso.swarm._engine import SwarmSearch
 
+T = TypeVar("T")
 AnyAlgorithm: TypeAlias = Swarm | Hybrid | Algorithm | External
 
 PARTICLE_SWARMS: dict[str, Callable[..., Swarm | Hybrid]] = {
@@ -36,9 +50,14 @@ ALGORITHMS: dict[str, Callable[..., AnyAlgorithm]] = {
 
 # The usual budget of the CEC competitions.
 _EVALS_PER_VARIABLE = 10_000
+_BUDGET_IF_RANDOM = 1_000_000
 # In very many variables a whole gradient counts as one evaluation. To bound the work, the default
 # budget is then a number of coordinates divided by the variables, with a lower limit. Tuned.
 _LEAST_EVALS_IF_LARGE, _COORDINATES_IF_LARGE = 10_000, 1e8
+
+
+class Polish(Part):
+    """The algorithm of `refine`: one descent from the starting point."""
 
 
 def named(name: str, **settings: Any) -> AnyAlgorithm:
@@ -54,8 +73,12 @@ def rounded_up(evals: float) -> int:
     return 1000 * math.ceil(evals / 1000)
 
 
-def default_budget(algorithm: AnyAlgorithm, variables: int, is_traced: bool) -> int:
-    """The `max_evals` of a run in so many variables, unless another is given."""
+def choose_budget(
+    algorithm: AnyAlgorithm, variables: int, is_traced: bool, is_random: bool = False
+) -> int:
+    """Return the `max_evals` of a run in so many variables, for a user who has given none."""
+    if is_random:
+        return _BUDGET_IF_RANDOM
     if isinstance(algorithm, Swarm):
         return algorithm.budget
     if isinstance(algorithm, Hybrid) and is_traced and variables > MOST_VARIABLES:
@@ -65,21 +88,81 @@ def default_budget(algorithm: AnyAlgorithm, variables: int, is_traced: bool) -> 
     return _EVALS_PER_VARIABLE * variables
 
 
-def search_of(algorithm: AnyAlgorithm, x0: Any, max_evals: int, history: bool) -> Search:
-    """The search for one run of an algorithm. `x0` has its starting points as columns."""
+def make_search(
+    algorithm: AnyAlgorithm | Polish, problem: FlatProblem, situation: Situation
+) -> Search[Any]:
+    """Make the search for one run of an algorithm, on a problem with one objective."""
+    max_evals = situation.max_evals
+    if situation.is_random:
+        return Validated(_make_sampling_search(algorithm, problem, situation), max_evals)
     if isinstance(algorithm, Algorithm):
-        return AlgorithmSearch(algorithm, x0, max_evals, reports=history)
+        return AlgorithmSearch.of(algorithm, problem, max_evals, situation.history)
     if isinstance(algorithm, External):
-        if x0 is not None:
-            raise ValueError("x0 cannot reach an external solver: let the solver choose its start")
         return ExternalSearch(algorithm)
-    swarm = algorithm.swarm if isinstance(algorithm, Hybrid) else algorithm
-    if swarm.report and not history:
-        swarm = swarm.replace(report=None)
-    # For the default solver the number of generations is an input, so that one compiled program
-    # serves every budget. It is a constant for a user's part, which may need a Python number, and
-    # for a plain swarm, whose division by it would round differently if it were an input.
-    generations = max(max_evals // swarm.size, 1)
-    is_an_input = isinstance(algorithm, Hybrid) and not holds_users_code(swarm)
-    alone = SwarmSearch(swarm, x0, generations if is_an_input else FixedCount(generations))
-    return algorithm._search(alone) if isinstance(algorithm, Hybrid) else alone
+    if isinstance(algorithm, Polish):
+        reason = why_too_large(problem)
+        if reason and situation.is_black_box:
+            raise ValueError(f"problem: {reason}")
+        return OneDescent[Any](LbfgsSolver() if reason else SqpSolver())
+
+    generations = max(max_evals // algorithm.size, 1)
+    if isinstance(algorithm, Swarm):
+        # As an input, the number would be divided by in another way, which rounds differently.
+        return SwarmSearch(algorithm, FixedCount(generations))
+    # For the default solver it is an input, so that one compiled program serves every budget. But a
+    # user's own part may need it as a Python number.
+    swarm = algorithm.swarm
+    search = SwarmSearch(swarm, FixedCount(generations) if holds_users_code(swarm) else generations)
+    return make_default_search(algorithm, search, problem, situation)
+
+
+def _make_sampling_search(
+    algorithm: AnyAlgorithm | Polish, problem: FlatProblem, situation: Situation
+) -> SamplingSearch[Any]:
+    """Make the search that an algorithm becomes on random functions."""
+    max_evals = situation.max_evals
+    if isinstance(algorithm, External):
+        raise TypeError(
+            "algorithm is an external solver, which cannot be told that its values have gone stale:"
+            " for random=True write it as a jaxpso.Algorithm, or average over fixed keys yourself"
+        )
+    if isinstance(algorithm, Algorithm):
+        return Averaged.of_algorithm(algorithm, problem, situation.history)
+    if isinstance(algorithm, Swarm):
+        return Averaged.of_swarm(algorithm, problem, max_evals)
+    if problem.box.integers:
+        solver = algorithm if isinstance(algorithm, Hybrid) else hybrid()
+        return Averaged.of_swarm(solver.swarm, problem, max_evals)
+    return StochasticDescent.of(problem, max_evals)
+
+
+def change_swarm(algorithm: T, **changes: Any) -> T:
+    """Change some fields of a swarm, or of an algorithm's `swarm`. Leave any other algorithm be."""
+    if isinstance(algorithm, Swarm):
+        return algorithm.replace(**changes)
+    if isinstance(algorithm, Hybrid | Mopso):
+        return cast(T, algorithm.replace(swarm=algorithm.swarm.replace(**changes)))
+    return algorithm
+
+
+def forget_constraints(algorithm: T) -> T:
+    """Take out the parts that may need the number of constraints: any handler, and any report."""
+    if isinstance(algorithm, Algorithm) and isinstance(vars(algorithm).get("handler"), Handler):
+        return algorithm.replace(handler=FeasibilityRule())
+    return change_swarm(algorithm, handler=FeasibilityRule(), report=None)
+
+
+def describe_algorithm(algorithm: Part) -> dict[str, Any]:
+    """Return an algorithm's entries in a result's settings."""
+    if isinstance(algorithm, Hybrid):
+        return {
+            "algorithm": description(algorithm.swarm),
+            "refines": True,
+            "solver": algorithm._describe_changes(),
+        }
+    described = description(algorithm)
+    if isinstance(algorithm, External):
+        described["source"] = digest_solver(algorithm.solver)
+    if isinstance(algorithm, FrontHybrid):
+        described["type"] = "Hybrid"  # Saved files know it by the name of its constructor.
+    return {"algorithm": described, "refines": isinstance(algorithm, FrontHybrid)}

@@ -15,18 +15,18 @@ import numpy as np
 from jaxpso import suites
 from jaxpso._core import checks, files
 from jaxpso._core.warn import after_the_search, carrying, said_once
+from jaxpso._engine.status import Status
+from jaxpso._jax import cluster
 from jaxpso._jax.dtypes import in_a_suitable_precision
-from jaxpso._jobs import cluster
 from jaxpso._jobs.minimize import minimize
 from jaxpso._jobs.pareto import POINTS, for_a_front
-from jaxpso._jobs.setup import make_draft
+from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
 from jaxpso._problem.objectives import SeveralObjectives, is_a_front, names_of
-from jaxpso._problem.prepare import prepare
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.indicators import in_order
 from jaxpso._results.result import Result
-from jaxpso._results.runs import Runs, Status
+from jaxpso._results.runs import Runs
 from jaxpso._solvers import catalogue
 from jaxpso._solvers.catalogue import AnyAlgorithm
 from jaxpso._solvers.fronts import catalogue as fronts
@@ -216,7 +216,7 @@ def _checked_budgets(
     """Each algorithm's budget. Any mistake is refused now; `minimize` gives the warnings."""
 
     def budgets() -> dict[str, int]:
-        functions = prepare(problem)[1]
+        functions = prepare_functions(problem)
         if problem._front_size and problem.optimum is not None:
             if not is_a_front(problem.optimum):
                 raise ValueError("optimum must be a front, with a row for each point, or None")
@@ -225,15 +225,12 @@ def _checked_budgets(
         found = {}
         for name, algorithm in algorithms.items():
             budget, history = budget_for(problem, asked[name]), options["history"]
-            draft = make_draft(
-                problem, algorithm, budget, history=history, patience=options["patience"]
+            setup = read_setup(
+                problem, algorithm, RunOptions(budget, options["patience"], history=history)
             )
             with warnings.catch_warnings(action="ignore"):
-                if isinstance(functions, Traced):
-                    draft.task(functions.constraints)
-                else:
-                    draft.provisional_task()
-            found[name] = draft.outline.max_evals
+                setup.make_task(functions.constraints if isinstance(functions, Traced) else None)
+            found[name] = setup.limits.max_evals
         return found
 
     _, own = in_a_suitable_precision(options["dtype"], budgets)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxpso._core import checks
+from jaxpso._engine.status import Status
 from jaxpso._results.front import Front
 from jaxpso._results.report import Summary
 from jaxpso._results.result import Result
-from jaxpso._results.runs import Status
 from jaxpso._results.table import Cell, Table
 from jaxpso._studies import fronts, ranking, significance
 from jaxpso._studies.paper_table import (

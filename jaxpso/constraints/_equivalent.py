@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jaxpso._core import checks
 from jaxpso._core.clock import Clock, Setting
+from jaxpso._core.feasibility import beats
 from jaxpso._core.part import setting, static
-from jaxpso.constraints._handler import Penalty, Score, lexicographic
+from jaxpso.constraints._handler import Penalty, Score
 from jaxpso.constraints._penalties import Coefficient
 
 # Counting ranks is quadratic but vectorises; beyond this many points a sort is faster.
@@ -58,7 +59,7 @@ class EquivalentPenalty(Penalty):
         return score.objective + state.coefficient * score.total
 
     def leads(self, state: Any, a: Score, b: Score) -> jax.Array:
-        return lexicographic((a.total, a.objective), (b.total, b.objective))
+        return beats((a.total, a.objective), (b.total, b.objective))
 
 
 def _order_statistics(values: jax.Array, place: jax.Array) -> list[jax.Array]:

@@ -60,11 +60,6 @@ def measured_by(default: Measure) -> Any:
     return dataclasses.field(default=default, kw_only=True)
 
 
-def lexicographic(first: tuple[Any, Any], second: tuple[Any, Any]) -> jax.Array:
-    """Whether the first (violation, objective) pair comes strictly before the second."""
-    return (first[0] < second[0]) | ((first[0] == second[0]) & (first[1] < second[1]))
-
-
 class Handler(Part):
     """Decides which of two points is better. Subclass it, and define at least `prefers`.
 

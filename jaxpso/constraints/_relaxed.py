@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.clock import Clock, Number
+from jaxpso._core.feasibility import beats
 from jaxpso._core.part import setting, static
-from jaxpso.constraints._handler import Handler, Score, lexicographic
+from jaxpso.constraints._handler import Handler, Score
 
 
 class Threshold(NamedTuple):
@@ -21,7 +22,7 @@ class _Relaxed(Handler):
     """The feasibility rule, with all violations below the state's threshold counted as equal."""
 
     def prefers(self, state: Threshold, a: Score, b: Score) -> jax.Array:
-        return lexicographic(
+        return beats(
             (jnp.maximum(a.total, state.threshold), a.objective),
             (jnp.maximum(b.total, state.threshold), b.objective),
         )

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jaxpso._core import draws
 from jaxpso._core.clock import Clock, Setting
+from jaxpso._core.feasibility import beats
 from jaxpso._core.part import setting
-from jaxpso.constraints._handler import Handler, Measure, Score, lexicographic, measured_by
+from jaxpso.constraints._handler import Handler, Measure, Score, measured_by
 from jaxpso.constraints._measures import ByKind
 
 
@@ -19,7 +20,7 @@ class FeasibilityRule(Handler):
     """
 
     def prefers(self, state: Any, a: Score, b: Score) -> jax.Array:
-        return lexicographic((a.total, a.objective), (b.total, b.objective))
+        return beats((a.total, a.objective), (b.total, b.objective))
 
 
 class Dominance(Handler):

@@ -8,13 +8,12 @@ import numpy as np
 from jaxpso._black_box.precondition import Precondition
 from jaxpso._black_box.simulator import Simulator
 from jaxpso._core import checks
-from jaxpso._engine.search import GenerationalSearch
 from jaxpso._jobs import stepping
+from jaxpso._jobs.setup import prepare_functions
 from jaxpso._jobs.stepping import State
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.points import read_result
-from jaxpso._problem.prepare import prepare
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.traced import Traced
@@ -55,9 +54,10 @@ def plane(
         close: show only the surroundings of the best point, and of the nearer half of the others.
         ax: where to draw.
     """
-    flat, functions = prepare(problem)
+    checks.instance("problem", problem, Problem, "a jaxpso.Problem")
+    functions = prepare_functions(problem)
     checks.instance("found", found, State | Result | None, "a State or a Result")
-    box, resolution = flat.box, checks.count("resolution", resolution, 2)
+    box, resolution = Box.of(problem), checks.count("resolution", resolution, 2)
     if box.size != 2 or (box.lower == box.upper).any():
         raise ValueError(f"problem must have two variables that can vary, got {box.size}")
     if box.places.permutations or box.places.simplices:
@@ -170,9 +170,10 @@ def _coordinates(box: Box, found: State | Result) -> tuple[np.ndarray, np.ndarra
 
 def _active(state: State) -> int | None:
     """How many of a generation's points are evaluated, if not all."""
-    search = state._task.search
-    varies = isinstance(search, GenerationalSearch) and search.varies_in_size
-    return int(search.count(state._run.search)) if varies else None  # type: ignore[attr-defined]
+    request = state._task.values_requests[0]
+    return (
+        int(request.count_points(state._run.search)) if state._task.facts.is_generational else None
+    )
 
 
 def _marks(ax: Any, box: Box, found: State | Result) -> tuple[Any, Any]:

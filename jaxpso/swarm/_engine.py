@@ -11,13 +11,13 @@ from jaxpso._core.batching import either, select, where_any
 from jaxpso._core.clock import Clock
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import confine, stored_on_accelerator, total
-from jaxpso._core.part import Part, description, whole
-from jaxpso._engine.requests import SearchState
-from jaxpso._engine.search import GenerationalSearch, Reported, Search, checked_report
+from jaxpso._core.part import Part, whole
+from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Facts, Particles, Search, View, check_report
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso.constraints import FeasibilityRule, Handler, Score
+from jaxpso.constraints import Handler, Score
 from jaxpso.swarm._flock import Adjustment, Flight, Flock, Move, Report, Start, check_part
 from jaxpso.swarm._topologies import Topology, winner
 
@@ -108,96 +108,100 @@ class Swarm(Part):
         return () if self.mutation is None else (self.mutation,)
 
 
-class SwarmSearch(GenerationalSearch):
+class SwarmSearch(Search[SwarmState]):
     """A swarm as a search.
 
     Attributes:
-        x0: starting points as columns, or `None`.
         generations: how many the budget allows, the starting swarm included. It is compiled in if
             it is a `FixedCount`.
         first_size: how many particles of the starting swarm are evaluated, if not all.
     """
 
     swarm: Swarm
-    x0: Any
     generations: Any
-    first_size: Any = None
-
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        return {"swarm": start_swarm(self.swarm, problem, draws.from_jax_key(key), self.x0)}
-
-    def points(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        box, position = problem.box, state["swarm"].position
-        points = box.points(position)
-        if self.x0 is None or box.is_linear:
-            return points
-        # A starting point is evaluated as it was given, not as the search's scale rounds it.
-        given = self.x0.shape[1]
-        rounding = _ROUNDINGS_OF_A_START * jnp.finfo(position.dtype).eps
-        same = jnp.isclose(position[:, :given], box.positions(self.x0), rounding, 0)
-        same &= state["swarm"].generation == 0
-        return points.at[:, :given].set(jnp.where(same, self.x0, points[:, :given]))
-
-    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
-        swarm, old = self.swarm, state["swarm"]
-        score = _score(swarm, values.objective, *problem.tolerances.excess(values))
-        new = _update_bests(swarm, old, score, Clock(old.generation, self.generations))
-        clock = Clock(old.generation + 1, self.generations)
-        return state | {"swarm": _move(swarm, problem.box, new, score, clock)}
-
-    def moved(
-        self, problem: FlatProblem, state: SearchState, points: jax.Array, is_moved: jax.Array
-    ) -> SearchState:
-        position = jnp.where(is_moved, problem.box.positions(points), state["swarm"].position)
-        return state | {"swarm": state["swarm"]._replace(position=position)}
-
-    def refreshed(self, problem: FlatProblem, state: SearchState, best: jax.Array) -> SearchState:
-        """The state that has forgotten its personal bests' values, and evaluates them again."""
-        old = state["swarm"]
-        unknown = jax.tree.map(lambda scores: jnp.full_like(scores, jnp.inf), old.best_score)
-        return state | {"swarm": old._replace(position=old.personal_best, best_score=unknown)}
+    first_size: int | None = None
 
     @property
-    def varies_in_size(self) -> bool:
-        return self.first_size is not None
+    def facts(self) -> Facts:
+        return Facts(
+            self.swarm.size, is_generational=True, is_light=True, handles_early_failures=True
+        )
 
-    def count(self, state: SearchState) -> jax.Array:
-        is_first = state["swarm"].generation == 0
-        return jnp.where(is_first, self.first_size, self.swarm.size).astype(jnp.int32)
+    def start(self, problem: FlatProblem, key: jax.Array) -> SwarmState:
+        return start_swarm(self.swarm, problem, draws.from_jax_key(key), problem.x0)
 
-    def generation(self, state: SearchState) -> jax.Array:
-        return state["swarm"].generation
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[SwarmState]]:
+        count = None if self.first_size is None else self._count
+        return [
+            Loop(
+                [
+                    ValuesRequest(
+                        self.swarm.size, find_points, self._tell, count=count, move=move_particles
+                    )
+                ]
+            )
+        ]
 
-    def generation_size(self, problem: FlatProblem) -> int:
-        return self.swarm.size
+    def view(self, state: SwarmState) -> View:
+        return view_swarm(self.swarm, state)
 
-    def revisions(self) -> dict[str, int]:
-        return {"swarm": 1}
+    def forget_values(self, problem: FlatProblem, state: SwarmState, best: jax.Array) -> SwarmState:
+        """Have the personal bests evaluated again, since the functions have changed."""
+        unknown = jax.tree.map(lambda scores: jnp.full_like(scores, jnp.inf), state.best_score)
+        return state._replace(position=state.personal_best, best_score=unknown)
 
-    def settings(self) -> dict[str, Any]:
-        return {"algorithm": description(self.swarm), "refines": False}
+    def _tell(
+        self, problem: FlatProblem, state: SwarmState, values: Values, best: Best
+    ) -> SwarmState:
+        score = _score(self.swarm, values.objective, *problem.tolerances.excess(values))
+        new = _update_bests(self.swarm, state, score, Clock(state.generation, self.generations))
+        clock = Clock(state.generation + 1, self.generations)
+        return _move(self.swarm, problem.box, new, score, clock)
 
-    def starting_points(self) -> Any:
-        return self.x0
+    def _count(self, state: SwarmState) -> jax.Array:
+        assert self.first_size is not None
+        return jnp.where(state.generation == 0, self.first_size, self.swarm.size).astype(jnp.int32)
 
-    def reported(self, state: SearchState) -> Reported:
-        return Reported(state["swarm"].handler, state["swarm"].report)
 
-    def before_constraints(self) -> Search:
-        # Another handler may need the number of constraints to make its state.
-        return self.replace(swarm=self.swarm.replace(handler=FeasibilityRule(), report=None))
+def find_points(problem: FlatProblem, state: SwarmState) -> jax.Array:
+    """Return the points for which the particles' positions stand, as columns."""
+    box, position, given = problem.box, state.position, problem.starting_points
+    points = box.points(position)
+    if not given or box.is_linear:
+        return points
+    # A starting point is evaluated as it was given, not as the search's scale rounds it.
+    rounding = _ROUNDINGS_OF_A_START * jnp.finfo(position.dtype).eps
+    same = jnp.isclose(position[:, :given], box.positions(problem.x0), rounding, 0)
+    same &= state.generation == 0
+    return points.at[:, :given].set(jnp.where(same, problem.x0, points[:, :given]))
 
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        new = self.start(problem, key)["swarm"]
-        # These parts' shapes depend on the constraints, which the provisional state did not know.
-        reshaped = {"best_score": new.best_score, "handler": new.handler, "report": new.report}
-        return {"swarm": provisional["swarm"]._replace(**reshaped)}
 
-    def swarm_of(self, state: SearchState) -> tuple[Swarm, SwarmState]:
-        return self.swarm, state["swarm"]
+def move_particles(
+    problem: FlatProblem, state: SwarmState, points: jax.Array, is_moved: jax.Array
+) -> SwarmState:
+    """Put some of the particles at these points."""
+    return state._replace(
+        position=jnp.where(is_moved, problem.box.positions(points), state.position)
+    )
 
-    def with_swarm(self, state: SearchState, swarm: SwarmState) -> SearchState:
-        return state | {"swarm": swarm}
+
+def view_swarm(swarm: Swarm, state: SwarmState) -> View:
+    """Show a swarm's state to the engine."""
+
+    def find_leader() -> jax.Array:
+        leads = functools.partial(_compare, swarm.handler.leads, state.handler)
+        return winner(state.best_score, leads)
+
+    score = state.best_score
+    particles = Particles(
+        state.position,
+        state.velocity,
+        state.personal_best,
+        score.objective,
+        score.total,
+        find_leader,
+    )
+    return View(state.generation, state.handler, state.report, particles)
 
 
 def start_swarm(swarm: Swarm, problem: FlatProblem, key: jax.Array, x0: Any = None) -> SwarmState:
@@ -225,11 +229,6 @@ def start_swarm(swarm: Swarm, problem: FlatProblem, key: jax.Array, x0: Any = No
         return state
     moved = jax.eval_shape(lambda: _move(swarm, problem.box, state, unknown, Clock(1, 1)))
     return state._replace(report=jax.tree.map(jnp.zeros_like, moved.report))
-
-
-def global_best(swarm: Swarm, state: SwarmState) -> jax.Array:
-    """The index of the personal best that the handler would choose to lead the whole swarm."""
-    return winner(state.best_score, functools.partial(_compare, swarm.handler.leads, state.handler))
 
 
 def _score(swarm: Swarm, objective: jax.Array, inequality: jax.Array, equality: jax.Array) -> Score:
@@ -309,7 +308,7 @@ def follow(
         position=position,
         velocity=jnp.where(jnp.isfinite(velocity), velocity, 0),
         previous=state.previous and Flight(state.position, state.velocity),
-        report=swarm.report and checked_report("report", swarm.report(flock)),
+        report=swarm.report and check_report("report", swarm.report(flock)),
     )
 
 

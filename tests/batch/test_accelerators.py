@@ -14,7 +14,7 @@ import jaxpso
 from jaxpso._engine import loop
 from jaxpso._engine.plan import Batching, Execution
 from jaxpso._files import archive
-from jaxpso._jobs import chunks, compiled
+from jaxpso._jobs import chunks, compiled_runner
 from jaxpso._sensitivity.pseudo_inverse import by_orthogonal_decomposition
 
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
@@ -91,9 +91,9 @@ def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
 
 
 def test_an_instances_data_is_held_once_and_sent_once(monkeypatch, under_xla):
-    sent, placed = [], compiled.CompiledSegment.placed
+    sent, placed = [], compiled_runner.CompiledSegment.placed
     monkeypatch.setattr(
-        compiled.CompiledSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)
+        compiled_runner.CompiledSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)
     )
     data = np.arange(4.0)[:, None] + np.linspace(-1, 1, 1000)
     problem = jaxpso.Problem(lambda x, data: ((x - data) ** 2).mean(), -5, 5)

@@ -9,7 +9,7 @@ from format_3 import JOBS, SWARMS
 from support import ROOT
 
 import jaxpso
-from jaxpso._jax.compat import enable_x64
+from jaxpso._core.layout import enable_x64
 
 pytestmark = pytest.mark.filterwarnings("ignore:checkpoint .* goes on")
 DATA = ROOT / "tests/data/format-3"

@@ -11,7 +11,7 @@ from format_3 import JOBS
 from support import DISC, ROOT
 
 import jaxpso
-from jaxpso._jobs import chunks, compiled
+from jaxpso._jobs import chunks, compiled_runner
 
 pytestmark = pytest.mark.filterwarnings("ignore:checkpoint .* goes on")
 DATA = ROOT / "tests/data"
@@ -31,7 +31,7 @@ def in_chunks_of(size, monkeypatch):
 def test_a_checkpoint_resumes_in_chunks_of_any_size(name, sizes, tmp_path, monkeypatch):
     study = SWARM | {"algorithm": getattr(jaxpso, name)(size=8), "checkpoint": tmp_path / "c"}
     in_chunks_of(sizes[0], monkeypatch)
-    monkeypatch.setattr(compiled, "SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(compiled_runner, "SEGMENT_SECONDS", 0)
     early = jaxpso.minimize(DISC, callback=lambda progress: progress.evals > 150, **study)
     assert (early.reason == "callback").all()
     monkeypatch.undo()

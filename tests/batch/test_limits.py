@@ -13,7 +13,7 @@ from jaxpso import swarm
 from jaxpso._black_box.journal import Journal
 from jaxpso._core import machine
 from jaxpso._engine.plan import Execution, devices_for
-from jaxpso._jobs import chunks, compiled
+from jaxpso._jobs import chunks, compiled_runner
 from jaxpso._jobs.batch import Plan
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 8, "max_evals": 600}
@@ -28,9 +28,11 @@ def test_large_data_is_evaluated_in_pieces_that_fit_and_compiled_once(
     times = np.linspace(0, 1, 20_000)
     problem = jaxpso.Problem(lambda x: ((x[0] * times + x[1] - times**2) ** 2).mean(), [-2, -2], 2)
     monkeypatch.setattr(chunks, "_CPU_BYTES", 5e6)
-    sizes, original = [], compiled.CompiledRunner._compile
+    sizes, original = [], compiled_runner.CompiledRunner._compile
     monkeypatch.setattr(
-        compiled.CompiledRunner, "_compile", lambda *a: sizes.append(original(*a)) or sizes[-1]
+        compiled_runner.CompiledRunner,
+        "_compile",
+        lambda *a: sizes.append(original(*a)) or sizes[-1],
     )
     result = jaxpso.minimize(problem, getattr(jaxpso, name)(), runs=2, max_evals=3000)
     np.testing.assert_allclose(result.x, [[1, -1 / 6]] * 2, atol=0.02)
@@ -40,7 +42,7 @@ def test_large_data_is_evaluated_in_pieces_that_fit_and_compiled_once(
 @pytest.mark.parametrize("stage", ["_compile", "advance"])
 def test_out_of_memory_halves_the_chunk_and_loses_nothing(stage, monkeypatch, tmp_path):
     whole, sizes = jaxpso.minimize(DISC, **STUDY), []
-    original = getattr(compiled.CompiledRunner, stage)
+    original = getattr(compiled_runner.CompiledRunner, stage)
 
     def crowded(runner, *arguments):
         sizes.append(runner._size)
@@ -49,7 +51,7 @@ def test_out_of_memory_halves_the_chunk_and_loses_nothing(stage, monkeypatch, tm
         return original(runner, *arguments)
 
     monkeypatch.setattr(chunks, "threads", lambda devices: 1)
-    monkeypatch.setattr(compiled.CompiledRunner, stage, crowded)
+    monkeypatch.setattr(compiled_runner.CompiledRunner, stage, crowded)
     result = jaxpso.minimize(DISC, checkpoint=tmp_path / "c", **STUDY)
     assert sorted(set(sizes)) == [2, 4, 8] and (result.evals == 600).all()
     np.testing.assert_allclose(result.x, whole.x, rtol=1e-9)
@@ -62,7 +64,7 @@ def test_what_cannot_fit_at_all_is_refused(monkeypatch):
     def full(*arguments):
         raise FULL
 
-    monkeypatch.setattr(compiled.CompiledRunner, "_compile", full)
+    monkeypatch.setattr(compiled_runner.CompiledRunner, "_compile", full)
     with pytest.raises(MemoryError, match="one point of one run"):
         jaxpso.minimize(DISC, **STUDY)
 
@@ -132,7 +134,7 @@ def test_linear_solves_in_the_functions_do_not_leave_all_of_xlas_threads_waiting
 def test_functions_that_spread_their_own_work_get_one_thread(under_xla):
     def threads(objective):
         task, functions = ready(jaxpso.Problem(objective, [1] * 4, 2), jaxpso.pso())
-        runner = compiled.CompiledRunner(
+        runner = compiled_runner.CompiledRunner(
             task, functions, jax.random.key(0), Plan(8, None), Journal()
         )
         runner.compile()

@@ -11,7 +11,7 @@ from support import DISC, python
 
 import jaxpso
 from jaxpso import Evaluation, Problem, black_box, minimize
-from jaxpso._jax.compat import enable_x64
+from jaxpso._core.layout import enable_x64
 from jaxpso.variables import Integer, Real
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 2000}

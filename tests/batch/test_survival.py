@@ -14,7 +14,7 @@ from support import DISC, ROOT, python, so_far
 
 import jaxpso
 from jaxpso._files import archive
-from jaxpso._jobs import compiled
+from jaxpso._jobs import compiled_runner
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 6, "max_evals": 20_000, "history": True}
 
@@ -48,7 +48,7 @@ def test_a_stopped_batch_has_its_best_so_far_and_resumes_to_the_same_bits(
     study = STUDY | {"algorithm": getattr(jaxpso, name)()}
     begin = functools.partial(jaxpso.minimize, DISC, checkpoint=tmp_path / "c", **study, **stop())
     with monkeypatch.context() as patch:  # Otherwise a few segments might spend a whole budget.
-        patch.setattr(compiled, "SEGMENT_SECONDS", 0)
+        patch.setattr(compiled_runner, "SEGMENT_SECONDS", 0)
         early = so_far(begin) if reason == "interrupted" else begin()
     assert (early.reason == reason).all() and (early.evals < 20_000).all()
     assert early.best.feasible

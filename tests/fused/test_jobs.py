@@ -14,7 +14,7 @@ import jaxpso
 from jaxpso import Problem, minimize, pareto, suites
 from jaxpso._core import machine
 from jaxpso._jax.cache import Cache
-from jaxpso._jobs import compiled
+from jaxpso._jobs import compiled_runner
 from jaxpso._problem.prepare import prepare
 
 ALGORITHMS = [*SWARMS, "lshade", "cmaes", "hybrid"]
@@ -107,7 +107,7 @@ def test_nor_on_what_was_compiled_before():
 
 @pytest.mark.parametrize("order", [("xla", "fused"), ("fused", "xla")], ids="-".join)
 def test_a_checkpoint_goes_on_under_the_other_compiler(order, tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(compiled_runner, "SEGMENT_SECONDS", 0)
     job = {"algorithm": jaxpso.pso(), "runs": 2, "max_evals": 1000}
     early = under(order[0], minimize, DISC, checkpoint=tmp_path / "c", time_limit=0, **job)
     with pytest.warns(UserWarning, match=rf"compiler \(saved {order[0]}, now {order[1]}\)"):

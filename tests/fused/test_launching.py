@@ -12,7 +12,7 @@ from random_programs import random_program
 from jaxpso._fused import launcher, machine, program
 from jaxpso._fused.custom_call import call_from_xla, write_handler
 from jaxpso._fused.linking import call_apart
-from jaxpso._fused.machine import Target
+from jaxpso._fused.machine import Processor
 from jaxpso._fused.program import Launch, Program, compile_jaxpr, write_code
 from jaxpso._fused.python_function import PythonFunction
 
@@ -90,11 +90,15 @@ def test_the_guards_see_a_write_beside_a_buffer(monkeypatch):
 
 # Each has a sign of its vectors, and the register in which a function's first argument comes.
 TARGETS = {
-    "AVX2": (Target("x86_64-unknown-linux-gnu", "haswell", "+avx,+avx2,+fma"), "%ymm", "%rdi"),
-    "AVX-512": (Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f"), "%zmm", "%rdi"),
-    "Arm": (Target("aarch64-unknown-linux-gnu", "", "+neon"), ".2d", "[x0"),
-    "macOS": (Target("arm64-apple-darwin", "apple-m1"), ".2d", "[x0"),
-    "Windows": (Target("x86_64-pc-windows-msvc", "haswell", "+avx,+avx2,+fma"), "%ymm", "%rcx"),
+    "AVX2": (Processor("x86_64-unknown-linux-gnu", "haswell", "+avx,+avx2,+fma"), "%ymm", "%rdi"),
+    "AVX-512": (
+        Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f"),
+        "%zmm",
+        "%rdi",
+    ),
+    "Arm": (Processor("aarch64-unknown-linux-gnu", "", "+neon"), ".2d", "[x0"),
+    "macOS": (Processor("arm64-apple-darwin", "apple-m1"), ".2d", "[x0"),
+    "Windows": (Processor("x86_64-pc-windows-msvc", "haswell", "+avx,+avx2,+fma"), "%ymm", "%rcx"),
 }
 
 

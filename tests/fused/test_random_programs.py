@@ -11,11 +11,11 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 from random_programs import random_program
 
+from jaxpso._core.layout import enable_x64
 from jaxpso._fused import machine, program
 from jaxpso._fused.program import Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites import REWRITES
 from jaxpso._fused.rules import RULES, calls
-from jaxpso._jax.compat import enable_x64
 from jaxpso._jax.jaxprs import nested
 
 PROGRAMS, IN_A_TEST = int(os.environ.get("JAXPSO_TEST_PROGRAMS", 120)), 20
@@ -65,7 +65,9 @@ def test_narrower_vectors_give_them_too(processor, features, monkeypatch):
     host = machine.host()
     if not set(features.split(",")) <= set(host.features.split(",")):
         pytest.skip(f"this processor cannot run code for {processor}")
-    monkeypatch.setattr(machine, "host", lambda: machine.Target(host.triple, processor, features))
+    monkeypatch.setattr(
+        machine, "host", lambda: machine.Processor(host.triple, processor, features)
+    )
     for seed in range(PROGRAMS, PROGRAMS + IN_A_TEST):
         assert_as_under_xla(seed, monkeypatch)
 

@@ -20,7 +20,7 @@ from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Inline
 from jaxpso._engine.plan import Execution
 from jaxpso._engine.run import begin
-from jaxpso._results.from_records import front_of
+from jaxpso._results.from_records import make_front
 
 slow = pytest.mark.slow
 
@@ -53,7 +53,7 @@ def test_the_same_in_lock_step_as_on_an_accelerator():
     def run(key):
         return loop.advance(task, Inline(task, functions), execution, begin(task, key)).record
 
-    for front in front_of(task, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3))):
+    for front in make_front(task, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3))):
         check_hyperbola(front, 1e-7)
 
 

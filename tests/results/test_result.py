@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, made_result
 
 import jaxpso
-from jaxpso._jax.compat import enable_x64
+from jaxpso._core.layout import enable_x64
 
 Pair = collections.namedtuple("Pair", "left right")
 

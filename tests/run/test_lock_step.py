@@ -10,11 +10,11 @@ from support import DISC, ready
 import jaxpso
 from jaxpso._core.batching import batch_count
 from jaxpso._engine import loop
+from jaxpso._engine.batch import take
 from jaxpso._engine.evaluator import Inline
 from jaxpso._engine.plan import Batching, Execution
 from jaxpso._engine.run import begin
 from jaxpso._jax.in_turn import one_by_one
-from jaxpso._jobs.batch import take
 
 
 @pytest.mark.slow

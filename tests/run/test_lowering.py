@@ -9,7 +9,7 @@ from support import SWARMS, computing_in
 
 import jaxpso
 from jaxpso._engine.plan import Execution
-from jaxpso._engine.run import shapes_of
+from jaxpso._engine.run import find_shapes
 from jaxpso._engine.segment import Chunk, segment
 from jaxpso._jobs.setup import make_draft
 from jaxpso._problem.prepare import prepare
@@ -28,7 +28,7 @@ def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, 
         )
         execution = Execution.of(task, functions, platform, 4)
         program = jax.jit(functools.partial(segment, task, functions, execution=execution))
-        runs = jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), shapes_of(task))
+        runs = jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), find_shapes(task))
         exported = jax.export.export(program, platforms=[platform])
         text = exported(key, 10.0, Chunk(np.arange(4, dtype=np.uint32), {}, runs)).mlir_module()
     assert "stablehlo.while" in text

@@ -4,9 +4,9 @@ import pytest
 from support import DISC
 
 import jaxpso
+from jaxpso._core.feasibility import Quality
 from jaxpso._problem.box import Box
 from jaxpso._solvers.default.explorers.swarm import SwarmProgress, is_stale
-from jaxpso._solvers.incumbent import Quality
 
 
 @pytest.mark.parametrize(("best", "stale"), [(1.0, True), (5.0, False)])

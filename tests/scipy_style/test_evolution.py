@@ -9,7 +9,7 @@ import scipy.optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, rosen
 
 from jaxpso import differential_evolution
-from jaxpso._jax.compat import enable_x64
+from jaxpso._core.layout import enable_x64
 
 BOX = [(-2, 2)] * 2
 

@@ -9,8 +9,8 @@ import jax
 
 from jaxpso._cli.benchmark import known_answers, rates
 from jaxpso._core import machine
+from jaxpso._core.layout import enable_x64
 from jaxpso._files.archive import versions
-from jaxpso._jax import compat
 from jaxpso._results.table import Table
 
 _RUNS = 1, 16, 256, 4096, 65_536
@@ -25,7 +25,7 @@ def benchmark() -> tuple[str, bool]:
     places = {device.device_kind: device} | ({} if device == host else {"the host's CPU": host})
     # As on the command line, a TPU computes in float32.
     precision = "float32" if device.platform == "tpu" else "float64"
-    with compat.enable_x64(precision == "float64"):
+    with enable_x64(precision == "float64"):
         rows: list[list[Any]] = [
             [f"{runs:,} runs", *(_rate(runs, on) for on in places.values())] for runs in _RUNS
         ]
@@ -54,7 +54,7 @@ def _checks() -> tuple[Table, bool]:
     rows, is_right = {name: [name] for name in known_answers.CHECKS}, True
     for precision, most in known_answers.MOST_ERROR.items():
         for name, check in known_answers.CHECKS.items():
-            with compat.enable_x64(precision == "float64"):
+            with enable_x64(precision == "float64"):
                 error = _attempt(f"{name}, in {precision}", check)
             holds = isinstance(error, float) and error <= most
             if isinstance(error, str):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxpso._fused import nodes
 from jaxpso._fused.emit.llvm_text import Value, Writer, in_memory, literal
 from jaxpso._fused.emit.memory import ALIGNMENT, Buffer, Memory
-from jaxpso._fused.nodes import Node, Shape, View
+from jaxpso._fused.nodes import Node, Shape, StridedView
 
 _BYTES_TO_COPY_AT_ONCE = 64
 _LEAST_ROWS_FOR_TWO_BODIES = 8
@@ -151,7 +151,7 @@ class Arrays:
             if rest:
                 yield Position([*outer, str(whole)], rest)
 
-    def address(self, view: View, index: Sequence[str]) -> str:
+    def address(self, view: StridedView, index: Sequence[str]) -> str:
         """The address of one of a view's entries."""
         writer, address = self.writer, self.use(self.pointer(view.node))
         terms = [(self.number(node).text, stride) for node, stride in view.shifts]
@@ -163,12 +163,12 @@ class Arrays:
                 address = writer.advance(address, view.dtype, entries)
         return writer.advance(address, view.dtype, offset)
 
-    def _find_lanes(self, view: View, first: str, lanes: int) -> list[str]:
+    def _find_lanes(self, view: StridedView, first: str, lanes: int) -> list[str]:
         """The address of each lane, given that of the first."""
         stride = view.strides[-1] if lanes > 1 else 0
         return [self.writer.advance(first, view.dtype, lane * stride) for lane in range(lanes)]
 
-    def _load(self, view: View, first: str, lanes: int) -> Value:
+    def _load(self, view: StridedView, first: str, lanes: int) -> Value:
         writer = self.writer
         if lanes == 1 or view.strides[-1] == 1:
             return writer.load(first, view.dtype, lanes)
@@ -176,14 +176,18 @@ class Arrays:
             return writer.repeat(writer.load(first, view.dtype), lanes)
         return writer.gather(self._find_lanes(view, first, lanes), view.dtype)
 
-    def read(self, view: View, position: Position) -> Value:
+    def read(self, view: StridedView, position: Position) -> Value:
         """A view's entries at a position."""
         if not view.node.shape:
             return self.writer.repeat(self.number(view.node), position.lanes)
         return self._load(view, self.address(view, position.indices), position.lanes)
 
     def look_up(
-        self, table: View, position: Position, offsets: View, read: Callable[[View], Value]
+        self,
+        table: StridedView,
+        position: Position,
+        offsets: StridedView,
+        read: Callable[[StridedView], Value],
     ) -> Value:
         """A table's entries at a position, each moved on by its offset, which `read` gives."""
         writer, start = self.writer, self.address(table, position.indices)
@@ -198,7 +202,7 @@ class Arrays:
             [writer.advance(a, table.dtype, by.text) for a, by in pairs], table.dtype
         )
 
-    def write(self, view: View, position: Position, value: Value) -> None:
+    def write(self, view: StridedView, position: Position, value: Value) -> None:
         """Set a view's entries at a position."""
         writer, first = self.writer, self.address(view, position.indices)
         if position.lanes == 1 or view.strides[-1] == 1:

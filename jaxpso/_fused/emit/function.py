@@ -11,9 +11,9 @@ from jaxpso._fused.emit.kernels import Kernels
 from jaxpso._fused.emit.llvm_text import Value, Writer, point_to, type_name
 from jaxpso._fused.emit.memory import Buffer, Memory
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import Block, Node, View
+from jaxpso._fused.nodes import Block, Node, StridedView
 from jaxpso._fused.python_function import PythonFunction
-from jaxpso._fused.schedule import Schedule
+from jaxpso._fused.schedule import Timetable
 
 # What stands for the size of the scratch memory in the text, until that is known.
 _END_OF_SCRATCH = "SCRATCHBYTES"
@@ -56,8 +56,8 @@ def emit(graph: Graph, shared: int, register_bytes: int, has_guards: bool) -> Co
     places += [("%arguments", place) for place in range(len(program.parameters) - shared)]
     for view, entry in zip(program.parameters, places, strict=True):
         arrays.take(view.node, writer.entry(*entry))
-    schedule = Schedule(graph)
-    _Blocks(arrays, schedule, links, register_bytes).write(program)
+    schedule = Timetable(graph)
+    _BlockWriter(arrays, schedule, links, register_bytes).write(program)
     memory.step += 1
     for place, view in enumerate(program.results, len(program.parameters) - shared):
         arrays.copy(view.node, writer.entry("%arguments", place))
@@ -79,11 +79,11 @@ class _Carried(NamedTuple):
     buffers: frozenset[Buffer] = frozenset()
 
 
-class _Blocks:
+class _BlockWriter:
     """Writes the code of blocks, one group of nodes after another."""
 
     def __init__(
-        self, arrays: Arrays, schedule: Schedule, links: list[Any], register_bytes: int
+        self, arrays: Arrays, schedule: Timetable, links: list[Any], register_bytes: int
     ) -> None:
         self._arrays, self._writer, self._memory = arrays, arrays.writer, arrays.memory
         self._schedule, self._links = schedule, links
@@ -105,7 +105,7 @@ class _Blocks:
                 self._kernels.write_scatter(node)
             case nodes.Branch() as node:
                 self._write_branch(node)
-            case nodes.Loop() as node:
+            case nodes.While() as node:
                 self._write_loop(node)
             case nodes.Call() as node:
                 self._write_call(node)
@@ -174,7 +174,7 @@ class _Blocks:
             pointers = [self._arrays.pointer(each) for each in outcome.sources if each.shape]
             self._take_from(variable, outcome, frozenset().union(*(p.buffers for p in pointers)))
 
-    def _write_loop(self, node: nodes.Loop) -> None:
+    def _write_loop(self, node: nodes.While) -> None:
         writer, arrays, name = self._writer, self._arrays, self._writer.name("while")
         carried = [self._begin_carrying(view.node) for view in node.first]
         presents, spares, results = (
@@ -236,7 +236,7 @@ def _find_makers(result: Node, body: Block) -> list[Node]:
 
     At most one of them is made in any iteration.
     """
-    sources = result.sources if isinstance(result, nodes.Outcome) else [result]
+    sources = result.sources if isinstance(result, nodes.Output) else [result]
     memories = [each.memory if isinstance(each, nodes.Written) else each for each in sources]
     new: list[Node] = [n for n in memories if isinstance(n, nodes.Storage) and not n.reused]
     new += [n for n in memories if isinstance(n, nodes.Map)]
@@ -244,5 +244,5 @@ def _find_makers(result: Node, body: Block) -> list[Node]:
     return in_the_body[:1] or [node for node in new if node.block.parent is body]
 
 
-def _nodes_of(views: Sequence[View]) -> list[Node]:
+def _nodes_of(views: Sequence[StridedView]) -> list[Node]:
     return [view.node for view in views]

@@ -8,8 +8,8 @@ from jaxpso._fused import nodes
 from jaxpso._fused.emit.arrays import Arrays, Position
 from jaxpso._fused.emit.llvm_text import Value
 from jaxpso._fused.emit.operations import CASTS, OPERATIONS
-from jaxpso._fused.nodes import Block, Node, Shape, View, dense_strides
-from jaxpso._fused.schedule import Schedule
+from jaxpso._fused.nodes import Block, Node, Shape, StridedView, dense_strides
+from jaxpso._fused.schedule import Timetable
 
 # The entries in a usual vector. LLVM splits one that is wider than the processor's registers.
 _LANES = 8
@@ -28,7 +28,7 @@ _LONGEST_PARTIAL_SUM = 256
 class Kernels:
     """Writes the loops over entries."""
 
-    def __init__(self, arrays: Arrays, schedule: Schedule, register_bytes: int) -> None:
+    def __init__(self, arrays: Arrays, schedule: Timetable, register_bytes: int) -> None:
         self._arrays, self._writer, self._schedule = arrays, arrays.writer, schedule
         self._most_lanes = max(register_bytes // 4, _LANES)
 
@@ -78,7 +78,7 @@ class Kernels:
             self._write_one_loop([node])
         return [node for node in group if node not in lookups]
 
-    def _pays_to_copy(self, group: list[Node], strided: list[View]) -> bool:
+    def _pays_to_copy(self, group: list[Node], strided: list[StridedView]) -> bool:
         """Whether a group wastes more in its short rows than it would take to make views dense."""
         shape, lanes = group[0].shape, self._most_lanes
         in_rows = math.prod(shape[:-1]) * math.ceil(shape[-1] / lanes)
@@ -87,7 +87,7 @@ class Kernels:
         are_read &= not any(isinstance(node, nodes.Lookup) for node in group)
         return are_read and saved > _NODES_FOR_A_COPY * in_rows * len(strided)
 
-    def _copy_densely(self, view: View) -> View:
+    def _copy_densely(self, view: StridedView) -> StridedView:
         arrays, copy = self._arrays, nodes.Storage(view.node.block, view.shape, view.dtype)
         arrays.pointers[copy] = arrays.allocate(copy)
         for position in arrays.cover(view.shape, min(view.shape[-1], self._most_lanes)):
@@ -101,12 +101,12 @@ class Kernels:
         return min(length, self._most_lanes if is_narrow else _LANES)
 
     def _compute(
-        self, group: Sequence[Node], position: Position, copies: Mapping[View, View]
-    ) -> Callable[[View], Value]:
+        self, group: Sequence[Node], position: Position, copies: Mapping[StridedView, StridedView]
+    ) -> Callable[[StridedView], Value]:
         """Compute a group's nodes at one position. Returns a function that reads views there."""
         arrays, known = self._arrays, {}
 
-        def read(view: View) -> Value:
+        def read(view: StridedView) -> Value:
             if view not in known:
                 known[view] = arrays.read(copies.get(view, view), position)
             return known[view]
@@ -138,7 +138,7 @@ class Kernels:
             return [OPERATIONS[combiner](self._writer, *old, *new)]
         known = dict(zip((view.node for view in combiner.parameters), old + new, strict=True))
 
-        def read(view: View) -> Value:
+        def read(view: StridedView) -> Value:
             return known.get(view.node) or self._arrays.read(view, Position((), old[0].lanes))
 
         for group in self._schedule.groups[combiner]:

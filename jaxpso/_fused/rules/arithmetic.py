@@ -5,11 +5,11 @@ import functools
 import jax
 import numpy as np
 
+from jaxpso._core.layout import enable_x64
 from jaxpso._fused.emit.operations import COMPARISONS, LIBRARY_FUNCTIONS
-from jaxpso._fused.nodes import BOOLEAN, Unsupported, View
+from jaxpso._fused.nodes import BOOLEAN, StridedView, Unsupported
 from jaxpso._fused.rewrites import elementary
 from jaxpso._fused.rules.equation import Equation, Rule
-from jaxpso._jax import compat
 
 # These have an operation of the same name, on operands of the output's type.
 _DIRECT = (
@@ -20,36 +20,36 @@ _DIRECT = (
 )
 
 
-def _direct(operation: str, equation: Equation) -> View:
+def _direct(operation: str, equation: Equation) -> StridedView:
     operands = (equation.graph.convert(view, equation.dtype) for view in equation.inputs)
     return equation.graph.map(operation, *operands)
 
 
-def _compare(operation: str, equation: Equation) -> View:
+def _compare(operation: str, equation: Equation) -> StridedView:
     if len(equation.inputs[0].shape) > len(equation.shape):
         raise Unsupported("a comparison of random keys")
     return equation.graph.map(operation, *equation.inputs, dtype=BOOLEAN)
 
 
-def _extreme(operation: str, equation: Equation) -> View:
+def _extreme(operation: str, equation: Equation) -> StridedView:
     # Only the first operand is tested for NaN, and for a constant that test costs nothing.
     operands = sorted(equation.inputs, key=lambda view: view.number is None)
     return equation.graph.map(operation, *operands)
 
 
-def _round(equation: Equation) -> View:
+def _round(equation: Equation) -> StridedView:
     is_to_even = equation.parameters["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
     return equation.graph.map("roundeven" if is_to_even else "round", *equation.inputs)
 
 
-def _bitcast(equation: Equation) -> View:
+def _bitcast(equation: Equation) -> StridedView:
     (operand,) = equation.inputs
     if operand.dtype.itemsize != equation.dtype.itemsize:
         raise Unsupported("a bitcast to a type of another width")
     return equation.graph.map("bitcast", operand, dtype=equation.dtype)
 
 
-def _select(equation: Equation) -> View:
+def _select(equation: Equation) -> StridedView:
     graph, (which, found, *others) = equation.graph, equation.inputs
     # The choice among random keys holds for both of their words.
     which = which.put_axes(range(len(which.shape)), len(equation.shape))
@@ -61,7 +61,7 @@ def _select(equation: Equation) -> View:
     return found
 
 
-def _power(equation: Equation) -> View:
+def _power(equation: Equation) -> StridedView:
     """A power. The usual constant exponents need no call of the C library."""
     graph, (base, exponent) = equation.graph, equation.inputs
     base = base.broadcast(equation.shape)
@@ -72,11 +72,11 @@ def _power(equation: Equation) -> View:
     return graph.map("pow", base, graph.convert(exponent, equation.dtype))
 
 
-def _trigonometric(name: str, equation: Equation) -> View:
+def _trigonometric(name: str, equation: Equation) -> StridedView:
     """A polynomial in vectors, but for the rare large angles, which go to the C library."""
     graph = equation.graph
     angle = graph.convert(equation.inputs[0], np.float64)
-    with compat.enable_x64(True):
+    with enable_x64(True):
         is_large, usual = equation.call_function(elementary.trigonometric, angle, name=name)
     return graph.convert(graph.map(f"{name}_where", is_large, usual, angle), equation.dtype)
 

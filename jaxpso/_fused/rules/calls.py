@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._fused import nodes
-from jaxpso._fused.nodes import BOOLEAN, Node, Unsupported, View
+from jaxpso._fused.nodes import BOOLEAN, Node, StridedView, Unsupported
 from jaxpso._fused.python_function import PythonFunction
 from jaxpso._fused.rules.equation import Equation, Rule
 
@@ -18,24 +18,24 @@ OF_EQUINOX = (
 )
 
 
-def _call(equation: Equation, function: Any) -> list[View]:
+def _call(equation: Equation, function: Any) -> list[StridedView]:
     graph = equation.graph
     inputs = tuple(graph.dense(view).node for view in equation.inputs)
     node = nodes.Call(graph.block, (), BOOLEAN, function, after=inputs)
     outputs = []
     for shape, dtype in equation.types:
-        outcome: Node = nodes.Outcome(graph.block, nodes.squeeze(shape), dtype, after=(node,))
+        outcome: Node = nodes.Output(graph.block, nodes.squeeze(shape), dtype, after=(node,))
         node.outcomes.append(outcome)
         outputs.append(outcome.view(shape))
     return outputs
 
 
-def _call_a_link(equation: Equation) -> list[View]:
+def _call_a_link(equation: Equation) -> list[StridedView]:
     equation.graph.links[equation.parameters["link"]] = None
     return _call(equation, equation.parameters["link"])
 
 
-def _call_back(equation: Equation) -> list[View]:
+def _call_back(equation: Equation) -> list[StridedView]:
     """A callback in a branch, which is how Equinox raises an error. XLA does better with others."""
     graph, bind, parameters = equation.graph, equation.primitive.bind, equation.parameters
     if not graph.block.is_a_case:
@@ -60,16 +60,16 @@ def _find_in_lapack(name: str) -> ctypes.c_void_p:
     return ctypes.c_void_p(prototype(("PyCapsule_GetPointer", api))(capsule, get_name(capsule)))
 
 
-def _call_lapack(equation: Equation) -> list[View]:
+def _call_lapack(equation: Equation) -> list[StridedView]:
     equation.graph.foreign.append(_find_in_lapack(equation.parameters["routine"]))
     return _call(equation, equation.graph.foreign[-1])
 
 
-def _by_its_definition(equation: Equation) -> list[View]:
+def _by_its_definition(equation: Equation) -> list[StridedView]:
     return equation.call_function(equation.primitive.impl, *equation.inputs, **equation.parameters)
 
 
-def _by_its_expansion(equation: Equation) -> list[View]:
+def _by_its_expansion(equation: Equation) -> list[StridedView]:
     """From JAX 0.12 on, some operations are primitives only until they are lowered."""
     expand = equation.primitive.to_lojax
     return equation.call_function(expand, *equation.inputs, **equation.parameters)

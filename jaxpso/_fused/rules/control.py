@@ -4,7 +4,7 @@ import functools
 
 from jaxpso._fused import nodes
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import BOOLEAN, INDEX, Block, Unsupported, View
+from jaxpso._fused.nodes import BOOLEAN, INDEX, Block, StridedView, Unsupported
 from jaxpso._fused.rewrites import loops
 from jaxpso._fused.rules.equation import Equation, Rule
 
@@ -20,11 +20,11 @@ _CALLS = {
 }
 
 
-def _call(parameter: str, equation: Equation) -> list[View]:
+def _call(parameter: str, equation: Equation) -> list[StridedView]:
     return equation.call(equation.parameters[parameter], equation.inputs)
 
 
-def _linear_solve(equation: Equation) -> list[View]:
+def _linear_solve(equation: Equation) -> list[StridedView]:
     # The inputs are the constants of four jaxprs, of which the third solves; and the right side.
     lengths = equation.parameters["const_lengths"]
     first = lengths.matvec + lengths.vecmat
@@ -32,7 +32,7 @@ def _linear_solve(equation: Equation) -> list[View]:
     return equation.call(equation.parameters["jaxprs"].solve, inputs)
 
 
-def _platform_index(equation: Equation) -> View:
+def _platform_index(equation: Equation) -> StridedView:
     platforms = equation.parameters["platforms"]
     own = [place for place, names in enumerate(platforms) if names is None or "cpu" in names]
     if not own:
@@ -40,7 +40,7 @@ def _platform_index(equation: Equation) -> View:
     return equation.graph.constant(own[0], INDEX)
 
 
-def _branch(equation: Equation) -> list[View]:
+def _branch(equation: Equation) -> list[StridedView]:
     graph, jaxprs = equation.graph, equation.parameters["branches"]
     index, inputs = graph.clamp(equation.inputs[0], len(jaxprs) - 1), equation.inputs[1:]
     if len(jaxprs) == 1 or index.number is not None:
@@ -61,12 +61,12 @@ def _branch(equation: Equation) -> list[View]:
             continue
         sources = tuple(case.results[place].node for case in cases)
         shape = nodes.squeeze(first.shape)
-        node.outcomes.append(nodes.Outcome(graph.block, shape, first.dtype, sources, after=(node,)))
+        node.outcomes.append(nodes.Output(graph.block, shape, first.dtype, sources, after=(node,)))
         outputs.append(node.outcomes[-1].view(first.shape))
     return outputs
 
 
-def _loop(equation: Equation) -> list[View]:
+def _loop(equation: Equation) -> list[StridedView]:
     graph, parameters = equation.graph, equation.parameters
     body_start, carry_start = parameters["cond_nconsts"], len(equation.inputs) - len(equation.types)
     body_jaxpr, fixed = parameters["body_jaxpr"], equation.inputs[:carry_start]
@@ -84,31 +84,31 @@ def _loop(equation: Equation) -> list[View]:
                 new = _where(graph, goes_on, new, old) if is_batched else new
                 body.results.append(_carry_on(graph, new, graph.parameter(new.shape, new.dtype)))
     needed = nodes.needs_of([*first, *test.parameters, *test.results, *body.results])
-    node = nodes.Loop(graph.block, (), BOOLEAN, first, test, body, after=needed)
+    node = nodes.While(graph.block, (), BOOLEAN, first, test, body, after=needed)
     test.owner = body.owner = node
     for view in carried:
-        node.outcomes.append(nodes.Outcome(graph.block, view.node.shape, view.dtype, after=(node,)))
+        node.outcomes.append(nodes.Output(graph.block, view.node.shape, view.dtype, after=(node,)))
     return [each.view(view.shape) for each, view in zip(node.outcomes, carried, strict=True)]
 
 
-def _where(graph: Graph, mask: View, new: View, old: View) -> View:
+def _where(graph: Graph, mask: StridedView, new: StridedView, old: StridedView) -> StridedView:
     """`new` where a mask over the leading axes holds, and else `old`."""
     return graph.map("select", mask.put_axes(range(len(mask.shape)), len(new.shape)), new, old)
 
 
-def _carry_on(graph: Graph, value: View, spare: View) -> View:
+def _carry_on(graph: Graph, value: StridedView, spare: StridedView) -> StridedView:
     """A body's result for a carried value: that itself, or a write of it into its spare buffer.
 
     An array that is in memory already may be the present one, which then needs no copy.
     """
     node = value.node
-    is_in_memory = isinstance(node, nodes.Parameter | nodes.Outcome | nodes.Written)
+    is_in_memory = isinstance(node, nodes.Parameter | nodes.Output | nodes.Written)
     if value.size <= 1 or (is_in_memory and graph.dense(value).node is node):
         return graph.dense(value)
     return graph.write(spare, value).view()
 
 
-def _scan(equation: Equation) -> list[View]:
+def _scan(equation: Equation) -> list[StridedView]:
     # What it stacks has one more axis outside its body than inside.
     jaxpr = equation.parameters["jaxpr"]
     pairs = zip(equation.types, jaxpr.out_avals, strict=True)

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import Block, Map, Node, Parameter, Shape, Unsupported, View, needs_of
+from jaxpso._fused.nodes import (
+    Block,
+    Map,
+    Node,
+    Parameter,
+    Shape,
+    StridedView,
+    Unsupported,
+    needs_of,
+)
 
 
 class Equation(NamedTuple):
@@ -22,11 +31,11 @@ class Equation(NamedTuple):
 
     graph: Graph
     primitive: Any
-    inputs: list[View]
+    inputs: list[StridedView]
     parameters: Mapping[str, Any]
     types: list[tuple[Shape, np.dtype]]
-    call: Callable[[Any, Sequence[View]], list[View]]
-    call_function: Callable[..., list[View]]
+    call: Callable[[Any, Sequence[StridedView]], list[StridedView]]
+    call_function: Callable[..., list[StridedView]]
 
     @property
     def shape(self) -> Shape:
@@ -61,4 +70,4 @@ def _made_in(block: Block) -> set[Node]:
     return found
 
 
-Rule = Callable[[Equation], View | Sequence[View]]
+Rule = Callable[[Equation], StridedView | Sequence[StridedView]]

@@ -7,11 +7,13 @@ from jax.lax import GatherScatterMode
 
 from jaxpso._fused import nodes
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import BOOLEAN, INDEX, Shape, Unsupported, View, dense_strides
+from jaxpso._fused.nodes import BOOLEAN, INDEX, Shape, StridedView, Unsupported, dense_strides
 from jaxpso._fused.rules.equation import Equation, Rule
 
 
-def _window(graph: Graph, array: View, starts: Sequence[View], shape: Shape) -> View:
+def _window(
+    graph: Graph, array: StridedView, starts: Sequence[StridedView], shape: Shape
+) -> StridedView:
     """The part of an array that has this shape, and begins as near to `starts` as it can."""
     offset, shifts = array.offset, list(array.shifts)
     for axis, start in enumerate(starts):
@@ -23,15 +25,15 @@ def _window(graph: Graph, array: View, starts: Sequence[View], shape: Shape) -> 
             shifts.append((clamped.node, stride))
         else:
             offset += int(clamped.number) * stride
-    return View(array.node, shape, array.strides, offset, tuple(shifts))
+    return StridedView(array.node, shape, array.strides, offset, tuple(shifts))
 
 
-def _dynamic_slice(equation: Equation) -> View:
+def _dynamic_slice(equation: Equation) -> StridedView:
     array, *starts = equation.inputs
     return _window(equation.graph, array, starts, equation.shape)
 
 
-def _dynamic_update_slice(equation: Equation) -> View:
+def _dynamic_update_slice(equation: Equation) -> StridedView:
     graph, (array, update, *starts) = equation.graph, equation.inputs
 
     if update.shape == array.shape or not update.size:
@@ -61,8 +63,13 @@ class _Windows(NamedTuple):
 
 
 def _find_starts(
-    graph: Graph, windows: _Windows, sizes: Sequence[int], array: View, indices: View, shape: Shape
-) -> tuple[View, View]:
+    graph: Graph,
+    windows: _Windows,
+    sizes: Sequence[int],
+    array: StridedView,
+    indices: StridedView,
+    shape: Shape,
+) -> tuple[StridedView, StridedView]:
     """For each entry of `shape`: its window's clamped offset, and whether that was in range."""
     index_axes = [axis for axis in range(len(shape)) if axis not in windows.window_axes]
     offsets, is_inside = graph.constant(0, INDEX), graph.constant(True)
@@ -77,7 +84,7 @@ def _find_starts(
     return offsets.broadcast(shape), is_inside.broadcast(shape)
 
 
-def _first_windows(windows: _Windows, array: View, shape: Shape) -> View:
+def _first_windows(windows: _Windows, array: StridedView, shape: Shape) -> StridedView:
     """The view of an array that has this shape, and in which every index is zero."""
     index_axes = [axis for axis in range(len(shape)) if axis not in windows.window_axes]
     within = [a for a in range(len(array.shape)) if a not in windows.dropped + windows.batched]
@@ -86,7 +93,7 @@ def _first_windows(windows: _Windows, array: View, shape: Shape) -> View:
     return array.take_axes([source.get(axis) for axis in range(len(shape))])._replace(shape=shape)
 
 
-def _gather(equation: Equation) -> View:
+def _gather(equation: Equation) -> StridedView:
     graph, (array, indices), parameters = equation.graph, equation.inputs, equation.parameters
     windows, sizes = (
         _Windows(*map(tuple, parameters["dimension_numbers"])),
@@ -108,7 +115,7 @@ def _gather(equation: Equation) -> View:
     )
 
 
-def _scatter(equation: Equation) -> View:
+def _scatter(equation: Equation) -> StridedView:
     graph, (array, indices, updates) = equation.graph, equation.inputs
     parameters: Any = equation.parameters
     windows = _Windows(*map(tuple, parameters["dimension_numbers"]))

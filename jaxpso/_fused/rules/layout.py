@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import Shape, View, long_axes, squeeze
+from jaxpso._fused.nodes import Shape, StridedView, long_axes, squeeze
 from jaxpso._fused.rules.equation import Equation, Rule
 
 _IDENTITIES = (
@@ -16,36 +16,36 @@ _IDENTITIES = (
 )
 
 
-def _empty(equation: Equation) -> View:
+def _empty(equation: Equation) -> StridedView:
     return equation.graph.constant(0, equation.dtype).broadcast(equation.shape)
 
 
-def _iota(equation: Equation) -> View:
+def _iota(equation: Equation) -> StridedView:
     axis, shape = equation.parameters["dimension"], equation.shape
     ramp = equation.graph.constant(np.arange(shape[axis]).astype(equation.dtype))
     return ramp.put_axes([axis], len(shape)).broadcast(shape)
 
 
-def _broadcast(equation: Equation) -> View:
+def _broadcast(equation: Equation) -> StridedView:
     (operand,), rank = equation.inputs, len(equation.shape)
     # The words of a random key stay last.
     places = [*equation.parameters["broadcast_dimensions"], rank - 1][: len(operand.shape)]
     return operand.put_axes(places, rank).broadcast(equation.shape)
 
 
-def _transpose(equation: Equation) -> View:
+def _transpose(equation: Equation) -> StridedView:
     order = equation.parameters["permutation"]
     return equation.inputs[0].take_axes([*order, *range(len(order), len(equation.shape))])
 
 
-def _reverse(equation: Equation) -> View:
+def _reverse(equation: Equation) -> StridedView:
     (operand,), axes = equation.inputs, equation.parameters["dimensions"]
     starts = [length - 1 if axis in axes else 0 for axis, length in enumerate(operand.shape)]
     steps = [-1 if axis in axes else 1 for axis in range(len(operand.shape))]
     return operand.slice(starts, operand.shape, steps)
 
 
-def reshape(graph: Graph, view: View, shape: Shape) -> View:
+def reshape(graph: Graph, view: StridedView, shape: Shape) -> StridedView:
     """A view's entries in another shape. They are copied only if more than axes of one change."""
     if squeeze(view.shape) != squeeze(shape):
         return graph.dense(view).node.view(shape)
@@ -53,13 +53,13 @@ def reshape(graph: Graph, view: View, shape: Shape) -> View:
     return view.take_axes([None if length == 1 else next(axes) for length in shape])
 
 
-def _reshape(equation: Equation) -> View:
+def _reshape(equation: Equation) -> StridedView:
     (operand,), order = equation.inputs, equation.parameters.get("dimensions") or ()
     operand = operand.take_axes([*order, *range(len(order), len(operand.shape))])
     return reshape(equation.graph, operand, equation.shape)
 
 
-def _slice(equation: Equation) -> View:
+def _slice(equation: Equation) -> StridedView:
     (operand,), rank = equation.inputs, len(equation.shape)
     starts = [*equation.parameters["start_indices"], 0][:rank]
     steps = [*(equation.parameters["strides"] or [1] * rank), 1][:rank]
@@ -68,7 +68,9 @@ def _slice(equation: Equation) -> View:
     return operand.slice(starts, equation.shape, steps)
 
 
-def _within_a_piece(equation: Equation, whole: View, starts: Sequence[int]) -> View | None:
+def _within_a_piece(
+    equation: Equation, whole: StridedView, starts: Sequence[int]
+) -> StridedView | None:
     """A slice that lies within one piece of a concatenation, which then need not be made."""
     for corner, piece in equation.graph.pieces.get(whole, ()):
         within = np.subtract(starts, corner)
@@ -83,14 +85,14 @@ def _corners(lengths: Sequence[int], axis: int, rank: int) -> list[list[int]]:
     return [[start if each == axis else 0 for each in range(rank)] for start in starts]
 
 
-def _split(equation: Equation) -> list[View]:
+def _split(equation: Equation) -> list[StridedView]:
     (operand,), axis = equation.inputs, equation.parameters["axis"]
     shapes = [shape for shape, _ in equation.types]
     corners = _corners([shape[axis] for shape in shapes], axis, len(operand.shape))
     return list(map(operand.slice, corners, shapes))
 
 
-def _unstack(equation: Equation) -> list[View]:
+def _unstack(equation: Equation) -> list[StridedView]:
     (operand,), axis = equation.inputs, equation.parameters["axis"]
     rank = len(operand.shape)
     others = [each for each in range(rank) if each != axis]
@@ -98,36 +100,39 @@ def _unstack(equation: Equation) -> list[View]:
     return [operand.slice(corner, operand.shape).take_axes(others) for corner in corners]
 
 
-def _join(equation: Equation, pieces: Sequence[View], axis: int) -> View:
+def _join(equation: Equation, pieces: Sequence[StridedView], axis: int) -> StridedView:
     corners = _corners([piece.shape[axis] for piece in pieces], axis, len(equation.shape))
     placed = list(zip(corners, pieces, strict=True))
     whole = equation.graph.assemble(
         equation.shape,
-        [(each, functools.partial(View.slice, starts=at, shape=each.shape)) for at, each in placed],
+        [
+            (each, functools.partial(StridedView.slice, starts=at, shape=each.shape))
+            for at, each in placed
+        ],
     )
     if whole not in pieces:
         equation.graph.pieces[whole] = placed
     return whole
 
 
-def _concatenate(equation: Equation) -> View:
+def _concatenate(equation: Equation) -> StridedView:
     return _join(equation, equation.inputs, equation.parameters["dimension"])
 
 
-def _stack(equation: Equation) -> View:
+def _stack(equation: Equation) -> StridedView:
     axis, rank = equation.parameters["axis"], len(equation.shape) - 1
     axes = [*range(axis), None, *range(axis, rank)]
     return _join(equation, [view.take_axes(axes) for view in equation.inputs], axis)
 
 
-def _tile(equation: Equation) -> View:
+def _tile(equation: Equation) -> StridedView:
     (operand,), repeats = equation.inputs, equation.parameters["reps"]
     axes = [each for axis in range(len(operand.shape)) for each in (None, axis)]
     shape = [each for pair in zip(repeats, operand.shape, strict=True) for each in pair]
     return reshape(equation.graph, operand.take_axes(axes).broadcast(shape), equation.shape)
 
 
-def _pad(equation: Equation) -> View:
+def _pad(equation: Equation) -> StridedView:
     operand, filling = equation.inputs
     if not equation.shape:
         return operand

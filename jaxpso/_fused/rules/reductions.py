@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import BOOLEAN, View
+from jaxpso._fused.nodes import BOOLEAN, StridedView
 from jaxpso._fused.rules.equation import Equation, Rule
 
 _OPERATIONS = {
@@ -34,23 +34,23 @@ def _neutral(operation: str, dtype: np.dtype) -> Any:
     return np.iinfo(dtype).min if operation == "max" else np.iinfo(dtype).max
 
 
-def _fold(graph: Graph, operation: str, array: View, axes: Sequence[int]) -> View:
+def _fold(graph: Graph, operation: str, array: StridedView, axes: Sequence[int]) -> StridedView:
     initial = graph.constant(_neutral(operation, array.dtype), array.dtype)
     return graph.reduce(operation, [array], [initial], axes)[0]
 
 
-def _by_an_operation(operation: str, equation: Equation) -> View:
+def _by_an_operation(operation: str, equation: Equation) -> StridedView:
     return _fold(equation.graph, operation, equation.inputs[0], equation.parameters["axes"])
 
 
-def _by_a_jaxpr(equation: Equation) -> list[View]:
+def _by_a_jaxpr(equation: Equation) -> list[StridedView]:
     count = len(equation.types)
     arrays, initial = equation.inputs[:count], equation.inputs[count:]
     combiner = equation.combiner(equation.parameters["jaxpr"], [each.dtype for each in arrays])
     return equation.graph.reduce(combiner, arrays, initial, equation.parameters["dimensions"])
 
 
-def _product(equation: Equation) -> View:
+def _product(equation: Equation) -> StridedView:
     graph = equation.graph
     left, right = (graph.convert(view, equation.dtype) for view in equation.inputs)
     summed, batched = equation.parameters["dimension_numbers"]

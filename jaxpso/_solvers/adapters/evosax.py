@@ -19,9 +19,7 @@ from jaxpso.constraints import Clock, FeasibilityRule, Handler, Score
 # evosax sees the box as [-2, 2], so that its usual standard deviation of 1 is a quarter of a range.
 _HALF_WIDTH = 2.0
 # The fields in which evosax's states remember the fitness of earlier points.
-_REMEMBERED = "fitness", "fitness_best", "best_fitness"
-# Some have these too, which the first revision of the adapter's state did not follow.
-_ALSO_REMEMBERED = "best_fitness_shaped", "epoch_best_fitness"
+_REMEMBERED = "fitness", "fitness_best", "best_fitness", "best_fitness_shaped", "epoch_best_fitness"
 
 
 class EvosaxState(NamedTuple):
@@ -117,11 +115,6 @@ class Evosax(Algorithm):
             space, state.generation + 1, inner, remembered, handler, score, state.key
         )
 
-    @property
-    def _revision(self) -> int:
-        fields = getattr(inspect.getmodule(self.kind), "State", Any)
-        return 2 if set(_ALSO_REMEMBERED) & set(getattr(fields, "__dataclass_fields__", ())) else 1
-
     def _unknown(self, space: Space, count: int) -> Score:
         """The scores of so many points that have not been evaluated."""
         no_excess = jnp.zeros((space.inequalities, count)), jnp.zeros((space.equalities, count))
@@ -165,7 +158,7 @@ def _fitness_from_ranks(ranks: jax.Array, size: int) -> jax.Array:
 
 def _fitness_in(inner: Any) -> jax.Array:
     """All the fitness values that an evosax state remembers, as one vector."""
-    names = [name for name in _REMEMBERED + _ALSO_REMEMBERED if hasattr(inner, name)]
+    names = [name for name in _REMEMBERED if hasattr(inner, name)]
     return jnp.concatenate([jnp.ravel(getattr(inner, name)) for name in names])
 
 
@@ -181,7 +174,7 @@ def _scores_of(inner: Any, fitness: jax.Array, scores: Score) -> Score:
 
 def _with_fitness(inner: Any, fitness: jax.Array) -> Any:
     """The evosax state with those values replaced."""
-    for name in _REMEMBERED + _ALSO_REMEMBERED:
+    for name in _REMEMBERED:
         if hasattr(inner, name):
             old = jnp.asarray(getattr(inner, name))
             inner = inner.replace(**{name: fitness[: old.size].reshape(old.shape)})

@@ -1,18 +1,17 @@
-"""A solver with a loop of its own, as an algorithm. `_batch/external.py` runs it."""
+"""A solver with a loop of its own, as an algorithm. `external_stepper` runs it."""
 
 import hashlib
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxpso._core.part import Part, description
-from jaxpso._engine.requests import SearchState
-from jaxpso._engine.search import GenerationalSearch
+from jaxpso._engine.requests import Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Facts, Search
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.values import Values
 
 
 class External(Part):
@@ -21,32 +20,34 @@ class External(Part):
     solver: Callable[..., Any]
 
 
-class ExternalSearch(GenerationalSearch):
-    """A search of one point at a time, which its runner puts into the state from outside."""
+class ExternalState(NamedTuple):
+    """The point that is being entered in the record. The solver's own state is in its thread."""
+
+    point: jax.Array
+
+
+class ExternalSearch(Search[ExternalState]):
+    """A search of one point at a time, which an `ExternalStepper` puts into its state."""
 
     external: External
 
-    def start(self, problem: FlatProblem, key: Any) -> SearchState:
-        return {"point": jnp.zeros(problem.box.size)}
+    @property
+    def facts(self) -> Facts:
+        return Facts(1, is_generational=True, handles_early_failures=True)
 
-    def points(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        return state["point"][:, None]
+    def start(self, problem: FlatProblem, key: jax.Array) -> ExternalState:
+        return ExternalState(jnp.zeros(problem.box.size))
 
-    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
-        return state
-
-    def generation_size(self, problem: FlatProblem) -> int:
-        return 1
-
-    def revisions(self) -> dict[str, int]:
-        return {"point": 1}
-
-    def settings(self) -> dict[str, Any]:
-        described = description(self.external) | {"source": _digest(self.external.solver)}
-        return {"algorithm": described, "refines": False}
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[ExternalState]]:
+        request: ValuesRequest[ExternalState] = ValuesRequest(
+            size=1,
+            points=lambda problem, state: state.point[:, None],
+            tell=lambda problem, state, values, best: state,
+        )
+        return [Loop([request])]
 
 
-def _digest(solver: Any) -> str | None:
+def digest_solver(solver: Any) -> str | None:
     """A digest of a solver's source and settings, so that a checkpoint notices an edit."""
     bound = [*getattr(solver, "args", ()), *getattr(solver, "keywords", {}).items()]
     function = getattr(solver, "func", solver)

@@ -1,6 +1,7 @@
 """An `Algorithm` as a search."""
 
 import contextlib
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +9,14 @@ import jax.numpy as jnp
 
 from jaxpso._core import checks, draws
 from jaxpso._core.kernels import confine
-from jaxpso._core.part import description, holds_users_code, static
-from jaxpso._engine.requests import SearchState
-from jaxpso._engine.search import GenerationalSearch, Reported, Search, checked_report
+from jaxpso._core.part import holds_users_code, static
+from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Facts, Search, View, check_report
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.adapters import mistakes, states
 from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.adapters.space import point_values, space_of, with_tolerances_of
-from jaxpso.constraints import FeasibilityRule, Handler
 
 # Promoting the dtype of one leaf of a state may promote another in the next round, and so on.
 _MOST_WIDENINGS = 4
@@ -44,142 +44,118 @@ class Generation(NamedTuple):
     report: dict[str, Any]
 
 
-class AlgorithmSearch(GenerationalSearch):
+class AlgorithmSearch(Search[Generation]):
     """Drives an algorithm's `ask` and `tell`, checks what they return, and enforces the bounds.
 
     Attributes:
         algorithm: the user's, or one of ours on the same interface.
-        x0: starting points as columns, or `None`.
         max_evals: the budget; zero if the algorithm is not to know it.
+        size: the number of rows that it asks for.
         reports: whether to keep the algorithm's reports.
-        name: the key of its part of the search's state.
-        size: the number of rows that it asks for; zero until `suited_to` has found that.
-        is_provisional: whether the constraints are unknown, so that it cannot be told anything.
+        widens_types: whether `tell` is traced at the start, to find the types that the state needs.
     """
 
     algorithm: Algorithm
-    x0: Any
     max_evals: int = static()
-    reports: bool = static(False)
-    name: str = static("algorithm")
     size: int = static(0)
-    is_provisional: bool = static(False)
+    reports: bool = static(False)
+    widens_types: bool = static(False)
 
-    def suited_to(self, problem: FlatProblem) -> "AlgorithmSearch":
-        if self.algorithm.size is not None:
-            return self.replace(size=checks.count("size", self.algorithm.size))
+    @classmethod
+    def of(
+        cls, algorithm: Algorithm, problem: FlatProblem, max_evals: int, reports: bool = False
+    ) -> "AlgorithmSearch":
+        """Make the search for a problem. If the algorithm declares no size, its `ask` shows one."""
+        # A user's `tell` may well need the constraints, so it is not called until they are known.
+        widens_types = holds_users_code(algorithm) and problem.knows_constraints
+        search = cls(algorithm, max_evals, reports=reports, widens_types=widens_types)
+        if algorithm.size is not None:
+            return search.replace(size=checks.count("size", algorithm.size))
 
-        def first_points(search: AlgorithmSearch, problem: FlatProblem) -> jax.Array:
+        def ask_first(search: AlgorithmSearch, problem: FlatProblem) -> jax.Array:
             key = jnp.zeros(2, jnp.uint32)
             return search._ask(problem, search._init(problem, key), key)[0]
 
-        return self.replace(size=len(jax.eval_shape(first_points, self, problem)))
-
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        return self._started(problem, draws.from_jax_key(key), self.x0)
-
-    def points(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        return state[self.name].points
-
-    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
-        last: Generation = state[self.name]
-        key = draws.successor(last.key)
-        if self.is_provisional:
-            following = self._started(problem, key, None)[self.name]
-        else:
-            told = states.in_types_of(last.state, self._tell(problem, last, values))
-            following = self._asking(problem, told, key)._replace(report=self._report(told))
-        return state | {self.name: following._replace(number=last.number + 1)}
-
-    def moved(
-        self, problem: FlatProblem, state: SearchState, points: jax.Array, is_moved: jax.Array
-    ) -> SearchState:
-        return state | {self.name: state[self.name]._replace(points=points)}
-
-    def refreshed(self, problem: FlatProblem, state: SearchState, best: jax.Array) -> SearchState:
-        """A restart from `best` and the last points, for when the functions have changed."""
-        last: Generation = state[self.name]
-        key, points = draws.successor(last.key, _BRANCH_OF_REFRESH), last.points.at[:, 0].set(best)
-        new = self._started(problem, key, points)[self.name]
-        return state | {self.name: new._replace(number=last.number, report=last.report)}
-
-    def generation(self, state: SearchState) -> jax.Array:
-        return state[self.name].number
+        return search.replace(size=len(jax.eval_shape(ask_first, search, problem)))
 
     @property
-    def varies_in_size(self) -> bool:
+    def facts(self) -> Facts:
+        return Facts(self.size, is_generational=True)
+
+    def start(self, problem: FlatProblem, key: jax.Array) -> Generation:
+        return self._begin(problem, draws.from_jax_key(key), problem.x0)
+
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[Generation]]:
+        request: ValuesRequest[Generation] = ValuesRequest(
+            size=self.size,
+            points=lambda problem, generation: generation.points,
+            tell=self._go_on,
+            move=lambda problem, generation, points, is_moved: generation._replace(points=points),
+        )
+        if self._varies_in_size:
+            request = dataclasses.replace(
+                request,
+                is_wanted=lambda generation: generation.count > 0,
+                count=lambda generation: generation.count,
+            )
+        return [Loop([request])]
+
+    def view(self, state: Generation) -> View:
+        return View(state.number, report=state.report)
+
+    def forget_values(self, problem: FlatProblem, last: Generation, best: jax.Array) -> Generation:
+        """Start again from `best` and the last points, since the functions have changed."""
+        key, points = draws.successor(last.key, _BRANCH_OF_REFRESH), last.points.at[:, 0].set(best)
+        return self._begin(problem, key, points)._replace(number=last.number, report=last.report)
+
+    @property
+    def _varies_in_size(self) -> bool:
         return type(self.algorithm).active is not Algorithm.active
 
-    def count(self, state: SearchState) -> jax.Array:
-        return state[self.name].count
+    def _go_on(
+        self, problem: FlatProblem, last: Generation, values: Values, best: Best
+    ) -> Generation:
+        """Tell the algorithm a generation's values, and ask it for the next."""
+        told = states.in_types_of(last.state, self._tell(problem, last, values))
+        following = self._make_generation(problem, told, draws.successor(last.key))
+        return following._replace(number=last.number + 1, report=self._report(told))
 
-    def generation_size(self, problem: FlatProblem) -> int:
-        return self.size
-
-    def revisions(self) -> dict[str, int]:
-        return {self.name: getattr(self.algorithm, "_revision", 1)}
-
-    def settings(self) -> dict[str, Any]:
-        return {"algorithm": description(self.algorithm), "refines": False}
-
-    def starting_points(self) -> Any:
-        return self.x0
-
-    def reported(self, state: SearchState) -> Reported:
-        return Reported(report=state[self.name].report)
-
-    def before_constraints(self) -> Search:
-        algorithm = self.algorithm
-        # A handler's measure may have a weight for each constraint.
-        if isinstance(vars(algorithm).get("handler"), Handler):
-            algorithm = algorithm.replace(handler=FeasibilityRule())
-        return self.replace(algorithm=algorithm, reports=False, is_provisional=True)
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        last: Generation = provisional[self.name]
-        started = self._started(problem, last.key, self.x0)[self.name]
-        if self.x0 is None:
-            return {self.name: started}
-        # Only the first generation has the starting points.
-        without_x0 = self._started(problem, last.key, None)[self.name]
-        return {self.name: jax.lax.cond(last.number == 0, lambda: started, lambda: without_x0)}
-
-    def _started(self, problem: FlatProblem, key: jax.Array, x0: Any) -> SearchState:
-        """The state that waits for the first generation."""
+    def _begin(self, problem: FlatProblem, key: jax.Array, x0: jax.Array | None) -> Generation:
+        """Make the first generation, with any points of `x0` in place of its first ones."""
         state = self._init(problem, key)
-        if holds_users_code(self.algorithm) and not self.is_provisional:
-            state = self._widened(problem, state, key)
-        first = self._asking(problem, state, key)
-        report = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._report, state))
+        if self.widens_types:
+            state = self._widen(problem, state, key)
+        first = self._make_generation(problem, state, key)
         given = 0 if x0 is None else x0.shape[1]
-        first = first._replace(
-            points=first.points.at[:, :given].set(x0) if given else first.points,
+        return first._replace(
+            points=first.points if x0 is None else first.points.at[:, :given].set(x0),
             count=jnp.clip(first.count, max(given, 1), self.max_evals or None),
-            report=report,
+            report=jax.tree.map(jnp.zeros_like, jax.eval_shape(self._report, state)),
         )
-        return {self.name: first}
 
-    def _widened(self, problem: FlatProblem, state: Any, key: jax.Array) -> Any:
+    def _widen(self, problem: FlatProblem, state: Any, key: jax.Array) -> Any:
         """The first state, in types that can hold whatever `ask` and `tell` make of it."""
         nothing = problem.constraints.split(jnp.zeros((problem.constraints.width, self.size)))
 
-        def later_states(state: Any) -> tuple[Any, Any]:
+        def make_later_states(state: Any) -> tuple[Any, Any]:
             rows, asked = self._ask(problem, state, key)
-            generation = self._asking(problem, state, key)._replace(state=asked, points=rows.T)
+            generation = self._make_generation(problem, state, key)._replace(
+                state=asked, points=rows.T
+            )
             return asked, self._tell(problem, generation, nothing)
 
         for _ in range(_MOST_WIDENINGS):
-            narrow, state = state, states.widened(state, *jax.eval_shape(later_states, state))
+            narrow, state = state, states.widened(state, *jax.eval_shape(make_later_states, state))
             if jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, narrow, state)):
                 break
         return state
 
-    def _asking(self, problem: FlatProblem, state: Any, key: jax.Array) -> Generation:
+    def _make_generation(self, problem: FlatProblem, state: Any, key: jax.Array) -> Generation:
         """The generation that the algorithm asks for in this state, brought into the box."""
         rows, asked = self._ask(problem, state, key)
         space = space_of(problem, self.max_evals)
         points = problem.box.points(confine(rows, space.lower, space.upper).T)
-        count = self._active(asked) if self.varies_in_size else jnp.int32(self.size)
+        count = self._active(asked) if self._varies_in_size else jnp.int32(self.size)
         asked = states.in_types_of(state, asked)
         return Generation(key, jnp.zeros((), jnp.int32), asked, points, count, {})
 
@@ -188,20 +164,20 @@ class AlgorithmSearch(GenerationalSearch):
     def _method(self, name: str) -> str:
         return f"{type(self.algorithm).__name__}.{name}"
 
-    def _explained(self, name: str) -> contextlib.AbstractContextManager[None]:
+    def _explain(self, name: str) -> contextlib.AbstractContextManager[None]:
         is_users = holds_users_code(self.algorithm)
         return mistakes.explained(self._method(name)) if is_users else contextlib.nullcontext()
 
     def _init(self, problem: FlatProblem, key: jax.Array) -> Any:
         space = space_of(problem, self.max_evals)
         own_key = draws.to_jax_key(draws.successor(key, _BRANCH_OF_INIT))
-        with self._explained("init"):
+        with self._explain("init"):
             state = self.algorithm.init(space, own_key)
         return states.held(self._method("init"), state)
 
     def _ask(self, problem: FlatProblem, state: Any, key: jax.Array) -> tuple[jax.Array, Any]:
         method, variables = self._method("ask"), problem.box.size
-        with self._explained("ask"):
+        with self._explain("ask"):
             answer = self.algorithm.ask(states.as_given(state), draws.to_jax_key(key))
         if type(answer) not in (tuple, list) or len(answer) != 2:
             raise TypeError(f"{method} must return (points, state), got {type(answer).__name__}")
@@ -220,7 +196,7 @@ class AlgorithmSearch(GenerationalSearch):
         state = states.as_given(generation.state)
         if problem.measures_equalities:
             state = with_tolerances_of(problem, state)
-        with self._explained("tell"):
+        with self._explain("tell"):
             told = self.algorithm.tell(state, rows, point_values(problem, values))
         return states.checked(self._method("tell"), told, generation.state)
 
@@ -238,4 +214,4 @@ class AlgorithmSearch(GenerationalSearch):
     def _report(self, state: Any) -> dict[str, jax.Array]:
         if not self.reports:
             return {}
-        return checked_report(self._method("report"), self.algorithm.report(states.as_given(state)))
+        return check_report(self._method("report"), self.algorithm.report(states.as_given(state)))

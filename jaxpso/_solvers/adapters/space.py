@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._core.feasibility import restore_infinity
 from jaxpso._core.layout import array_module
 from jaxpso._core.part import Part, static
 from jaxpso._problem.flat import FlatProblem
@@ -128,11 +129,9 @@ def point_values(problem: FlatProblem, values: Values) -> PointValues:
     """`Values`, which have a column for each point, as rows. NumPy arrays stay NumPy arrays."""
     xp = array_module(values)
     inequality, equality = values.inequality.T, values.equality.T
-    # An inequality of minus infinity is met, like any other that is negative.
-    inequality_excess = xp.maximum(inequality - problem.tolerances.inequality, 0)
-    equality_excess = xp.maximum(abs(equality) - problem.tolerances.equality, 0)
-    violation = inequality_excess.sum(axis=1) + equality_excess.sum(axis=1)
-    is_valid = xp.isfinite(xp.atleast_2d(values.objective)).all(axis=0) & xp.isfinite(violation)
+    inequality_excess, equality_excess = (rows.T for rows in problem.tolerances.excess(values))
+    violation = problem.tolerances.judge(values)
+    is_valid = restore_infinity(violation) < xp.inf
     by_point = values.objective, violation
     by_constraint = inequality, equality, inequality_excess, equality_excess
     return PointValues(

@@ -14,7 +14,7 @@ from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.adapters.space import PointValues, Space, sampling_bounds
 from jaxpso._solvers.cmaes import distribution, lagrangian, penalty, restarts
 from jaxpso._solvers.cmaes.distribution import Distribution, Parameters
-from jaxpso._solvers.cmaes.restarts import Progress, Start
+from jaxpso._solvers.cmaes.restarts import Restart, Stagnation
 from jaxpso._solvers.incumbent import Incumbent
 from jaxpso.swarm import Draws, static
 
@@ -55,7 +55,7 @@ class CmaesState(NamedTuple):
     z: jax.Array
     y: jax.Array
     weights: jax.Array
-    progress: Progress
+    progress: Stagnation
     restarts: jax.Array
     restart_key: jax.Array
     best: Incumbent
@@ -66,7 +66,7 @@ class Cmaes(Algorithm):
 
     Attributes:
         size, diagonal: as for `jaxpso.cmaes`.
-        restarts_locally: whether to cycle through every kind of `Start` even without constraints.
+        restarts_locally: whether to cycle through every kind of `Restart` even without constraints.
     """
 
     size: int | None = static(None)
@@ -84,11 +84,11 @@ class Cmaes(Algorithm):
         samples = jnp.zeros((self._sizes(space)[-1], space.variables))
         return CmaesState(
             space=space,
-            distribution=self._new_distribution(space, jnp.int32(Start.WIDE), best.point, random),
+            distribution=self._new_distribution(space, jnp.int32(Restart.WIDE), best.point, random),
             z=samples,
             y=samples,
             weights=penalty.zero_weights(space),
-            progress=Progress.at_start(),
+            progress=Stagnation.at_start(),
             restarts=jnp.zeros((), jnp.int32),
             restart_key=random.bits((2,)),
             best=best,
@@ -145,7 +145,7 @@ class Cmaes(Algorithm):
     ) -> tuple[jax.Array, jax.Array]:
         """What the generation is ranked by, and the constraints' next weights."""
         space, weights = state.space, state.weights
-        is_relaxed = self._start(space, state.restarts) == Start.RELAXED.value
+        is_relaxed = self._start(space, state.restarts) == Restart.RELAXED.value
 
         def by_penalty(_: Any) -> tuple[jax.Array, jax.Array]:
             return penalty.merits_and_weights(space, values, weights, is_relaxed)
@@ -174,12 +174,12 @@ class Cmaes(Algorithm):
     def _restarted(self, state: CmaesState, last_mean: jax.Array) -> CmaesState:
         space, count = state.space, state.restarts + 1
         start = self._start(space, count)
-        follows_relaxed = start == Start.AFTER_RELAXED.value
+        follows_relaxed = start == Restart.AFTER_RELAXED.value
         near = jnp.where(follows_relaxed, reflected(space, last_mean), state.best.point)
         return state._replace(
             distribution=self._new_distribution(space, start, near, Draws(state.restart_key)),
             weights=penalty.zero_weights(space),
-            progress=Progress.at_start(),
+            progress=Stagnation.at_start(),
             restarts=count,
         )
 
@@ -199,9 +199,9 @@ class Cmaes(Algorithm):
         return self.diagonal
 
     def _kinds_of_start(self, space: Space) -> int:
-        """How many kinds of `Start` the restarts cycle through."""
+        """How many kinds of `Restart` the restarts cycle through."""
         has_constraints = space.inequalities + space.equalities > 0
-        return len(Start) if has_constraints or self.restarts_locally else 1
+        return len(Restart) if has_constraints or self.restarts_locally else 1
 
     def _start(self, space: Space, restarts: jax.Array) -> jax.Array:
         return restarts % self._kinds_of_start(space)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._solvers.incumbent import Quality
+from jaxpso._core.feasibility import Quality
 from jaxpso.swarm import Draws
 
 # Step sizes, as shares of each variable's range. The wide one is about the tutorial's.
@@ -20,11 +20,11 @@ _ROUNDINGS_AT_CONVERGENCE = 10
 _EXTENT_AT_RELAXED_CONVERGENCE, _EXTENT_AT_DIVERGENCE = 1e-4, 100
 # Merits that agree to this share of their distance from the best known value cannot reach it.
 _SHARE_OF_GAP = 1e-5
-# A search has stagnated after so many generations without `Progress`.
+# A search has stagnated after so many generations without `Stagnation`.
 _IDLE_GENERATIONS, _IDLE_GENERATIONS_PER_VARIABLE = 100, 10
 
 
-class Start(enum.IntEnum):
+class Restart(enum.IntEnum):
     """The kinds of start, in the order in which the restarts cycle through them."""
 
     WIDE = 0  # Over the whole box.
@@ -39,11 +39,11 @@ def is_augmented(restarts: jax.Array) -> jax.Array:
     Wide starts alternate between the two, and so do those near the best point. The others always
     use the penalty.
     """
-    is_odd_round, start = restarts // len(Start) % 2 == 1, restarts % len(Start)
-    return start == jnp.where(is_odd_round, Start.NEAR_BEST.value, Start.WIDE.value)
+    is_odd_round, start = restarts // len(Restart) % 2 == 1, restarts % len(Restart)
+    return start == jnp.where(is_odd_round, Restart.NEAR_BEST.value, Restart.WIDE.value)
 
 
-class Progress(NamedTuple):
+class Stagnation(NamedTuple):
     """What is needed to see that a search has stagnated.
 
     Attributes:
@@ -56,16 +56,18 @@ class Progress(NamedTuple):
     idle: jax.Array
 
     @classmethod
-    def at_start(cls) -> "Progress":
+    def at_start(cls) -> "Stagnation":
         """The progress of a new search."""
         unknown = jnp.full((), jnp.inf, float)
         return cls(unknown, unknown, jnp.zeros((), jnp.int32))
 
-    def after(self, merit_spread: jax.Array, extent: jax.Array, improves: jax.Array) -> "Progress":
+    def after(
+        self, merit_spread: jax.Array, extent: jax.Array, improves: jax.Array
+    ) -> "Stagnation":
         """The progress after a generation with this scatter."""
         merits_halved = (merit_spread > 0) & (merit_spread < self.merit_spread / 2)
         extent_halved = (extent > 0) & (extent < self.extent / 2)
-        return Progress(
+        return Stagnation(
             merit_spread=jnp.where(merits_halved, merit_spread, self.merit_spread),
             extent=jnp.where(extent_halved, extent, self.extent),
             idle=jnp.where(merits_halved | extent_halved | improves, 0, self.idle + 1),
@@ -84,13 +86,15 @@ def has_converged(
     The `extent` is the longest step of a generation, as a share of its variable's range.
     """
     rounding = _ROUNDINGS_AT_CONVERGENCE * Accuracy.epsilon
-    least_extent = jnp.where(start == Start.RELAXED.value, _EXTENT_AT_RELAXED_CONVERGENCE, rounding)
+    least_extent = jnp.where(
+        start == Restart.RELAXED.value, _EXTENT_AT_RELAXED_CONVERGENCE, rounding
+    )
     gap = jnp.where(best.violation > 0, 0, least_merit - best.objective)
     least_spread = rounding * abs(least_merit) + _SHARE_OF_GAP * gap
     return (extent <= least_extent) | ((merit_spread > 0) & (merit_spread < least_spread))
 
 
-def has_failed(variables: int, extent: jax.Array, progress: Progress) -> jax.Array:
+def has_failed(variables: int, extent: jax.Array, progress: Stagnation) -> jax.Array:
     """Whether the search has diverged, or has stagnated."""
     most_idle = _IDLE_GENERATIONS + _IDLE_GENERATIONS_PER_VARIABLE * variables
     return ~(extent < _EXTENT_AT_DIVERGENCE) | (progress.idle > most_idle)
@@ -100,7 +104,7 @@ def mean_and_step_size(
     start: jax.Array, lower: jax.Array, upper: jax.Array, near: jax.Array, random: Draws
 ) -> tuple[jax.Array, jax.Array]:
     """A new search's. A wide one starts in the middle half of the box, and any other at `near`."""
-    is_wide = start <= Start.RELAXED.value
+    is_wide = start <= Restart.RELAXED.value
     anywhere = lower + (upper - lower) * random.between(0.25, 0.75, lower.shape)
     local_step = random.log_uniform(_LEAST_LOCAL_STEP, _MOST_LOCAL_STEP)
     return jnp.where(is_wide, anywhere, near), jnp.where(is_wide, _WIDE_STEP, local_step)

@@ -1,11 +1,11 @@
-"""The default solver: a list of `explorers`, a local solver, and a `scheduler`.
+"""The default solver: `explorers`, a local solver, and a `scheduler` that gives each its turn.
 
-The explorers search globally. The local solver makes descents, which are runs of SQP, from the
-points that the explorers offer and from other `starts`. The scheduler gives each a turn.
+The explorers search globally. The local solver makes descents, from the points that the explorers
+offer and from other `starts`.
 
-`algorithm` has the constructor, `search` makes the requests, and `turns` goes from one turn to the
-next. `master` keeps the outer approximation of a mixed-integer problem. `adaptation` chooses a
-variant for the job: `large` in very many variables, and `models_first` for expensive black boxes.
+Start reading at `search`, which makes the requests, and at `turns`, which goes from one turn to the
+next. `algorithm` has the constructor, and `adaptation` chooses the parts that suit a job.
+`stopping` ends a run once its best value is confirmed.
 
 A number marked "tuned" was chosen by trial on CEC 2006, CEC 2017, CEC 2020 and the families of
 problems in `experiments`, unless it names others.

@@ -1,18 +1,27 @@
 """How the default solver adapts to a job: to its size, to a small budget, and to workers."""
 
 import dataclasses
+from typing import Any
 
-import numpy as np
-
-from jaxpso._core import checks
+from jaxpso._core.warn import warn
 from jaxpso._engine.search import Search
-from jaxpso._problem.box import Box
-from jaxpso._problem.problem import Calling, Problem
-from jaxpso._solvers.default.large import LargeSearch
-from jaxpso._solvers.default.models_first import ModelsFirst
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.adapters.algorithm import Algorithm
+from jaxpso._solvers.adapters.search import AlgorithmSearch
+from jaxpso._solvers.cmaes.algorithm import Cmaes
+from jaxpso._solvers.default.algorithm import Hybrid
+from jaxpso._solvers.default.explorers.explorer import Explorer
+from jaxpso._solvers.default.explorers.strategy import StrategyExplorer
+from jaxpso._solvers.default.scheduler import Scheduler
 from jaxpso._solvers.default.search import HybridSearch
-from jaxpso._solvers.models import search as models
-from jaxpso._solvers.sqp.limits import MOST_VARIABLES
+from jaxpso._solvers.default.starts import Anywhere, AtBest
+from jaxpso._solvers.default.turns import Team
+from jaxpso._solvers.descent.solver import SqpSolver
+from jaxpso._solvers.lbfgs.descent import LbfgsSolver
+from jaxpso._solvers.models.search import MOST_AT_ONCE, ModelSearch
+from jaxpso._solvers.situation import Situation
+from jaxpso._solvers.sqp.limits import MOST_VARIABLES, why_too_large
+from jaxpso.swarm._engine import SwarmSearch
 
 # All tuned on CEC 2006. Up to this budget, a black box is searched on surrogate models alone.
 _MOST_CALLS_FOR_MODELS_ALONE = 500
@@ -22,44 +31,87 @@ _MOST_VARIABLES_FOR_MODELS = 30
 # Without models, a budget of fewer generations than this begins with a smaller generation, which
 # takes this share of the budget.
 _MOST_GENERATIONS_TO_START_SMALL, _SHARE_OF_A_SMALL_START = 4, 0.1
+# In very many variables, a small population keeps the state to a few dozen numbers for each.
+_SIZE_IF_LARGE = 8
+# There the descents do nearly all the work, so CMA-ES gets fewer evaluations, in longer turns.
+_SCHEDULER_IF_LARGE = Scheduler(
+    exploration=0.25, exploration_if_favoured=0.25, most_generations=200
+)
 
 
-def adapted(search: HybridSearch, problem: Problem, box: Box, budget: int, kept: int) -> Search:
-    """The search for this job. It is chosen before a black box has been called.
+def make_default_search(
+    solver: Hybrid, swarm: SwarmSearch, problem: FlatProblem, situation: Situation
+) -> Search[Any]:
+    """Choose the default solver's parts for a job. `swarm` is its swarm as a search of its own."""
+    if reason := why_too_large(problem):
+        # Too many constraints show only after a black box has been called at the swarm's points.
+        is_known_early = problem.box.size > MOST_VARIABLES and situation.adapts_to_budget
+        if is_known_early or not situation.is_black_box:
+            return HybridSearch(_make_matrix_free_team(problem))
+        if problem.knows_constraints:
+            warn(f"{reason}: the swarm runs alone")
+        return swarm
+    if not situation.adapts_to_budget:
+        return HybridSearch(_make_team(solver, swarm, problem, situation))
 
-    Of the `budget`, so many evaluations are `kept` from it.
-    """
-    calling = problem._calling or Calling()
-    workers = calling.workers or 1
-    if box.size > MOST_VARIABLES:
-        return LargeSearch.beside(search.alone, search.changes)
-    search = search.replace(is_for_a_black_box=not problem._is_traced)
+    budget, workers, variables = (
+        situation.max_evals,
+        situation.workers,
+        situation.free_variables or 0,
+    )
+    suits_models = situation.is_black_box and not problem.box.integers
+    if not (suits_models and 0 < variables <= _MOST_VARIABLES_FOR_MODELS):
+        return HybridSearch(
+            _start_small(_make_team(solver, swarm, problem, situation), problem, situation)
+        )
+    at_once = min(workers, MOST_AT_ONCE)
+    size = max(at_once, min(problem.starting_points, solver.size))
+    models = ModelSearch(budget - situation.kept_evals, at_once, size)
+    if budget <= _MOST_CALLS_FOR_MODELS_ALONE:
+        return models
+    team = _make_team(solver, swarm, problem, situation)
+    if budget <= _MOST_CALLS_PER_VARIABLE * (variables + 1) or workers > 1:
+        return HybridSearch(team, models.replace(restarts=False))
+    return HybridSearch(team)
+
+
+def _make_team(
+    solver: Hybrid, swarm: SwarmSearch, problem: FlatProblem, situation: Situation
+) -> Team:
+    """Take those of the solver's explorers and starts that are of use on this problem."""
+    explorers = []
+    for place, given in enumerate(solver.explorers):
+        explorer = Explorer(given, f"explorer_{place}") if isinstance(given, Algorithm) else given
+        if prepared := explorer.prepare(problem, swarm):
+            explorers.append(prepared)
+    starts = [each for start in solver._starts if (each := start.prepare(problem.box))]
+    if len(problem.box.places.unordered) == problem.box.size:  # A descent could move nothing.
+        explorers, starts = [explorer.replace(descent_share=0.0) for explorer in explorers], []
+
     # Workers that would be idle can evaluate a trial's finite differences together with the trial,
     # unless a precondition may move the trial away from them.
-    has_idle_workers = workers > 1 and 1 + box.size < 2 * workers
-    if has_idle_workers and not calling.precondition:
-        search = search.replace(local=dataclasses.replace(search.local, probes_ahead=True))
-    if problem._is_traced or box.integers or checks.traced((box, search.alone.x0)):
-        return _starting_small(search, budget, kept)
-    variables = int(np.sum(box.lower < box.upper))
-    if not 0 < variables <= _MOST_VARIABLES_FOR_MODELS:
-        return _starting_small(search, budget, kept)
-    first = models.ModelSearch(search.alone.x0, budget - kept, min(workers, models.MOST_AT_ONCE))
-    if budget <= _MOST_CALLS_FOR_MODELS_ALONE:
-        return ModelsFirst(first, search, goes_on=False)
-    if budget <= _MOST_CALLS_PER_VARIABLE * (variables + 1) or workers > 1:
-        return ModelsFirst(first.replace(restarts=False), search, goes_on=True)
-    return search
+    local, workers = solver._local, situation.workers
+    has_idle_workers = workers > 1 and 1 + problem.box.size < 2 * workers
+    if has_idle_workers and not situation.has_precondition and isinstance(local, SqpSolver):
+        local = SqpSolver(dataclasses.replace(local.settings, probes_ahead=True))
+    return Team(tuple(explorers), tuple(starts), local, solver._scheduler)
 
 
-def _starting_small(search: HybridSearch, max_evals: int, kept: int) -> HybridSearch:
-    """The search whose first generation is only `x0` or a few particles, on a small budget."""
-    alone, (swarm, *others) = search.alone, search.explorers
-    if max_evals >= _MOST_GENERATIONS_TO_START_SMALL * alone.swarm.size:
-        return search
-    if alone.x0 is None:
-        size = max(int(_SHARE_OF_A_SMALL_START * max_evals), 1)
-    else:
-        size = alone.x0.shape[1]
-    explorers = swarm.replace(max_evals=max_evals - kept), *others
-    return search.replace(alone=alone.replace(first_size=size), explorers=explorers)
+def _start_small(team: Team, problem: FlatProblem, situation: Situation) -> Team:
+    """On a small budget, make the swarm's first generation only `x0`, or a few particles."""
+    (swarm, *others), budget = team.explorers, situation.max_evals
+    if budget >= _MOST_GENERATIONS_TO_START_SMALL * swarm.search.swarm.size:
+        return team
+    size = problem.starting_points or max(int(_SHARE_OF_A_SMALL_START * budget), 1)
+    swarm = swarm.replace(
+        search=swarm.search.replace(first_size=size), max_evals=budget - situation.kept_evals
+    )
+    return team.replace(explorers=(swarm, *others))
+
+
+def _make_matrix_free_team(problem: FlatProblem) -> Team:
+    """Make the team for very many variables: diagonal CMA-ES, and descents by L-BFGS."""
+    size = max(_SIZE_IF_LARGE, problem.starting_points)
+    strategy = AlgorithmSearch(Cmaes(size, diagonal=True, restarts_locally=True), 0, size)
+    explorer = StrategyExplorer(name="diagonal", descent_share=0.0, waits=False, search=strategy)
+    return Team((explorer,), (AtBest(), Anywhere()), LbfgsSolver(), _SCHEDULER_IF_LARGE)

@@ -1,7 +1,7 @@
 """The default solver's constructor and settings."""
 
 import dataclasses
-from typing import Unpack
+from typing import Any, Unpack
 
 from jaxpso._core import checks
 from jaxpso._core.part import Part, description, static
@@ -9,14 +9,16 @@ from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.default.explorers import EXPLORERS
 from jaxpso._solvers.default.explorers.explorer import Explorer
 from jaxpso._solvers.default.explorers.swarm import SwarmExplorer
+from jaxpso._solvers.default.outer_approximation import OuterApproximation
 from jaxpso._solvers.default.scheduler import Scheduler
-from jaxpso._solvers.default.search import HybridSearch
-from jaxpso._solvers.default.starts import STARTS, Start
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.default.starts import Anywhere, Exchange, NearBest, OtherOption, Start
+from jaxpso._solvers.descent.solver import SqpSolver
+from jaxpso._solvers.local import LocalSolver
 from jaxpso._solvers.papers.parts import Parts, assemble
 from jaxpso.constraints import FeasibilityRule
 from jaxpso.swarm import Midpoint, MixedDifferential, Ring, Swarm, Uniform, Velocity
-from jaxpso.swarm._engine import SwarmSearch
+
+_STARTS = Anywhere(), NearBest(), OtherOption(), Exchange(), OuterApproximation()
 
 
 class Hybrid(Part):
@@ -30,9 +32,9 @@ class Hybrid(Part):
     """
 
     swarm: Swarm
-    explorers: tuple[Explorer | Algorithm, ...] = EXPLORERS
-    _starts: tuple[Start, ...] = static(STARTS)
-    _local: LocalSolver = static(LocalSolver())
+    explorers: tuple[Explorer[Any] | Algorithm, ...] = EXPLORERS
+    _starts: tuple[Start, ...] = static(_STARTS)
+    _local: LocalSolver[Any] = static(SqpSolver())
     _scheduler: Scheduler = static(Scheduler())
 
     def __post_init__(self) -> None:
@@ -50,9 +52,9 @@ class Hybrid(Part):
         return self.swarm.size
 
     def __repr__(self) -> str:
-        return f"Hybrid(swarm={self.swarm!r}{self._changes() or ''})"
+        return f"Hybrid(swarm={self.swarm!r}{self._describe_changes() or ''})"
 
-    def _changes(self) -> str | None:
+    def _describe_changes(self) -> str | None:
         """The fields that differ from the default solver's, as text."""
         if checks.traced(self.explorers):
             return ", explorers=..."
@@ -62,15 +64,6 @@ class Hybrid(Part):
             if description(getattr(self, field.name)) != description(field.default)
         ]
         return "".join(changes) or None
-
-    def _search(self, alone: SwarmSearch) -> HybridSearch:
-        """The solver as a search, given the search of its swarm `alone`."""
-        explorers = tuple(
-            Explorer(each, name=f"explorer_{place}") if isinstance(each, Algorithm) else each
-            for place, each in enumerate(self.explorers)
-        )
-        parts = self._starts, self._local, self._scheduler
-        return HybridSearch(alone, explorers, *parts, self._changes())
 
 
 def hybrid(*, size: int = 50, **parts: Unpack[Parts]) -> Hybrid:

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxpso._core import draws
 from jaxpso._core.batching import first_of, select
+from jaxpso._core.feasibility import Quality
 from jaxpso._engine.requests import Best
-from jaxpso._solvers.incumbent import Quality
 
 # The tolerance within which a descent has found the best value again is
 # `_AGREEMENT * (abs(value) + _SIZE_OF_ZERO)`.

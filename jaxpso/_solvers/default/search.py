@@ -1,229 +1,246 @@
 """The default solver as a search: explorers' generations, descents, and the turns between them."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxpso._core import draws
 from jaxpso._core.batching import select, when
-from jaxpso._core.part import static
-from jaxpso._core.warn import warn
-from jaxpso._engine.requests import Best, Computation, Loop, Mode, SearchState, ValuesRequest
-from jaxpso._engine.search import Reported, Search, has_same_shapes
+from jaxpso._core.feasibility import find_best
+from jaxpso._engine.embedding import Embedding
+from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Earlier, Facts, Search, View, keep_if_it_fits
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.default import master, turns
-from jaxpso._solvers.default.explorers.explorer import Explorer
-from jaxpso._solvers.default.large import LargeSearch
-from jaxpso._solvers.default.scheduler import Scheduler, first_schedule, renumbered
-from jaxpso._solvers.default.starts import Start
-from jaxpso._solvers.default.turns import Activities
-from jaxpso._solvers.descent import search as descent_search
+from jaxpso._solvers.default.scheduler import first_schedule, renumbered
+from jaxpso._solvers.default.turns import HybridState, Team
 from jaxpso._solvers.descent.frame import Frame
-from jaxpso._solvers.descent.settings import LocalSolver
-from jaxpso._solvers.descent.state import Phase
-from jaxpso._solvers.sqp import limits
-from jaxpso.swarm._engine import Swarm, SwarmSearch, SwarmState
+from jaxpso._solvers.local import DescentStart, is_waiting, resume_descent
+from jaxpso._solvers.models.search import ModelSearch, ModelStage, ModelState
 
-# The branches of the run's key. Each explorer after the swarm takes the next number.
+S = TypeVar("S")
+
+# The branches of the run's key. Each explorer after the first takes the next number.
 _BRANCH_OF_SCHEDULE, _FIRST_BRANCH_OF_EXPLORERS = 1, 2
 
 
-class HybridSearch(Search):
+class HybridSearch(Search[HybridState]):
     """Explorers and descents, in turn.
 
     Attributes:
-        alone: the search that the swarm would be on its own.
-        explorers, starts, local, scheduler: as in `Hybrid`. After `suited_to`, only the explorers
-            and the starts that this problem can use.
-        changes: a description of those that are not the default, or `None`.
-        is_for_a_black_box: whether the functions are called from Python.
+        team: the parts that this problem can use. The first explorer evaluates the starting points.
+        models: for an expensive black box, a search on models that comes before the turns. Its
+            points then become the first explorer's first generation.
     """
 
-    alone: SwarmSearch
-    explorers: tuple[Explorer, ...]
-    starts: tuple[Start, ...] = static()
-    local: LocalSolver = static()
-    scheduler: Scheduler = static()
-    changes: str | None = static()
-    is_for_a_black_box: bool = static(True)
+    team: Team
+    models: ModelSearch | None = None
 
-    def suited_to(self, problem: FlatProblem) -> Search:
-        if reason := limits.why_too_large(problem):
-            # A black box's first points have been drawn before its constraints were known.
-            if self.is_for_a_black_box:
-                warn(f"{reason}: the swarm runs alone")
-                return self.alone
-            return LargeSearch.beside(self.alone, self.changes)
-        suited = (explorer.suited_to(problem, self.alone) for explorer in self.explorers)
-        explorers = tuple(explorer for explorer in suited if explorer is not None)
-        if len(problem.box.places.unordered) == problem.box.size:  # A descent could move nothing.
-            explorers = tuple(explorer.replace(descent_share=0.0) for explorer in explorers)
-            return self.replace(explorers=explorers, starts=())
-        starts = (start.suited_to(problem.box) for start in self.starts)
-        return self.replace(explorers=explorers, starts=tuple(filter(None, starts)))
+    @property
+    def facts(self) -> Facts:
+        is_matrix_free = self.team.local.is_matrix_free
+        return Facts(
+            generation_size=self.team.explorers[0].search.facts.generation_size,
+            is_matrix_free=is_matrix_free,
+            has_local_solver=True,
+            treats_precondition_as_constraints=not is_matrix_free,
+        )
 
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        words = draws.from_jax_key(key)
-        # The swarm takes the run's own key, so that it starts as it would alone.
-        state = self.explorers[0].start(problem, key)
-        for branch, explorer in enumerate(self.explorers[1:], _FIRST_BRANCH_OF_EXPLORERS):
-            state |= explorer.start(problem, draws.to_jax_key(draws.successor(words, branch)))
-        activities = len(self._activities.every)
-        state |= descent_search.started(problem, Frame(problem.box.centre, jnp.asarray(False)))
-        if self._activities.has_a_model:
-            state |= {"model": master.no_model(problem)}
-        return state | {
-            "descent": state["descent"].to(Phase.DONE),
-            "schedule": first_schedule(draws.successor(words, _BRANCH_OF_SCHEDULE), activities),
-        }
+    def start(self, problem: FlatProblem, key: jax.Array) -> HybridState:
+        team, words = self.team, draws.from_jax_key(key)
+        # The first explorer takes the run's own key, so that it starts as it would alone.
+        first, *others = team.explorers
+        explorers = {first.name: first.start(problem, key)}
+        for branch, explorer in enumerate(others, _FIRST_BRANCH_OF_EXPLORERS):
+            own_key = draws.to_jax_key(draws.successor(words, branch))
+            explorers[explorer.name] = explorer.start(problem.replace(x0=None), own_key)
 
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        def is_over(state: SearchState) -> jax.Array:
-            return (state["schedule"].generations_left == 0) & state["descent"].is_in(Phase.DONE)
+        anywhere = DescentStart(Frame(problem.box.centre, jnp.asarray(False)))
+        return HybridState(
+            explorers=explorers,
+            memories=team.start_memories(problem),
+            local=team.local.stop(team.local.begin(problem, anywhere)),
+            schedule=first_schedule(
+                draws.successor(words, _BRANCH_OF_SCHEDULE), len(team.activities)
+            ),
+            models=self.models.start(problem, key) if self.models else None,
+        )
 
-        def next_turn(state: SearchState, best: Best) -> SearchState:
-            state = turns.end_turn(problem, self._activities, self.scheduler, state, best)
-            return turns.begin_turn(problem, self._activities, self.scheduler, state, best)
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[HybridState]]:
+        team, descents = self.team, []
+        if team.has_descents:
+            descents = Embedding[HybridState, Any]("local").wrap_loops(
+                team.local.loops(problem, mode)
+            )
+
+        def is_turn_over(state: HybridState) -> jax.Array:
+            return (state.schedule.generations_left == 0) & ~is_waiting(descents, state)
+
+        def change_turn(problem: FlatProblem, state: HybridState, best: Best) -> HybridState:
+            return team.begin_turn(problem, team.end_turn(problem, state, best), best)
 
         # With one request for all the explorers, the program holds only one copy of the functions.
         # But in lock step a round may not branch, so there each explorer has its own loop.
-        numbers = list(range(len(self.explorers)))
+        numbers = list(range(len(team.explorers)))
         groups = [[number] for number in numbers] if mode.lock_step else [numbers]
-        loops = [Loop([self._generation(problem, group)]) for group in groups]
-        if self._activities.has_descents:
-            loops.append(descent_search.descent_loop(problem, self.local, mode))
-        return [*loops, Loop([Computation(is_over, next_turn)])]
+        generations = [Loop([self._merge_requests(problem, group)]) for group in groups]
+        turns = Loop([Computation(is_turn_over, change_turn)])
+        return [*self._list_model_loops(problem, mode), *generations, *descents, turns]
 
-    def generation_size(self, problem: FlatProblem) -> int:
-        return self.alone.swarm.size
+    def view(self, state: HybridState) -> View:
+        first = self.team.explorers[0]
+        return first.view(state.explorers[first.name])
 
-    def revisions(self) -> dict[str, int]:
-        revisions = descent_search.REVISIONS | {"schedule": 2, "frame": 1, "model": 1}
-        for explorer in self.explorers:
-            revisions |= explorer.search.revisions()
-        return revisions
+    def resume(
+        self, problem: FlatProblem, earlier: Earlier, fresh: HybridState, mode: Mode
+    ) -> HybridState:
+        state, models = fresh, earlier.state
+        if isinstance(earlier.search, HybridSearch):
+            state, models = (
+                self._resume_turns(problem, earlier.search.team, earlier.state, fresh, mode),
+                earlier.state.models,
+            )
+        if not isinstance(models, ModelState):  # The run has had no models, and goes on without.
+            return state._replace(models=fresh.models and _retire(fresh.models))
+        if self.models:
+            return state._replace(
+                models=self.models.resume(problem, earlier._replace(state=models), models, mode)
+            )
+        handed_over = self._hand_over(problem, state._replace(models=models), earlier.best)
+        return select(
+            models.stage != ModelStage.HANDED_OVER.value, handed_over._replace(models=None), state
+        )
 
-    def settings(self) -> dict[str, Any]:
-        return self.alone.settings() | {"refines": True, "solver": self.changes}
-
-    def starting_points(self) -> Any:
-        return self.alone.x0
-
-    def starting_from(self, x0: Any) -> Search:
-        alone, (swarm, *others) = self.alone.replace(x0=x0), self.explorers
-        swarm = swarm.replace(search=alone) if swarm.search else swarm
-        return self.replace(alone=alone, explorers=(swarm, *others))
-
-    @property
-    def ends_on_equalities(self) -> bool:
-        return True
-
-    @property
-    def follows_edges(self) -> bool:
-        return True
-
-    @property
-    def takes_any_budget(self) -> bool:
-        return self.alone.takes_any_budget
-
-    def continued(
-        self, earlier: Search, saved: SearchState, fresh: SearchState, mode: Mode
-    ) -> SearchState:
-        state = fresh | {
-            name: part for name, part in saved.items() if has_same_shapes(part, fresh.get(name))
+    def _resume_turns(
+        self,
+        problem: FlatProblem,
+        earlier: Team,
+        saved: HybridState,
+        fresh: HybridState,
+        mode: Mode,
+    ) -> HybridState:
+        """Carry a saved state over to this team, which a larger budget may have given more parts."""
+        explorers = {
+            name: keep_if_it_fits(saved.explorers.get(name), new)
+            for name, new in fresh.explorers.items()
         }
-        if not isinstance(earlier, HybridSearch):
-            return state
-        names = earlier._activities.names, self._activities.names
-        descent = descent_search.resumed(state["descent"], mode)
-        return state | {"schedule": renumbered(saved["schedule"], *names), "descent": descent}
+        return fresh._replace(
+            explorers=explorers,
+            memories=saved.memories,
+            local=resume_descent(self.team.local, problem, saved.local, mode),
+            schedule=renumbered(saved.schedule, earlier.activities, self.team.activities),
+        )
 
-    def reported(self, state: SearchState) -> Reported:
-        return self.alone.reported(state)
+    def _merge_requests(
+        self, problem: FlatProblem, numbers: list[int]
+    ) -> ValuesRequest[HybridState]:
+        """Make one request for a generation of whichever of these explorers has the turn."""
+        names = {number: self.team.explorers[number].name for number in numbers}
+        requests = {number: self.team.explorers[number].make_request(problem) for number in numbers}
+        size = max(request.size for request in requests.values())
 
-    def before_constraints(self) -> Search:
-        return self.alone.before_constraints()
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        return self.start(problem, key) | self.alone.start_after(problem, key, provisional)
-
-    def swarm_of(self, state: SearchState) -> tuple[Swarm, SwarmState]:
-        return self.alone.swarm_of(state)
-
-    def with_swarm(self, state: SearchState, swarm: SwarmState) -> SearchState:
-        return self.alone.with_swarm(state, swarm)
-
-    def current_activity(self, state: SearchState) -> tuple[bool, Explorer | Start]:
-        """Whether a concrete state is in a descent, and whose turn, or whose start, that is."""
-        number = int(state["schedule"].activity)
-        return number >= len(self.explorers), self._activities.every[number]
-
-    @property
-    def _activities(self) -> Activities:
-        return Activities(self.explorers, self.starts)
-
-    def _generation(self, problem: FlatProblem, numbers: list[int]) -> ValuesRequest:
-        """The request for a generation of whichever of these explorers has the turn."""
-        explorers = {number: self.explorers[number] for number in numbers}
-        sizes = {number: each.search.generation_size(problem) for number, each in explorers.items()}
-        size, is_shared = max(sizes.values()), len(numbers) > 1
-
-        def is_wanted(state: SearchState) -> jax.Array:
-            schedule = state["schedule"]
+        def is_wanted(state: HybridState) -> jax.Array:
+            schedule = state.schedule
             is_theirs = (schedule.activity >= numbers[0]) & (schedule.activity <= numbers[-1])
-            return is_theirs & (schedule.generations_left > 0)
+            has_begun = state.models.stage == ModelStage.HANDED_OVER.value if state.models else True
+            return is_theirs & (schedule.generations_left > 0) & has_begun
 
-        def of_current(state: SearchState, by_explorer: list[jax.Array]) -> jax.Array:
-            place = jnp.clip(state["schedule"].activity - numbers[0], 0, len(numbers) - 1)
+        def pick_current(state: HybridState, by_explorer: list[jax.Array]) -> jax.Array:
+            place = jnp.clip(state.schedule.activity - numbers[0], 0, len(numbers) - 1)
             return jax.lax.select_n(place, *by_explorer)
 
-        def points(state: SearchState) -> jax.Array:
-            each = (explorer.search.points(problem, state) for explorer in explorers.values())
-            padded = [jnp.pad(own, ((0, 0), (0, size - own.shape[1])), "edge") for own in each]
-            return of_current(state, padded)
+        def find_points(problem: FlatProblem, state: HybridState) -> jax.Array:
+            each = (
+                request.points(problem, state.explorers[names[n]])
+                for n, request in requests.items()
+            )
+            return pick_current(
+                state, [jnp.pad(own, ((0, 0), (0, size - own.shape[1])), "edge") for own in each]
+            )
 
-        def count(state: SearchState) -> jax.Array:
-            counts = [
-                explorer.search.count(state)
-                if explorer.search.varies_in_size
-                else jnp.int32(sizes[number])
-                for number, explorer in explorers.items()
-            ]
-            return of_current(state, counts)
+        def count(state: HybridState) -> jax.Array:
+            each = (
+                request.count_points(state.explorers[names[n]]) for n, request in requests.items()
+            )
+            return pick_current(state, [jnp.asarray(own, jnp.int32) for own in each])
 
-        def tell(state: SearchState, values: Values, best: Best) -> SearchState:
-            schedule, changed = state["schedule"], {}
-            for number, explorer in explorers.items():
-                own_values = jax.tree.map(lambda rows, n=number: rows[..., : sizes[n]], values)
-                told = functools.partial(_told, problem, explorer, state, own_values, best)
-                own = state[explorer.name]
-                has_turn = schedule.activity == number
-                changed[explorer.name] = when(has_turn, told, own) if is_shared else told(own)
+        def tell(
+            problem: FlatProblem, state: HybridState, values: Values, best: Best
+        ) -> HybridState:
+            schedule, explorers = state.schedule, dict(state.explorers)
+            for number, request in requests.items():
+                tell_one, name = (
+                    functools.partial(_tell_explorer, request, problem, values, best),
+                    names[number],
+                )
+                if len(numbers) == 1:
+                    explorers[name] = tell_one(explorers[name])
+                else:
+                    explorers[name] = when(schedule.activity == number, tell_one, explorers[name])
             schedule = schedule._replace(generations_left=schedule.generations_left - 1)
-            return state | changed | {"schedule": schedule}
+            return state._replace(explorers=explorers, schedule=schedule)
 
-        def moved(state: SearchState, points: jax.Array, is_moved: jax.Array) -> SearchState:
-            for number, explorer in explorers.items():
-                own = points[:, : sizes[number]], is_moved[: sizes[number]]
-                changed = explorer.search.moved(problem, state, *own)
-                state = select(state["schedule"].activity == number, changed, state)
-            return state
+        def move(
+            problem: FlatProblem, state: HybridState, points: jax.Array, is_moved: jax.Array
+        ) -> HybridState:
+            explorers = dict(state.explorers)
+            for number, request in requests.items():
+                assert request.move is not None
+                own = explorers[names[number]]
+                moved = request.move(
+                    problem, own, points[:, : request.size], is_moved[: request.size]
+                )
+                explorers[names[number]] = select(state.schedule.activity == number, moved, own)
+            return state._replace(explorers=explorers)
 
-        differ_in_size = len(set(sizes.values())) > 1
-        varies = differ_in_size or any(each.search.varies_in_size for each in explorers.values())
-        return ValuesRequest(is_wanted, size, points, tell, count if varies else None, moved=moved)
+        varies = any(request.count or request.size < size for request in requests.values())
+        return ValuesRequest(size, find_points, tell, is_wanted, count if varies else None, move)
+
+    def _list_model_loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[HybridState]]:
+        """List the requests of the search on models, if there is one, and of its handing over."""
+        if self.models is None:
+            return []
+
+        def has_ended(state: HybridState) -> jax.Array:
+            assert state.models is not None
+            return state.models.stage == ModelStage.ENDED.value
+
+        loops = Embedding[HybridState, ModelState]("models").wrap_loops(
+            self.models.loops(problem, mode)
+        )
+        return [*loops, Loop([Computation(has_ended, self._hand_over)])]
+
+    def _hand_over(self, problem: FlatProblem, state: HybridState, best: Best) -> HybridState:
+        """Tell the first explorer some points from the models' archive as its first generation.
+
+        Those are the archive's best point, and then its earliest. Further columns count as failed.
+        """
+        archive, generation = state.models, self._merge_requests(problem, [0])
+        assert archive is not None
+        assert generation.move is not None
+        values = problem.constraints.split(archive.values.T)
+        index_of_best = find_best(problem.tolerances.judge(values), values.objective)
+        chosen = jnp.arange(-1, generation.size - 1).at[0].set(index_of_best)
+        points = problem.box.points(archive.positions.at[chosen].get(mode="clip").T)
+        values = jax.tree.map(
+            lambda a: a.at[..., chosen].get(mode="fill", fill_value=jnp.nan), values
+        )
+
+        state = generation.move(problem, state, points, chosen < archive.size)
+        return generation.tell(problem, state, values, best)._replace(models=_retire(archive))
 
 
-def _told(
-    problem: FlatProblem,
-    explorer: Explorer,
-    state: SearchState,
-    values: Values,
-    best: Best,
-    own: Any,
-) -> Any:
-    """An explorer's `own` part of the state, after a generation."""
-    return explorer.tell(problem, state | {explorer.name: own}, values, best)[explorer.name]
+def _tell_explorer(
+    request: ValuesRequest[S], problem: FlatProblem, values: Values, best: Best, state: S
+) -> S:
+    """Tell an explorer the values at its own points, which are the first columns."""
+    return request.tell(
+        problem, state, jax.tree.map(lambda rows: rows[..., : request.size], values), best
+    )
+
+
+def _retire(archive: ModelState) -> ModelState:
+    """Make the search on models want nothing more."""
+    return archive._replace(stage=jnp.int32(ModelStage.HANDED_OVER), asked=jnp.int32(0))

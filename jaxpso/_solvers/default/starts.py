@@ -1,24 +1,28 @@
 """The starting points of descents, other than those that the explorers offer."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpso._core.draws import Draws
 from jaxpso._engine.requests import Best
 from jaxpso._problem.box import Box
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._solvers.descent.frame import Frame
+from jaxpso._solvers.lbfgs.descent import units
+from jaxpso._solvers.local import DescentEnd
 
 # All tuned. The trust radius for a start that was chosen for its basin, so that the first step does
 # not leave that basin.
 SMALL_RADIUS = 0.03
 # The noise around the best point, as a share of each range. It varies, since basins' sizes do.
 _LEAST_NOISE, _MOST_NOISE = 0.03, 0.3
-# With fewer integers, the swarm and the neighbourhood search do as well as the outer approximation,
-# which then gets a smaller share of the budget.
-_INTEGERS_FOR_A_MODEL_TO_LEAD, _SHARE_OF_A_MODEL_THAT_FOLLOWS = 12, 2.0
+# The standard deviation of the noise of `AtBest`, in each variable's units.
+_NOISE_AT_THE_BEST = 0.01
 # A range of so many times a variable's scale is vast: a uniform point would always be huge.
 _VAST = 1e3
 # In a vast range a start lies within so many of `Box.spread` from the centre, times a log-uniform
@@ -34,45 +38,104 @@ class Offer(NamedTuple):
 
     Attributes:
         point: where to start.
-        is_ready: whether it may be taken now.
-        trust_radius: the limit on the descent's first step.
+        is_ready: whether it may be taken now. If one that was chosen is not, the turn is wasted.
+        trust_radius, is_brief: as in `DescentStart`.
     """
 
     point: jax.Array
-    is_ready: Any = True
-    trust_radius: Any = 1.0
+    is_ready: ArrayLike = True
+    trust_radius: ArrayLike = 1.0
+    is_brief: ArrayLike = False
 
 
-class Counts(NamedTuple):
-    """How many descents have ended: of every kind, and from one kind of start."""
+class Occasion(NamedTuple):
+    """What a `Start` knows when it is asked for a point.
 
-    every: jax.Array
-    own: jax.Array
+    Attributes:
+        problem: the whole problem.
+        frame: the scales of the coming descent, on which the point is to be given.
+        best: the run's best point, in the problem's own coordinates.
+        descents, own_descents: how many have ended: of every kind, and from this kind of start.
+        is_chosen: whether the point will be used. Every start is asked at every turn.
+        random: a source of random numbers.
+    """
+
+    problem: FlatProblem
+    frame: Frame
+    best: Best
+    descents: jax.Array
+    own_descents: jax.Array
+    is_chosen: jax.Array
+    random: Draws
+
+    @property
+    def box(self) -> Box:
+        """The box on the frame's scales."""
+        return self.frame.scaled_box(self.problem.box)
+
+    @property
+    def best_point(self) -> jax.Array:
+        """The best point on the frame's scales."""
+        return self.frame.scaled(self.problem.box, self.best.point)
 
 
 @dataclasses.dataclass(frozen=True)
 class Start:
-    """A kind of starting point, with its `share` of the descents' budget."""
+    """A kind of starting point. A simple one defines `choose`, and one with a memory `offer`.
+
+    Attributes:
+        share: its share of the descents' budget.
+        is_guided: whether its descents are favoured over the explorers.
+        is_independent: whether its points owe nothing to earlier descents or explorers.
+        needs_jacobians: whether it learns from the Jacobians at the ends of descents. It is then
+            not ready until one has ended.
+    """
 
     share: float = 1.0
+    is_guided: bool = False
+    is_independent: ClassVar[bool] = False
+    needs_jacobians: ClassVar[bool] = False
 
-    def suited_to(self, box: Box) -> Self | None:
-        """The start for this box, or `None` if it is of no use there."""
+    def prepare(self, box: Box) -> Self | None:
+        """Return the start for this box, or `None` if it is of no use there."""
         return self
 
-    def offer(self, box: Box, best: Best, counts: Counts, random: Draws) -> Offer:
-        """A point, after so many descents."""
+    def choose(self, occasion: Occasion) -> Offer:
+        """Choose a point."""
         raise NotImplementedError
+
+    def make_memory(self, problem: FlatProblem) -> Any:
+        """Return what it remembers before any descent: a pytree of arrays."""
+        return None
+
+    def offer(self, occasion: Occasion, memory: Any) -> tuple[Offer, Any]:
+        """Choose a point, and return the memory too."""
+        return self.choose(occasion), memory
+
+    def learn(
+        self, problem: FlatProblem, memory: Any, was_descent: jax.Array, end: DescentEnd
+    ) -> Any:
+        """Update the memory after any turn. If that `was_descent`, `end` is what it came to."""
+        return memory
+
+    def count_computing(self, memory: Any) -> ArrayLike:
+        """Return the time that its last offer took, as a number of Jacobians."""
+        return 0.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Anywhere(Start):
     """A uniform point. In a vast range, one of any order of magnitude."""
 
-    def offer(self, box: Box, best: Best, counts: Counts, random: Draws) -> Offer:
+    is_independent = True
+
+    def choose(self, occasion: Occasion) -> Offer:
+        box, random = occasion.box, occasion.random
         lower, upper = _bounds(box)
-        most_decades = jnp.where(best.violation > 0, _MOST_DECADES_IF_INFEASIBLE, _MOST_DECADES)
-        decades = jnp.minimum(counts.every / _DESCENTS_PER_DECADE, most_decades)
+        most_decades = jnp.where(
+            occasion.best.violation > 0, _MOST_DECADES_IF_INFEASIBLE, _MOST_DECADES
+        )
+        decades = jnp.minimum(occasion.descents / _DESCENTS_PER_DECADE, most_decades)
         most_multiple = jnp.where(box.open, 10.0**decades, (upper - lower) / box.unit(box.centre))
         reach = _SPREADS * box.spread * random.log_uniform(1, most_multiple)
         reach = jnp.where(_is_treated_as_vast(box, random), reach, jnp.inf)
@@ -87,12 +150,13 @@ class NearBest(Start):
 
     share: float = 3.0
 
-    def offer(self, box: Box, best: Best, counts: Counts, random: Draws) -> Offer:
+    def choose(self, occasion: Occasion) -> Offer:
+        box, best, random = occasion.box, occasion.best_point, occasion.random
         lower, upper = _bounds(box)
-        lengths = jnp.where(_is_treated_as_vast(box, random), box.unit(best.point), upper - lower)
+        lengths = jnp.where(_is_treated_as_vast(box, random), box.unit(best), upper - lower)
         # An integer gets half a unit more, or rounding would undo the noise.
         noise = lengths * random.log_uniform(_LEAST_NOISE, _MOST_NOISE) + box.integer / 2
-        point = best.point + noise * random.between(-1, 1, (box.size,))
+        point = best + noise * random.between(-1, 1, (box.size,))
         return Offer(point, trust_radius=SMALL_RADIUS)
 
 
@@ -102,18 +166,19 @@ class OtherOption(Start):
 
     share: float = 8.0
 
-    def suited_to(self, box: Box) -> Self | None:
+    def prepare(self, box: Box) -> Self | None:
         return self if box.places.choices else None
 
-    def offer(self, box: Box, best: Best, counts: Counts, random: Draws) -> Offer:
+    def choose(self, occasion: Occasion) -> Offer:
+        box, best = occasion.box, occasion.best_point
         choices = np.array(box.places.choices)
         options = (box.upper[choices] + 1).astype(jnp.int32)
         ends = jnp.cumsum(options)
-        number = counts.own % ends[-1]
+        number = occasion.own_descents % ends[-1]
         option = number - (ends - options)
         is_changed = (option >= 0) & (number < ends)
-        chosen = jnp.where(is_changed, option, best.point[choices])
-        return Offer(best.point.at[choices].set(chosen))
+        chosen = jnp.where(is_changed, option, best[choices])
+        return Offer(best.at[choices].set(chosen))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,10 +187,11 @@ class Exchange(Start):
 
     share: float = 3.0
 
-    def suited_to(self, box: Box) -> Self | None:
+    def prepare(self, box: Box) -> Self | None:
         return self if box.matrices else None
 
-    def offer(self, box: Box, best: Best, counts: Counts, random: Draws) -> Offer:
+    def choose(self, occasion: Occasion) -> Offer:
+        box, best, random = occasion.box, occasion.best_point, occasion.random
         matrices = jnp.array(box.matrices, jnp.int32)
         start, rows, length = matrices[random.integers((), len(box.matrices))]
         first = random.integers((), rows)
@@ -133,33 +199,17 @@ class Exchange(Start):
         place = jnp.arange(box.size, dtype=jnp.int32)
         row = (place - start) // length
         shift = (second - first) * length * ((row == first).astype(jnp.int32) - (row == second))
-        return Offer(best.point[place + shift], trust_radius=SMALL_RADIUS)
+        return Offer(best[place + shift], trust_radius=SMALL_RADIUS)
 
 
 @dataclasses.dataclass(frozen=True)
-class OuterApproximation(Start):
-    """The solution of a mixed-integer linear model, which is built from earlier descents.
+class AtBest(Start):
+    """The run's best point: exactly for the first descent, and later with a little noise."""
 
-    If it `leads`, its descents are favoured over the explorers.
-    """
-
-    share: float = 12.0
-    leads: bool = True
-
-    def suited_to(self, box: Box) -> Self | None:
-        integers = len(box.integers) - len(box.places.unordered)
-        if integers >= _INTEGERS_FOR_A_MODEL_TO_LEAD:
-            return self
-        if integers:
-            return dataclasses.replace(self, share=_SHARE_OF_A_MODEL_THAT_FOLLOWS, leads=False)
-        return None
-
-    def offer(self, box: Box, best: Best, counts: Counts, random: Draws) -> Offer:
-        # This point is a placeholder. If the start is chosen, `turns` solves the master problem.
-        return Offer(best.point, is_ready=counts.every > 0)
-
-
-STARTS: tuple[Start, ...] = Anywhere(), NearBest(), OtherOption(), Exchange(), OuterApproximation()
+    def choose(self, occasion: Occasion) -> Offer:
+        box, is_later = occasion.box, occasion.descents > 0
+        noise = occasion.random.normal((box.size,)) * ~box.integer * is_later
+        return Offer(occasion.best_point + _NOISE_AT_THE_BEST * units(box) * noise)
 
 
 def _bounds(box: Box) -> tuple[jax.Array, jax.Array]:

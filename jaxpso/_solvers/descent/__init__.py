@@ -4,5 +4,5 @@
         -> onto the bounds -> repair -> [integer neighbours; SQP again after a better one]
 
 `state` lists the phases. `trials`, `jacobians` and `planning` hold the transitions for a point's
-values, for a Jacobian, and for the choice of the next point. `search` offers them to a driver.
+values, for a Jacobian, and for the choice of the next point. `solver` offers them to a driver.
 """

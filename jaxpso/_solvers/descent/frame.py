@@ -16,12 +16,12 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.variables.tree import Places
 
 
-def is_needed(box: Box) -> bool:
+def needs_a_frame(box: Box) -> bool:
     """Whether a descent's coordinates may differ from the problem's."""
     return bool(box.places.unordered or box.logarithmic)
 
 
-def moved(box: Box) -> np.ndarray:
+def list_free_variables(box: Box) -> np.ndarray:
     """The indices of a descent's variables. If it can move none, it gets the first, fixed."""
     indices = np.flatnonzero(~box.mask(box.places.unordered))
     return indices if len(indices) else np.zeros(1, int)
@@ -63,9 +63,9 @@ class Frame(NamedTuple):
 
     def problem(self, whole: FlatProblem) -> FlatProblem:
         """The problem that the descent sees."""
-        if not is_needed(whole.box):
+        if not needs_a_frame(whole.box):
             return whole
-        box, indices = self.scaled_box(whole.box), moved(whole.box)
+        box, indices = self.scaled_box(whole.box), list_free_variables(whole.box)
         is_held = box.mask(box.places.unordered)
         lower, upper = (jnp.where(is_held, self.start, bound) for bound in (box.lower, box.upper))
         own = Box(
@@ -81,7 +81,7 @@ class Frame(NamedTuple):
 
     def point(self, box: Box, own: jax.Array) -> jax.Array:
         """The problem's point for one of the descent's."""
-        point = self.start.at[moved(box)].set(own) if box.places.unordered else own
+        point = self.start.at[list_free_variables(box)].set(own) if box.places.unordered else own
         if not box.logarithmic:
             return point
         unscaled = jnp.clip(jnp.exp(point - 1 + jnp.log(box.lower)), box.lower, box.upper)
@@ -91,4 +91,4 @@ class Frame(NamedTuple):
 
     def derivatives(self, box: Box, own: jax.Array) -> jax.Array:
         """For each of the descent's coordinates, the derivative of the problem's variable by it."""
-        return jnp.where(self._by_logarithm(box), self.point(box, own), 1)[moved(box)]
+        return jnp.where(self._by_logarithm(box), self.point(box, own), 1)[list_free_variables(box)]

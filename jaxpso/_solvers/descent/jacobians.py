@@ -10,7 +10,7 @@ from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import differences, noise
 from jaxpso._solvers.descent.differences import Differences
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.state import Descent, Phase
 from jaxpso._solvers.sqp import hessian
 from jaxpso._solvers.sqp.margins import off_the_bounds
@@ -18,7 +18,7 @@ from jaxpso._solvers.sqp.margins import off_the_bounds
 
 @in_full_precision
 def tell(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, jacobian: jax.Array
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, jacobian: jax.Array
 ) -> Descent:
     """The descent with the Jacobian at its iterate, ready to plan a step."""
     sqp = descent.sqp
@@ -37,7 +37,7 @@ def tell(
 
 
 def tell_probes(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, probed: jax.Array
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, probed: jax.Array
 ) -> Descent:
     """The descent with the values of one round of finite differences."""
     sqp = descent.sqp
@@ -48,7 +48,7 @@ def tell_probes(
 
 
 def tell_retry(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, probed: jax.Array
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, probed: jax.Array
 ) -> Descent:
     """The descent with the values at a probe that was made again."""
     sqp = descent.sqp
@@ -58,7 +58,7 @@ def tell_retry(
 
 @in_full_precision
 def _after_probes(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, state: Differences
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, state: Differences
 ) -> Descent:
     """The descent with its Jacobian, unless some probe has failed or needs another step."""
     sqp = descent.sqp

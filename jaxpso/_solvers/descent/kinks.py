@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.sqp import merit
 from jaxpso._solvers.sqp.margins import off_the_bounds
 from jaxpso._solvers.sqp.state import Sqp, moved_to_trial
@@ -28,7 +28,7 @@ _MARGIN_IN_VIOLATIONS, _RADIUS_IN_MARGINS = 30, 10
 
 
 def needs_null_step(
-    problem: FlatProblem, settings: LocalSolver, sqp: Sqp, taken: jax.Array
+    problem: FlatProblem, settings: SqpSettings, sqp: Sqp, taken: jax.Array
 ) -> jax.Array:
     """Whether a stalled descent should take a null step. `taken` counts its earlier ones."""
     noticeable = merit.least_decrease(problem, sqp) + merit.noise(problem, sqp)

@@ -103,7 +103,7 @@ def points(box: Box, point: jax.Array, state: Measurements) -> jax.Array:
     return point[:, None] + line[:, None] * np.array(_PLACES)
 
 
-class Estimate(NamedTuple):
+class NoiseEstimate(NamedTuple):
     """What one line has shown.
 
     Attributes:
@@ -124,7 +124,7 @@ class Estimate(NamedTuple):
 
 def estimate(
     box: Box, sqp: Sqp, state: Measurements, step: jax.Array, values: jax.Array
-) -> Estimate:
+) -> NoiseEstimate:
     """The estimate from the `values` at `points`. `step` is the finite differences' so far."""
     is_valid = jnp.isfinite(values)
     degrees_of_freedom = is_valid.sum(axis=1) - _DEGREE - 1
@@ -143,7 +143,7 @@ def estimate(
 
     lengths = _lengths(box, sqp.point, state)
     new_step = jnp.where(is_first, lengths / 2, jnp.where(is_new, jnp.minimum(lengths, step), step))
-    return Estimate(
+    return NoiseEstimate(
         measurements=Measurements(
             lines=state.lines + ~needs_longer_line,
             lengthenings=jnp.where(needs_longer_line, state.lengthenings + 1, 0),

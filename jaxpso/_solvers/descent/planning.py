@@ -12,7 +12,7 @@ from jaxpso._core.kernels import in_full_precision
 from jaxpso._engine.requests import Best, Mode
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import giving_up, stalls
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.state import PLANS, Descent, Phase, phase_after_sqp
 from jaxpso._solvers.integers import neighbours
 from jaxpso._solvers.sqp import hessian, iteration, qp, subproblem
@@ -23,7 +23,7 @@ _MOST_NEIGHBOURS_IF_BRIEF = 500  # Tuned on assignments.
 
 @in_full_precision
 def plan(
-    problem: FlatProblem, settings: LocalSolver, mode: Mode, waiting: Descent, best: Best
+    problem: FlatProblem, settings: SqpSettings, mode: Mode, waiting: Descent, best: Best
 ) -> Descent:
     """The descent with its next trial, or with a remedy for a stall, or at its end."""
     descent = waiting._replace(sqp=hessian.refreshed(problem, settings, waiting.sqp))
@@ -89,7 +89,7 @@ def _solved(
 
 
 def _after_subproblem(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, step: Step, best: Best
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, step: Step, best: Best
 ) -> Descent:
     """The descent once it has used the step as its phase asks. In other phases it is unchanged."""
     searching = iteration.begin_line_search(descent.sqp, step)

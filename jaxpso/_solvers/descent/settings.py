@@ -4,7 +4,7 @@ import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
-class LocalSolver:
+class SqpSettings:
     """The settings of a descent. All are tuned; `experiments/ablation.py` shows what each is worth.
 
     Attributes:

@@ -10,7 +10,7 @@ from jaxpso._engine.requests import Best, Mode
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import equalities, kinks, noise, polish
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.state import Descent, Phase, phase_after_sqp
 
 _MOST_RESETS = 2  # Tuned.
@@ -18,7 +18,7 @@ _PENALTIES_ON_A_MISS = 10
 
 
 def remedy(
-    problem: FlatProblem, settings: LocalSolver, mode: Mode, descent: Descent, best: Best
+    problem: FlatProblem, settings: SqpSettings, mode: Mode, descent: Descent, best: Best
 ) -> Descent:
     """The descent with the first remedy that applies, or else in the phase that follows SQP.
 

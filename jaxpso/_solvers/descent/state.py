@@ -87,7 +87,7 @@ class Descent(NamedTuple):
 
     phase: jax.Array
     sqp: Sqp
-    qp: qp.Iterate
+    qp: qp.QpIterate
     has_started: jax.Array
     failures: jax.Array
     resets: jax.Array
@@ -118,7 +118,7 @@ class Descent(NamedTuple):
         return first_of(*cases, otherwise=otherwise)
 
 
-def begin(
+def begin_descent(
     problem: FlatProblem,
     point: jax.Array,
     trust_radius: Any = 1.0,

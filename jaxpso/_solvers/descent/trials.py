@@ -7,7 +7,7 @@ from jaxpso._core.batching import select
 from jaxpso._core.kernels import in_full_precision
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import kinks, polish
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.state import Descent, Phase
 from jaxpso._solvers.integers import neighbours
 from jaxpso._solvers.sqp import line_search, merit
@@ -28,7 +28,7 @@ _PHASE_AFTER = {
 
 @in_full_precision
 def tell(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, values: jax.Array
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, values: jax.Array
 ) -> Descent:
     """The descent once it has accepted or rejected its trial, whose values these are."""
     weights = descent.sqp.penalty_weights
@@ -89,7 +89,7 @@ def _after_start(
 
 
 def _after_step(
-    problem: FlatProblem, settings: LocalSolver, descent: Descent, trial: Comparison
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, trial: Comparison
 ) -> Descent:
     sqp, verdict = line_search.judge(problem, settings, descent.sqp, trial)
     phase = jax.lax.select_n(verdict, *(jnp.int32(_PHASE_AFTER[each]) for each in Verdict))

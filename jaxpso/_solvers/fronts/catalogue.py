@@ -5,18 +5,20 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from jaxpso._core import checks
-from jaxpso._core.part import FixedCount
 from jaxpso._engine.search import Search
+from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
+from jaxpso._solvers.adapters.search import AlgorithmSearch
 from jaxpso._solvers.catalogue import ALGORITHMS as FOR_ONE_OBJECTIVE
 from jaxpso._solvers.catalogue import AnyAlgorithm, rounded_up
-from jaxpso._solvers.fronts.custom import ArchivedSearch
-from jaxpso._solvers.fronts.default.algorithm import Hybrid, hybrid
-from jaxpso._solvers.fronts.default.search import HybridSearch
+from jaxpso._solvers.fronts.archived import ArchivedSearch
+from jaxpso._solvers.fronts.default.algorithm import FrontHybrid, hybrid
+from jaxpso._solvers.fronts.default.search import FrontSearch
 from jaxpso._solvers.fronts.mopso import Mopso, MopsoSearch, mopso
 from jaxpso._solvers.fronts.nsga2 import Nsga2, Nsga2Search, nsga2
+from jaxpso._solvers.situation import Situation
 
-FrontAlgorithm: TypeAlias = Hybrid | Mopso | Nsga2
+FrontAlgorithm: TypeAlias = FrontHybrid | Mopso | Nsga2
 
 ALGORITHMS: dict[str, Callable[..., FrontAlgorithm]] = {
     make.__name__: make for make in (hybrid, mopso, nsga2)
@@ -49,7 +51,7 @@ def is_for_fronts_only(algorithm: Any) -> bool:
     return isinstance(algorithm, FrontAlgorithm)
 
 
-def checked(algorithm: Any) -> FrontAlgorithm | Algorithm:
+def check_front_algorithm(algorithm: Any) -> FrontAlgorithm | Algorithm:
     """The user's algorithm for a front, or the default one."""
     if algorithm is None:
         return hybrid()
@@ -65,22 +67,23 @@ def checked(algorithm: Any) -> FrontAlgorithm | Algorithm:
     return algorithm
 
 
-def default_budget(variables: int, points: int) -> int:
+def choose_front_budget(variables: int, points: int) -> int:
     """The `max_evals` of a run, unless another is given."""
     evals = _EVALS_PER_POINT * max(points, _LEAST_POINTS_PAID_FOR) * math.sqrt(variables)
     return rounded_up(evals)
 
 
-def search_of(
-    algorithm: FrontAlgorithm | Algorithm, x0: Any, max_evals: int, points: int, history: bool
-) -> Search:
-    """The search for one front of so many points. `x0` has its starting points as columns."""
+def make_front_search(
+    algorithm: FrontAlgorithm | Algorithm, problem: FlatProblem, situation: Situation
+) -> Search[Any]:
+    """Make the search for one front."""
+    points, max_evals = situation.front_size, situation.max_evals
     if isinstance(algorithm, Algorithm):
-        return ArchivedSearch(algorithm, x0, max_evals, reports=history, front_size=points)
+        return ArchivedSearch(
+            AlgorithmSearch.of(algorithm, problem, max_evals, situation.history), points
+        )
     if isinstance(algorithm, Nsga2):
-        return Nsga2Search(algorithm, x0, points)
+        return Nsga2Search(algorithm, points)
     if isinstance(algorithm, Mopso):
-        swarm = algorithm.swarm if history else algorithm.swarm.replace(report=None)
-        generations = FixedCount(max(max_evals // swarm.size, 1))
-        return MopsoSearch(swarm, x0, generations, front_size=points)
-    return HybridSearch(algorithm, x0, max_evals, points)
+        return MopsoSearch(algorithm.swarm, max(max_evals // algorithm.size, 1), points)
+    return FrontSearch.of(algorithm, problem, situation)

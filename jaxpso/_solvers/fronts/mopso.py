@@ -1,6 +1,6 @@
 """A particle swarm for several objectives."""
 
-from typing import Any, TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,24 @@ from jaxpso._core.batching import select
 from jaxpso._core.clock import Clock
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import add_rows
-from jaxpso._core.part import Part, description, static
+from jaxpso._core.part import Part, static
 from jaxpso._engine.archive import Archive
 from jaxpso._engine.dominance import dominates, normalised
-from jaxpso._engine.requests import SearchState
+from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Facts, Search, View
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.fronts.variation import tournament_winners
 from jaxpso.constraints import FeasibilityRule, Score
 from jaxpso.swarm import Clip, MixedDifferential, Star, Swarm, Uniform, Velocity
-from jaxpso.swarm._engine import SwarmSearch, SwarmState, follow
+from jaxpso.swarm._engine import (
+    SwarmState,
+    find_points,
+    follow,
+    move_particles,
+    start_swarm,
+    view_swarm,
+)
 from jaxpso.swarm._flock import Adjustment, Move, Report, Start
 
 # Leaders are drawn from the undominated points, but from at least this share of the archive. Tuned
@@ -28,7 +36,7 @@ _LEAST_SHARE_THAT_LEADS = 0.2
 _BRANCH_OF_LEADERS = 1
 
 
-class Parts(TypedDict, total=False):
+class MopsoParts(TypedDict, total=False):
     """The parts of a swarm that suit several objectives."""
 
     move: Move
@@ -49,7 +57,7 @@ class Mopso(Part):
         return self.swarm.size
 
 
-def mopso(*, size: int = 100, **parts: Unpack[Parts]) -> Mopso:
+def mopso(*, size: int = 100, **parts: Unpack[MopsoParts]) -> Mopso:
     """A particle swarm whose leaders come from an archive of undominated points.
 
     The archive has the front's `points` places. Where more points are undominated, the most crowded
@@ -65,8 +73,8 @@ def mopso(*, size: int = 100, **parts: Unpack[Parts]) -> Mopso:
             its own; or a `report`.
     """
     for name in parts:
-        checks.known("argument", name, Parts.__annotations__)
-    own = Parts(
+        checks.known("argument", name, MopsoParts.__annotations__)
+    own = MopsoParts(
         move=Velocity(inertia=0.4, cognitive=1.49445, social=1.49445, max_share=0.5),
         mutation=MixedDifferential(rate=0.5, whole_share=0.3),
         boundary=Clip(),
@@ -75,24 +83,57 @@ def mopso(*, size: int = 100, **parts: Unpack[Parts]) -> Mopso:
     return Mopso(Swarm(FeasibilityRule(), Star(), size=size, budget=size, **own | parts))
 
 
-class MopsoSearch(SwarmSearch):
-    """A swarm's search, with an archive of `front_size` points and personal bests' objectives."""
+class MopsoState(NamedTuple):
+    """A swarm, the archive that its leaders come from, and its personal bests' objectives."""
 
-    front_size: int = static(0)
+    swarm: SwarmState
+    archive: Archive
+    best_objectives: jax.Array
 
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        return super().start(problem, key) | {
-            "archive": Archive.empty(problem, self.front_size),
-            "best_objectives": jnp.full((problem.objectives, self.swarm.size), jnp.inf, float),
-        }
 
-    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
-        old: SwarmState = state["swarm"]
-        new = Archive.of(problem, self.points(problem, state), values)
-        archive = state["archive"].merged(new)
+class MopsoSearch(Search[MopsoState]):
+    """A `swarm` that makes so many `generations`, with an archive of `front_size` points."""
+
+    swarm: Swarm
+    generations: int = static()
+    front_size: int = static()
+
+    @property
+    def facts(self) -> Facts:
+        return Facts(self.swarm.size, is_generational=True, handles_early_failures=True)
+
+    def start(self, problem: FlatProblem, key: jax.Array) -> MopsoState:
+        return MopsoState(
+            swarm=start_swarm(self.swarm, problem, draws.from_jax_key(key), problem.x0),
+            archive=Archive.empty(problem, self.front_size),
+            best_objectives=jnp.full((problem.objectives, self.swarm.size), jnp.inf, float),
+        )
+
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[MopsoState]]:
+        def move(
+            problem: FlatProblem, state: MopsoState, points: jax.Array, is_moved: jax.Array
+        ) -> MopsoState:
+            return state._replace(swarm=move_particles(problem, state.swarm, points, is_moved))
+
+        generation: ValuesRequest[MopsoState] = ValuesRequest(
+            size=self.swarm.size,
+            points=lambda problem, state: find_points(problem, state.swarm),
+            tell=self._tell,
+            move=move,
+        )
+        return [Loop([generation])]
+
+    def view(self, state: MopsoState) -> View:
+        return view_swarm(self.swarm, state.swarm)._replace(front=state.archive)
+
+    def _tell(
+        self, problem: FlatProblem, state: MopsoState, values: Values, best: Best
+    ) -> MopsoState:
+        old, new = state.swarm, Archive.of(problem, find_points(problem, state.swarm), values)
+        archive = state.archive.merged(new)
 
         best_violation = old.best_score.violation
-        is_dominated = (new.violation == 0) & dominates(state["best_objectives"], new.objectives)
+        is_dominated = (new.violation == 0) & dominates(state.best_objectives, new.objectives)
         is_worse = jnp.where(
             new.violation == best_violation, is_dominated, new.violation > best_violation
         )
@@ -100,25 +141,15 @@ class MopsoSearch(SwarmSearch):
         personal_best, best_score, best_objectives = select(
             score.valid & ~is_worse,
             (old.position, score, new.objectives),
-            (old.personal_best, old.best_score, state["best_objectives"]),
+            (old.personal_best, old.best_score, state.best_objectives),
         )
+
         swarm = old._replace(personal_best=personal_best, best_score=best_score)
         leader = _leaders(problem, archive, swarm)
         clock = Clock(old.generation + 1, self.generations)
-        swarm = follow(self.swarm, problem.box, swarm, score, leader, clock)
-        return {"swarm": swarm, "archive": archive, "best_objectives": best_objectives}
-
-    def front(self, state: SearchState) -> Archive:
-        return state["archive"]
-
-    def revisions(self) -> dict[str, int]:
-        return super().revisions() | {"archive": 1, "best_objectives": 1}
-
-    def settings(self) -> dict[str, Any]:
-        return {"algorithm": description(Mopso(self.swarm)), "refines": False}
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        return self.start(problem, key) | super().start_after(problem, key, provisional)
+        return MopsoState(
+            follow(self.swarm, problem.box, swarm, score, leader, clock), archive, best_objectives
+        )
 
 
 def _score(new: Archive) -> Score:

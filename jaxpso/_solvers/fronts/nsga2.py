@@ -1,6 +1,6 @@
 """NSGA-II."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jaxpso._core.batching import batch_max
 from jaxpso._core.clock import Number
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import add_rows
-from jaxpso._core.part import Part, description, setting, static
+from jaxpso._core.part import Part, setting, static
 from jaxpso._engine.archive import Archive
 from jaxpso._engine.dominance import dominates, for_each, least_first
-from jaxpso._engine.requests import SearchState
-from jaxpso._engine.search import GenerationalSearch
+from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Facts, Search, View
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.fronts import variation
@@ -115,31 +115,60 @@ def survivors(population: Archive, offspring: Archive) -> Archive:
     return both._replace(kept=is_feasible & (numbers == 0)).at(order[: population.size])
 
 
-class Nsga2Search(GenerationalSearch):
-    """NSGA-II as a search, from any starting points `x0`, for a front of so many points."""
+class Nsga2State(NamedTuple):
+    """The generation that waits for its values, and the survivors of the earlier ones."""
+
+    offspring: Offspring
+    population: Archive
+
+
+class Nsga2Search(Search[Nsga2State]):
+    """NSGA-II as a search, for a front of so many points."""
 
     algorithm: Nsga2
-    x0: Any
-    front_size: int = static(0)
+    front_size: int = static()
 
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        size = self.generation_size(problem)
-        return {
-            "offspring": Offspring.first(problem.box, draws.from_jax_key(key), size, self.x0),
-            "population": Archive.empty(problem, size),
-        }
+    @property
+    def facts(self) -> Facts:
+        return Facts(
+            self.algorithm.size or self.front_size,
+            is_generational=True,
+            handles_early_failures=True,
+        )
 
-    def points(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        return state["offspring"].points
+    def start(self, problem: FlatProblem, key: jax.Array) -> Nsga2State:
+        size = self.facts.generation_size
+        offspring = Offspring.first(problem.box, draws.from_jax_key(key), size, problem.x0)
+        return Nsga2State(offspring, Archive.empty(problem, size))
 
-    def tell(self, problem: FlatProblem, state: SearchState, values: Values) -> SearchState:
-        last: Offspring = state["offspring"]
-        population = survivors(state["population"], Archive.of(problem, last.points, values))
-        children = self._children(problem, population, Draws(last.key))
-        offspring = last.followed_by(problem.box, children, population.usable > 0)
-        return {"offspring": offspring, "population": population}
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[Nsga2State]]:
+        def move(
+            problem: FlatProblem, state: Nsga2State, points: jax.Array, is_moved: jax.Array
+        ) -> Nsga2State:
+            return state._replace(offspring=state.offspring._replace(points=points))
 
-    def _children(self, problem: FlatProblem, population: Archive, random: Draws) -> jax.Array:
+        generation: ValuesRequest[Nsga2State] = ValuesRequest(
+            size=self.facts.generation_size,
+            points=lambda problem, state: state.offspring.points,
+            tell=self._tell,
+            move=move,
+        )
+        return [Loop([generation])]
+
+    def view(self, state: Nsga2State) -> View:
+        return View(state.offspring.number, front=state.population.first(self.front_size))
+
+    def _tell(
+        self, problem: FlatProblem, state: Nsga2State, values: Values, best: Best
+    ) -> Nsga2State:
+        last = state.offspring
+        population = survivors(state.population, Archive.of(problem, last.points, values))
+        children = self._breed(problem, population, Draws(last.key))
+        return Nsga2State(
+            last.followed_by(problem.box, children, population.usable > 0), population
+        )
+
+    def _breed(self, problem: FlatProblem, population: Archive, random: Draws) -> jax.Array:
         own, box, size = self.algorithm, problem.box, population.size
         positions = variation.positions_of(box, population, random)
         bounds = box.search_bounds(positions)
@@ -155,29 +184,3 @@ class Nsga2Search(GenerationalSearch):
         return variation.polynomial_mutation(
             crossed[:, :size], bounds, rate, own.mutation_index, random
         )
-
-    def moved(
-        self, problem: FlatProblem, state: SearchState, points: jax.Array, is_moved: jax.Array
-    ) -> SearchState:
-        return state | {"offspring": state["offspring"]._replace(points=points)}
-
-    def front(self, state: SearchState) -> Archive:
-        return state["population"].first(self.front_size)
-
-    def generation(self, state: SearchState) -> jax.Array:
-        return state["offspring"].number
-
-    def generation_size(self, problem: FlatProblem) -> int:
-        return self.algorithm.size or self.front_size
-
-    def revisions(self) -> dict[str, int]:
-        return {"offspring": 1, "population": 1}
-
-    def settings(self) -> dict[str, Any]:
-        return {"algorithm": description(self.algorithm), "refines": False}
-
-    def starting_points(self) -> Any:
-        return self.x0
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        return self.start(problem, key) | {"offspring": provisional["offspring"]}

@@ -35,7 +35,7 @@ class Offspring(NamedTuple):
     @classmethod
     def first(cls, box: Box, key: jax.Array, size: int, x0: Any) -> "Offspring":
         """Uniform points, after any starting points."""
-        points = box.points(Draws(key).between(*box.search_bounds(), (box.size, size)))
+        points = box.draw_points(Draws(key), size)
         points = points if x0 is None else points.at[:, : x0.shape[1]].set(x0)
         return cls(draws.successor(key), jnp.zeros((), jnp.int32), points)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
 from jaxpso._solvers.integers import simplex
-from jaxpso._solvers.integers.simplex import Bounds, Outcome, Tableau
+from jaxpso._solvers.integers.simplex import Bounds, PivotOutcome, Tableau
 
 _MOST_OPEN_NODES = 128
 # Penalties below this, in the scaled objective, do not tell two variables apart.
@@ -30,7 +30,7 @@ class LinearProgram(NamedTuple):
     cutoff: jax.Array
 
 
-class Solution(NamedTuple):
+class IntegerSolution(NamedTuple):
     """The result of the search.
 
     Attributes:
@@ -55,12 +55,12 @@ class _Nodes(NamedTuple):
     times: jax.Array
 
 
-class _Search(NamedTuple):
+class _Tree(NamedTuple):
     tableau: Tableau
     bounds: Bounds
     nodes: _Nodes
     cutoff: jax.Array
-    best: Solution
+    best: IntegerSolution
     is_exhausted: jax.Array
 
 
@@ -80,7 +80,7 @@ def solve(
     is_excluded: Callable[[jax.Array], jax.Array],
     most_steps: Any,
     depth_first: Any,
-) -> Solution:
+) -> IntegerSolution:
     """The best solution that is found within `most_steps` pivots and nodes.
 
     Args:
@@ -91,48 +91,48 @@ def solve(
         depth_first: whether to take up the latest open node, and not the one of least estimate.
     """
 
-    def is_unfinished(search: _Search) -> jax.Array:
+    def is_unfinished(search: _Tree) -> jax.Array:
         return ~search.is_exhausted & (search.best.steps < most_steps)
 
-    def one_node(search: _Search) -> _Search:
+    def one_node(search: _Tree) -> _Tree:
         tableau, outcome, steps = _solved(search, most_steps)
         search = search._replace(tableau=tableau, best=search.best._replace(steps=steps))
-        is_optimal = outcome == Outcome.OPTIMAL.value
+        is_optimal = outcome == PivotOutcome.OPTIMAL.value
         search, bounds, dives = _branched(search, is_optimal, integers, is_excluded)
         return _at_next_node(search, bounds, dives, integers, depth_first)
 
     no_bounds = jnp.zeros((_MOST_OPEN_NODES, len(integers)))
     no_estimates = jnp.full(_MOST_OPEN_NODES, jnp.inf, float)
-    first = _Search(
+    first = _Tree(
         tableau=simplex.first_tableau(program.costs, program.rows),
         bounds=program.bounds,
         nodes=_Nodes(no_bounds, no_bounds, no_estimates, jnp.zeros(_MOST_OPEN_NODES, jnp.int32)),
         cutoff=program.cutoff,
-        best=Solution(jnp.zeros_like(program.costs), jnp.asarray(False), jnp.int32(0)),
+        best=IntegerSolution(jnp.zeros_like(program.costs), jnp.asarray(False), jnp.int32(0)),
         is_exhausted=jnp.asarray(False),
     )
     return jax.lax.while_loop(is_unfinished, one_node, first).best
 
 
-def _solved(search: _Search, most_steps: Any) -> tuple[Tableau, jax.Array, jax.Array]:
-    """The tableau at the end of this node's linear program, the `Outcome`, and the steps so far."""
+def _solved(search: _Tree, most_steps: Any) -> tuple[Tableau, jax.Array, jax.Array]:
+    """The tableau at the end of this node's linear program, the `PivotOutcome`, and the steps so far."""
 
     def is_unfinished(state: tuple[Tableau, jax.Array, jax.Array]) -> jax.Array:
         _, outcome, steps = state
-        return (outcome == Outcome.UNFINISHED.value) & (steps < most_steps)
+        return (outcome == PivotOutcome.UNFINISHED.value) & (steps < most_steps)
 
     def pivot(state: tuple[Tableau, jax.Array, jax.Array]) -> tuple[Tableau, jax.Array, jax.Array]:
         tableau, _, steps = state
         return *simplex.iterate(tableau, search.bounds, search.cutoff), steps + 1
 
     tableau = simplex.for_new_bounds(search.tableau, search.bounds)
-    first = tableau, jnp.int32(Outcome.UNFINISHED), search.best.steps
+    first = tableau, jnp.int32(PivotOutcome.UNFINISHED), search.best.steps
     return jax.lax.while_loop(is_unfinished, pivot, first)
 
 
 def _branched(
-    search: _Search, is_optimal: jax.Array, integers: np.ndarray, is_excluded: Any
-) -> tuple[_Search, Bounds, jax.Array]:
+    search: _Tree, is_optimal: jax.Array, integers: np.ndarray, is_excluded: Any
+) -> tuple[_Tree, Bounds, jax.Array]:
     """The search with a new solution or a new open node; a child's bounds; and whether to dive."""
     tableau, bounds = search.tableau, search.bounds
     nonbasic_values, basic_values, objective = tableau.values(bounds)
@@ -172,7 +172,7 @@ def _places(tableau: Tableau) -> jax.Array:
 
 
 def _by_penalties(
-    search: _Search, places: jax.Array, values: jax.Array, is_fractional: jax.Array
+    search: _Tree, places: jax.Array, values: jax.Array, is_fractional: jax.Array
 ) -> _Branching:
     """The branching with the largest product of Driebeck's penalties.
 
@@ -223,8 +223,8 @@ def _with_node(nodes: _Nodes, bounds: Bounds, estimate: jax.Array, time: jax.Arr
 
 
 def _at_next_node(
-    search: _Search, child: Bounds, dives: jax.Array, integers: np.ndarray, depth_first: Any
-) -> _Search:
+    search: _Tree, child: Bounds, dives: jax.Array, integers: np.ndarray, depth_first: Any
+) -> _Tree:
     """The search at the child, or else at an open node that may still beat the cutoff."""
     nodes = search.nodes
     estimates = jnp.where(nodes.estimates < search.cutoff, nodes.estimates, jnp.inf)

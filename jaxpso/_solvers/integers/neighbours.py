@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._core.feasibility import beats
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.sqp import merit
 from jaxpso._solvers.sqp.merit import Comparison
 from jaxpso._solvers.sqp.state import Sqp
 from jaxpso._solvers.sqp.subproblem import Options, Step, plain_options
-from jaxpso.constraints._handler import lexicographic
 
 # The most neighbours in one descent, those out of bounds included. If there are continuous
 # variables, each neighbour costs a subproblem, so the arithmetic is limited too. All tuned.
@@ -151,4 +151,4 @@ def accepts(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> jax.Array:
     if not problem.box.integer.all():
         return trial.is_finite & (trial.increase < 0)
     new, old = (trial.violation, trial.values[0]), (trial.violation_before, sqp.objective)
-    return trial.is_finite & lexicographic(new, old)
+    return trial.is_finite & beats(new, old)

@@ -15,7 +15,7 @@ from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import first_of
 
 
-class Outcome(enum.IntEnum):
+class PivotOutcome(enum.IntEnum):
     """Why the pivoting has stopped."""
 
     UNFINISHED = 0
@@ -77,7 +77,7 @@ def for_new_bounds(tableau: Tableau, bounds: Bounds) -> Tableau:
 
 
 def iterate(tableau: Tableau, bounds: Bounds, cutoff: jax.Array) -> tuple[Tableau, jax.Array]:
-    """The tableau after one pivot if that is needed, and an `Outcome`."""
+    """The tableau after one pivot if that is needed, and an `PivotOutcome`."""
     _, basic_values, objective = tableau.values(bounds)
     shortfalls = bounds.lower[tableau.basic] - basic_values
     excesses = basic_values - bounds.upper[tableau.basic]
@@ -93,12 +93,12 @@ def iterate(tableau: Tableau, bounds: Bounds, cutoff: jax.Array) -> tuple[Tablea
     entering, can_enter = _ratio_test(tableau, bounds, rates)
 
     outcome = first_of(
-        (~(objective < cutoff), jnp.int32(Outcome.CUT_OFF)),
-        (~is_violated[leaving], jnp.int32(Outcome.OPTIMAL)),
-        (~can_enter, jnp.int32(Outcome.CUT_OFF)),
-        otherwise=jnp.int32(Outcome.UNFINISHED),
+        (~(objective < cutoff), jnp.int32(PivotOutcome.CUT_OFF)),
+        (~is_violated[leaving], jnp.int32(PivotOutcome.OPTIMAL)),
+        (~can_enter, jnp.int32(PivotOutcome.CUT_OFF)),
+        otherwise=jnp.int32(PivotOutcome.UNFINISHED),
     )
-    pivots = outcome == Outcome.UNFINISHED.value
+    pivots = outcome == PivotOutcome.UNFINISHED.value
     return _pivoted(tableau, leaving, entering, is_too_high, pivots), outcome
 
 

@@ -4,8 +4,8 @@ Every trial is evaluated together with one gradient, that of the Lagrangian, in 
 pair counts as one evaluation.
 """
 
+import dataclasses
 import enum
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import first_of, select
 from jaxpso._core.draws import Draws
+from jaxpso._core.feasibility import Quality
 from jaxpso._core.kernels import in_full_precision
 from jaxpso._engine.requests import (
     Best,
@@ -22,17 +23,16 @@ from jaxpso._engine.requests import (
     JacobianRequest,
     Loop,
     Mode,
-    Request,
-    SearchState,
     ValuesRequest,
 )
-from jaxpso._engine.search import Search
+from jaxpso._problem import one_sided
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
+from jaxpso._solvers.descent.frame import list_free_variables
 from jaxpso._solvers.lbfgs.lagrangian import Lagrangian
+from jaxpso._solvers.local import DescentEnd, DescentStart, LocalSolver
 
-REVISIONS = {"lbfgs": 1}
 # The random directions along which the lengths of gradients are estimated.
 PROBES = 8
 # Nocedal and Wright's: the pairs that L-BFGS keeps, Armijo's share, and the limits on backtracking.
@@ -48,7 +48,7 @@ _SHARE_OF_ERROR = 0.1
 _MOST_IDLE_TRIALS, _ROUNDINGS, _GAIN_IN_SLOPE = 20, 4, 0.9
 
 
-class Phase(enum.IntEnum):
+class LbfgsPhase(enum.IntEnum):
     """What a descent waits for."""
 
     DONE = 0
@@ -57,7 +57,7 @@ class Phase(enum.IntEnum):
     GRADIENT = enum.auto()  # The Lagrangian's gradient there.
 
 
-class Iterate(NamedTuple):
+class LbfgsIterate(NamedTuple):
     """A point, the functions' values, and the Lagrangian's gradient by variables in `units`."""
 
     point: jax.Array
@@ -65,11 +65,11 @@ class Iterate(NamedTuple):
     gradient: jax.Array
 
 
-class Descent(NamedTuple):
+class LbfgsState(NamedTuple):
     """The state of one descent.
 
     Attributes:
-        phase: a `Phase`.
+        phase: a `LbfgsPhase`.
         lagrangian: what it minimises at present.
         current, trial: the last point that was accepted, and the one that is being tried.
         is_new: whether the Lagrangian has changed, so that the trial is the current point again.
@@ -83,8 +83,8 @@ class Descent(NamedTuple):
 
     phase: jax.Array
     lagrangian: Lagrangian
-    current: Iterate
-    trial: Iterate
+    current: LbfgsIterate
+    trial: LbfgsIterate
     is_new: jax.Array
     direction: jax.Array
     length: jax.Array
@@ -94,11 +94,11 @@ class Descent(NamedTuple):
     idle: jax.Array
     has_gradients: jax.Array
 
-    def is_in(self, phase: Phase) -> jax.Array:
+    def is_in(self, phase: LbfgsPhase) -> jax.Array:
         """Whether it is in this phase."""
         return self.phase == phase.value
 
-    def to(self, phase: Phase, **changes: Any) -> "Descent":
+    def to(self, phase: LbfgsPhase, **changes: Any) -> "LbfgsState":
         """The descent in another phase, and with other changes."""
         return self._replace(phase=jnp.int32(phase), **changes)
 
@@ -120,12 +120,12 @@ def fixed_draws() -> Draws:
     return Draws(jnp.array([1, 2], jnp.uint32))
 
 
-def begin(problem: FlatProblem, point: jax.Array) -> Descent:
+def _begin(problem: FlatProblem, point: jax.Array) -> LbfgsState:
     """A descent that starts at this point."""
     functions, zeros = 1 + sum(problem.counts), jnp.zeros_like(point)
-    start = Iterate(point, jnp.full(functions, jnp.nan, float), zeros)
-    return Descent(
-        phase=jnp.int32(Phase.PROBES),
+    start = LbfgsIterate(point, jnp.full(functions, jnp.nan, float), zeros)
+    return LbfgsState(
+        phase=jnp.int32(LbfgsPhase.PROBES),
         lagrangian=Lagrangian.at_start(problem, jnp.ones(functions)),
         current=start,
         trial=start,
@@ -140,47 +140,70 @@ def begin(problem: FlatProblem, point: jax.Array) -> Descent:
     )
 
 
-def loops(problem: FlatProblem, mode: Mode) -> list[Loop]:
-    """The requests of `state["lbfgs"]`."""
+@dataclasses.dataclass(frozen=True)
+class LbfgsSolver(LocalSolver[LbfgsState]):
+    """The descent as a local solver. It leaves the integer variables as they are."""
 
-    def waits_for(phase: Phase, state: SearchState) -> jax.Array:
-        return state["lbfgs"].is_in(phase)
+    is_matrix_free = True
 
-    def tell_probes(state: SearchState, values: Values, best: Best) -> SearchState:
-        return state | {"lbfgs": _after_probes(problem, state["lbfgs"], jnp.vstack(values))}
+    def begin(self, problem: FlatProblem, start: DescentStart) -> LbfgsState:
+        free = start.frame.start[list_free_variables(problem.box)]
+        return _begin(problem, start.frame.point(problem.box, free))
 
-    def tell_trial(state: SearchState, values: Values, best: Best) -> SearchState:
-        trial = state["lbfgs"].trial._replace(values=jnp.vstack(values)[:, 0])
-        return state | {"lbfgs": state["lbfgs"].to(Phase.GRADIENT, trial=trial)}
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[LbfgsState]]:
+        def wants_gradient(descent: LbfgsState) -> jax.Array:
+            return descent.is_in(LbfgsPhase.GRADIENT)
 
-    def weights(state: SearchState) -> Values:
-        descent = state["lbfgs"]
-        rows = descent.lagrangian.weights(problem, descent.trial.values)
-        return Values.of_rows(rows, problem.counts[0])
+        probes: ValuesRequest[LbfgsState] = ValuesRequest(
+            size=PROBES,
+            points=lambda problem, descent: _probes(problem.box, descent.current.point),
+            tell=lambda problem, descent, values, best: _after_probes(
+                problem, descent, jnp.vstack(values)
+            ),
+            is_wanted=lambda descent: descent.is_in(LbfgsPhase.PROBES),
+        )
+        trial: ValuesRequest[LbfgsState] = ValuesRequest(
+            size=1,
+            points=lambda problem, descent: descent.trial.point[:, None],
+            tell=_tell_trial,
+            is_wanted=lambda descent: descent.is_in(LbfgsPhase.TRIAL),
+        )
+        if not mode.exact_jacobians:
+            return [
+                Loop([probes]),
+                Loop([trial, Computation(wants_gradient, _give_up)], is_local=True),
+            ]
+        gradient = JacobianRequest(wants_gradient, 0, _after_gradient, _weigh_functions)
+        return [
+            Loop([probes]),
+            Loop([dataclasses.replace(trial, jacobian=gradient)], is_local=True),
+        ]
 
-    def tell_gradient(state: SearchState, gradient: Any) -> SearchState:
-        return state | {"lbfgs": _after_gradient(problem, state["lbfgs"], gradient)}
+    def stop(self, state: LbfgsState) -> LbfgsState:
+        return state.to(LbfgsPhase.DONE)
 
-    def give_up(state: SearchState, best: Best) -> SearchState:
-        return state | {"lbfgs": state["lbfgs"].to(Phase.DONE, has_gradients=jnp.asarray(False))}
+    def summarise(self, problem: FlatProblem, state: LbfgsState) -> DescentEnd:
+        values = state.current.values
+        violation = jnp.maximum(one_sided.residuals(problem, values), 0).sum()
+        quality = select(jnp.isfinite(values).all(), Quality(violation, values[0]), Quality.worst())
+        return DescentEnd(quality, can_descend=state.has_gradients)
 
-    probes = ValuesRequest(
-        is_wanted=functools.partial(waits_for, Phase.PROBES),
-        size=PROBES,
-        points=lambda state: _probes(problem.box, state["lbfgs"].current.point),
-        tell=tell_probes,
+
+def _tell_trial(
+    problem: FlatProblem, descent: LbfgsState, values: Values, best: Best
+) -> LbfgsState:
+    return descent.to(
+        LbfgsPhase.GRADIENT, trial=descent.trial._replace(values=jnp.vstack(values)[:, 0])
     )
-    trial = ValuesRequest(
-        is_wanted=functools.partial(waits_for, Phase.TRIAL),
-        size=1,
-        points=lambda state: state["lbfgs"].trial.point[:, None],
-        tell=tell_trial,
-    )
-    wants_gradient = functools.partial(waits_for, Phase.GRADIENT)
-    gradient: Request = Computation(wants_gradient, give_up)
-    if mode.exact_jacobians:
-        gradient = JacobianRequest(wants_gradient, 0, trial, tell_gradient, weights)
-    return [Loop([probes]), Loop([trial, gradient], is_local=True)]
+
+
+def _weigh_functions(problem: FlatProblem, descent: LbfgsState) -> Values:
+    """Return each function's weight in the augmented Lagrangian's gradient at the trial."""
+    return problem.constraints.split(descent.lagrangian.weights(problem, descent.trial.values))
+
+
+def _give_up(problem: FlatProblem, descent: LbfgsState, best: Best) -> LbfgsState:
+    return descent.to(LbfgsPhase.DONE, has_gradients=jnp.asarray(False))
 
 
 def _probes(box: Box, point: jax.Array) -> jax.Array:
@@ -193,16 +216,16 @@ def _probes(box: Box, point: jax.Array) -> jax.Array:
     return jnp.clip(here + jnp.where(is_outside, -steps, steps), lower, upper)
 
 
-def _after_probes(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
+def _after_probes(problem: FlatProblem, descent: LbfgsState, values: jax.Array) -> LbfgsState:
     # A function's root-mean-square change over standard normal steps is its gradient's length.
     lengths = jnp.sqrt(jnp.nanmean((values[:, 1:] - values[:, :1]) ** 2, axis=1)) / _PROBE_LENGTH
     first, later = Lagrangian.at_start(problem, lengths), descent.lagrangian
     lagrangian = select(later.updates == 0, first, later.rescaled(problem, lengths))
-    return descent.to(Phase.TRIAL, lagrangian=lagrangian)
+    return descent.to(LbfgsPhase.TRIAL, lagrangian=lagrangian)
 
 
 @in_full_precision
-def _after_gradient(problem: FlatProblem, descent: Descent, gradient: jax.Array) -> Descent:
+def _after_gradient(problem: FlatProblem, descent: LbfgsState, gradient: jax.Array) -> LbfgsState:
     """The descent with its next trial: further back on the line, or on a new one."""
     box, lagrangian, current = problem.box, descent.lagrangian, descent.current
     trial = descent.trial._replace(gradient=jnp.where(box.integer, 0, gradient * units(box)))
@@ -238,7 +261,7 @@ def _after_gradient(problem: FlatProblem, descent: Descent, gradient: jax.Array)
     is_solved = has_stalled | (is_accepted & ~descent.is_new & (slope <= _SHARE_OF_ERROR * error))
     step = jnp.where(is_solved, 0, judged.length * judged.direction * units(box))
     following = judged.to(
-        Phase.TRIAL,
+        LbfgsPhase.TRIAL,
         lagrangian=select(is_solved, lagrangian.updated(problem, values), lagrangian),
         trial=trial._replace(point=jnp.clip(judged.current.point + step, box.lower, box.upper)),
         is_new=is_solved,
@@ -251,20 +274,20 @@ def _after_gradient(problem: FlatProblem, descent: Descent, gradient: jax.Array)
     # Slow progress may be due to gradient lengths measured far away, so they are measured again.
     has_grown = following.lagrangian.growths > lagrangian.growths
     phase = first_of(
-        (is_over, jnp.int32(Phase.DONE)),
-        (has_grown, jnp.int32(Phase.PROBES)),
+        (is_over, jnp.int32(LbfgsPhase.DONE)),
+        (has_grown, jnp.int32(LbfgsPhase.PROBES)),
         otherwise=following.phase,
     )
     return following._replace(phase=phase)
 
 
-def _is_free(box: Box, at: Iterate) -> jax.Array:
+def _is_free(box: Box, at: LbfgsIterate) -> jax.Array:
     """The real variables that no bound stops from going downhill."""
     is_held = jnp.where(at.gradient > 0, at.point <= box.lower, at.point >= box.upper)
     return ~(is_held | box.integer | (box.lower == box.upper))
 
 
-def _on_a_new_line(box: Box, descent: Descent, is_accepted: jax.Array) -> Descent:
+def _on_a_new_line(box: Box, descent: LbfgsState, is_accepted: jax.Array) -> LbfgsState:
     """The descent that has moved to its trial, with L-BFGS's direction in the free variables."""
     old, new = descent.current, select(is_accepted, descent.trial, descent.current)
     is_free = _is_free(box, new)
@@ -295,29 +318,3 @@ def _on_a_new_line(box: Box, descent: Descent, is_accepted: jax.Array) -> Descen
         memory=memory,
         last_pair=(step, change),
     )
-
-
-class LargeDescentSearch(Search):
-    """One descent, from the flat point `x0`."""
-
-    x0: Any
-
-    def start(self, problem: FlatProblem, key: Any) -> SearchState:
-        return {"lbfgs": begin(problem, self.x0)}
-
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        return loops(problem, mode)
-
-    def generation_size(self, problem: FlatProblem) -> int:
-        return 1
-
-    def revisions(self) -> dict[str, int]:
-        return REVISIONS
-
-    @property
-    def ends_on_equalities(self) -> bool:
-        return True
-
-    @property
-    def is_matrix_free(self) -> bool:
-        return True

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpso._solvers.models.fit import Models
 from jaxpso._solvers.models.state import LEAST_PENALTY, MOST_RADIUS, Known, Region
-from jaxpso._solvers.models.subproblem import Subproblem
+from jaxpso._solvers.models.subproblem import TrustRegionSubproblem
 
 # All tuned on CEC 2006. The models fit a few more points than a quadratic has terms, within limits.
 _LEAST_FITTED, _MOST_FITTED = 20, 120
@@ -66,9 +66,9 @@ class Iteration:
         rows = rows[np.argsort((steps[rows] ** 2).sum(axis=1), kind="stable")[:wanted]]
         return Models(steps[rows], known.values[rows] - self._values, radius, self._rounding.max())
 
-    def _subproblem(self, radius: float) -> Subproblem:
+    def _subproblem(self, radius: float) -> TrustRegionSubproblem:
         lower, upper = np.clip(self._room, -radius, radius)
-        return Subproblem(self._models, self._constraints, self._values, lower, upper)
+        return TrustRegionSubproblem(self._models, self._constraints, self._values, lower, upper)
 
     def _predicted(self, steps: np.ndarray) -> np.ndarray:
         """The values at the centre, and then at these rows, less the centre's objective."""

@@ -11,8 +11,8 @@ from jaxpso._core import draws, machine
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.layout import array_module
 from jaxpso._core.part import static
-from jaxpso._engine.requests import Best, HostComputation, Loop, Mode, SearchState, ValuesRequest
-from jaxpso._engine.search import Search
+from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Earlier, Facts, Search
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.models import trust_region
@@ -29,7 +29,7 @@ _ON_A_BOUND = 4 * np.finfo(float).eps
 _SHARE_OF_TERMS, _ROUNDINGS_OF_TERMS = 1e-7, 32
 
 
-class Stage(enum.IntEnum):
+class ModelStage(enum.IntEnum):
     """How far the search has come. Once it has ended, another may take over."""
 
     SEARCHING = 0
@@ -41,7 +41,7 @@ class ModelState(NamedTuple):
     """The state of the search.
 
     Attributes:
-        stage: a `Stage`.
+        stage: a `ModelStage`.
         key: the source of its random numbers.
         positions, values: in rows: every point so far, and then those that it has asked for.
         size, asked: how many points have been evaluated, and how many are waiting for values.
@@ -60,29 +60,37 @@ class ModelState(NamedTuple):
     region: Region
 
 
-class ModelSearch(Search):
+class ModelSearch(Search[ModelState]):
     """Descents on models, one after another.
 
     Attributes:
-        x0: starting points as columns, or `None`.
         max_evals: the run's budget.
         at_once: how many points it asks for at a time.
+        size: the most points in a request, which the first may need for `x0`.
         restarts: whether another descent follows the first.
     """
 
-    x0: Any
-    max_evals: Any
-    at_once: int = static(1)
+    max_evals: int
+    at_once: int = static()
+    size: int = static()
     restarts: bool = static(True)
 
-    def start(self, problem: FlatProblem, key: Any) -> SearchState:
-        box, functions = problem.box, 1 + sum(problem.counts)
-        positions, given = jnp.zeros((_ROWS, box.size)), 0
-        if self.x0 is not None:
-            given = self.x0.shape[1]
-            positions = positions.at[:given].set(box.positions(self.x0).T[:_ROWS])
-        archive = ModelState(
-            stage=jnp.int32(Stage.SEARCHING),
+    @property
+    def facts(self) -> Facts:
+        return Facts(
+            self.size,
+            has_local_solver=True,
+            treats_precondition_as_constraints=True,
+            handles_early_failures=True,
+        )
+
+    def start(self, problem: FlatProblem, key: jax.Array) -> ModelState:
+        box, functions, given = problem.box, 1 + sum(problem.counts), problem.starting_points
+        positions = jnp.zeros((_ROWS, box.size))
+        if given:
+            positions = positions.at[:given].set(box.positions(problem.x0).T[:_ROWS])
+        return ModelState(
+            stage=jnp.int32(ModelStage.SEARCHING),
             key=draws.from_jax_key(key),
             positions=positions,
             values=jnp.full((_ROWS, functions), jnp.nan, float),
@@ -92,91 +100,84 @@ class ModelSearch(Search):
             bounds=box.positions(jnp.column_stack([box.lower, box.upper])).T,
             region=jax.tree.map(_as_stored, Region.at_start(functions, bool(given))),
         )
-        return {"models": archive}
 
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        new: ModelState = self.start(problem, key)["models"]
-        return {"models": provisional["models"]._replace(values=new.values, region=new.region)}
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[ModelState]]:
+        def wants_a_plan(archive: ModelState) -> jax.Array:
+            return (archive.stage == ModelStage.SEARCHING.value) & (archive.asked == 0)
 
-    def generation_size(self, problem: FlatProblem) -> int:
-        return max(self.at_once, 0 if self.x0 is None else self.x0.shape[1])
+        def plan(problem: FlatProblem, archive: ModelState, best: Best) -> ModelState:
+            with machine.on_one_thread():
+                return self._plan(problem, archive, best)
 
-    def revisions(self) -> dict[str, int]:
-        return {"models": 1}
+        calls: ValuesRequest[ModelState] = ValuesRequest(
+            size=self.size,
+            points=self._find_points,
+            tell=self._tell,
+            is_wanted=lambda archive: archive.asked > 0,
+            count=lambda archive: archive.asked,
+            move=self._move,
+            equality_tol=_equality_tol,
+        )
+        return [Loop([calls, Computation(wants_a_plan, plan, is_in_numpy=True)])]
 
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        box, size = problem.box, self.generation_size(problem)
+    def resume(
+        self, problem: FlatProblem, earlier: Earlier, fresh: ModelState, mode: Mode
+    ) -> ModelState:
+        archive: ModelState = earlier.state
+        most = jnp.where(archive.size > 0, self.at_once, archive.asked)
+        return archive._replace(asked=jnp.minimum(archive.asked, most))
 
-        def rows(archive: ModelState) -> jax.Array:
-            return archive.size + jnp.arange(size, dtype=jnp.int32)
+    def _find_rows(self, archive: ModelState) -> jax.Array:
+        """Return the archive's rows for the points of the present request."""
+        return archive.size + jnp.arange(self.size, dtype=jnp.int32)
 
-        def points(state: SearchState) -> jax.Array:
-            archive = state["models"]
-            asked = box.points(archive.positions.at[rows(archive)].get(mode="clip").T)
-            if self.x0 is None:
-                return asked
-            # A starting point is evaluated as it was given, not as the search's scale rounds it.
-            return jnp.where(archive.size == 0, asked.at[:, : self.x0.shape[1]].set(self.x0), asked)
+    def _find_points(self, problem: FlatProblem, archive: ModelState) -> jax.Array:
+        positions, given = (
+            archive.positions.at[self._find_rows(archive)].get(mode="clip").T,
+            problem.starting_points,
+        )
+        asked = problem.box.points(positions)
+        if not given:
+            return asked
+        # A starting point is evaluated as it was given, not as the search's scale rounds it.
+        is_given = jnp.isclose(positions[:, :given], problem.box.positions(problem.x0)) & (
+            archive.size == 0
+        )
+        return asked.at[:, :given].set(jnp.where(is_given, problem.x0, asked[:, :given]))
 
-        def moved(state: SearchState, points: jax.Array, is_moved: jax.Array) -> SearchState:
-            archive = state["models"]
-            positions = archive.positions.at[rows(archive)].set(
-                box.positions(points).T, mode="drop"
-            )
-            return state | {"models": archive._replace(positions=positions)}
+    def _move(
+        self, problem: FlatProblem, archive: ModelState, points: jax.Array, is_moved: jax.Array
+    ) -> ModelState:
+        rows, positions = self._find_rows(archive), problem.box.positions(points).T
+        return archive._replace(positions=archive.positions.at[rows].set(positions, mode="drop"))
 
-        def tell(state: SearchState, values: Values, best: Best) -> SearchState:
-            archive = state["models"]
-            told = archive._replace(
-                values=archive.values.at[rows(archive)].set(jnp.vstack(values).T, mode="drop"),
-                size=jnp.minimum(archive.size + archive.asked, _ROWS),
-                asked=jnp.zeros_like(archive.asked),
-            )
-            return state | {"models": told}
-
-        def wants_a_plan(state: SearchState) -> jax.Array:
-            return (state["models"].stage == Stage.SEARCHING.value) & (state["models"].asked == 0)
-
-        calls = ValuesRequest(
-            is_wanted=lambda state: state["models"].asked > 0,
-            size=size,
-            points=points,
-            tell=tell,
-            count=lambda state: state["models"].asked,
-            moved=moved,
-            equality_tol=lambda state: _equality_tol(problem, state["models"]),
+    def _tell(
+        self, problem: FlatProblem, archive: ModelState, values: Values, best: Best
+    ) -> ModelState:
+        return archive._replace(
+            values=archive.values.at[self._find_rows(archive)].set(
+                jnp.vstack(values).T, mode="drop"
+            ),
+            size=jnp.minimum(archive.size + archive.asked, _ROWS),
+            asked=jnp.zeros_like(archive.asked),
         )
 
-        def plan(state: SearchState, best: Best) -> SearchState:
-            with machine.on_one_thread():
-                return self._plan(problem, state, best)
-
-        return [Loop([calls, HostComputation(wants_a_plan, plan)])]
-
-    def continued(
-        self, earlier: Search, saved: SearchState, fresh: SearchState, mode: Mode
-    ) -> SearchState:
-        archive = saved["models"]
-        most = jnp.where(archive.size > 0, self.at_once, archive.asked)
-        return {"models": archive._replace(asked=jnp.minimum(archive.asked, most))}
-
-    def _plan(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:
-        """The state that asks for its next points, or has ended. It is in NumPy."""
-        archive: ModelState = state["models"]
-        size, ended = int(archive.size), archive._replace(stage=np.int32(Stage.ENDED))
+    def _plan(self, problem: FlatProblem, archive: ModelState, best: Best) -> ModelState:
+        """Choose the next points, or end the search. The state is in NumPy."""
+        size, ended = int(archive.size), archive._replace(stage=np.int32(ModelStage.ENDED))
         count = max(min(self.at_once, self.max_evals - int(best.evals)), 1)
         if size + count > _ROWS:
-            return state | {"models": ended}
+            return ended
 
         corner, far_corner = archive.window.astype(float)
         is_free = far_corner > corner
         if not is_free.any():  # One instance's bounds may leave a single point.
-            stage = Stage.HANDED_OVER if size else Stage.SEARCHING
+            stage = ModelStage.HANDED_OVER if size else ModelStage.SEARCHING
             only = np.tile(archive.window[0], (_ROWS, 1))
             fixed = archive._replace(
                 stage=np.int32(stage), positions=only, asked=np.int32(not size)
             )
-            return state | {"models": fixed}
+            return fixed
         origin, widths = corner[is_free], (far_corner - corner)[is_free]
 
         def in_the_unit_box(positions: np.ndarray) -> np.ndarray:
@@ -199,7 +200,7 @@ class ModelSearch(Search):
             constraints=OneSided.of(*tolerances),
             epsilon=float(np.finfo(archive.positions.dtype).eps),
             sizes=sizes,
-            has_x0=self.x0 is not None,
+            has_x0=problem.x0 is not None,
         )
         random = np.random.default_rng([*archive.key.tolist(), size])
         region = jax.tree.map(lambda a: a.astype(float) if a.ndim else a.item(), archive.region)
@@ -207,7 +208,7 @@ class ModelSearch(Search):
             points, region = trust_region.plan(known, region, count, random)
             region = jax.tree.map(_stored_like, region, archive.region)
         if region.ended and not self.restarts:
-            return state | {"models": ended}
+            return ended
 
         asked = np.tile(corner, (count, 1))
         asked[:, is_free] = origin + widths * points
@@ -218,7 +219,7 @@ class ModelSearch(Search):
         positions = archive.positions.copy()
         positions[size : size + count] = np.clip(asked, *archive.bounds)
         planned = archive._replace(positions=positions, asked=np.int32(count), region=region)
-        return state | {"models": planned}
+        return planned
 
 
 def _equality_tol(problem: FlatProblem, archive: ModelState) -> Any:

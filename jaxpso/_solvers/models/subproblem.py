@@ -43,7 +43,7 @@ class OneSided(NamedTuple):
         return self.signs * values[..., self.functions] - self.limits
 
 
-class Subproblem:
+class TrustRegionSubproblem:
     """Minimise the objective's model subject to the constraints' models.
 
     If no step meets those, their largest violation is minimised first.

@@ -5,8 +5,9 @@ are reported. The stages grow geometrically, so a history, a target and an early
 unbiased estimates too.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +16,16 @@ import numpy as np
 from jaxpso._core import draws
 from jaxpso._core.batching import select, when
 from jaxpso._core.part import static
-from jaxpso._engine.requests import (
-    Best,
-    JacobianRequest,
-    Loop,
-    Mode,
-    Request,
-    SearchState,
-    ValuesRequest,
-)
-from jaxpso._engine.search import Estimate, Reported, Search
+from jaxpso._engine.embedding import Embedding
+from jaxpso._engine.record import fill_with_nan
+from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Earlier, Estimate, Facts, Search, View, keep_if_it_fits
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.random import confidence
 from jaxpso._solvers.random.confidence import Moments
+
+S = TypeVar("S")
 
 # All tuned. The shares of the budget at which the stages end.
 _ENDS = 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1
@@ -56,32 +53,47 @@ class Stage(NamedTuple):
     fresh: Any
 
 
-class SamplingSearch(Search):
+class SamplingSearch(Search[S]):
     """A search that `Validated` can run. A step is a few requests, after which it can pause."""
 
-    def least_step(self, problem: FlatProblem) -> int:
+    @property
+    def least_step(self) -> int:
         """The evaluations of its cheapest step."""
         raise NotImplementedError
 
-    def step_cost(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        """The most evaluations of its next step; zero if it is in the middle of one."""
+    def price_step(self, problem: FlatProblem, state: S) -> jax.Array:
+        """Return the most evaluations of its next step; zero if it is in the middle of one."""
         raise NotImplementedError
 
-    def candidate(self, problem: FlatProblem, state: SearchState) -> jax.Array:
-        """The point that it would answer with now."""
+    def choose_point(self, problem: FlatProblem, state: S) -> jax.Array:
+        """Return the point that it would answer with now."""
         raise NotImplementedError
 
-    def jumps(self, state: SearchState) -> jax.Array:
-        """For each function, the last range that its samples at one point have had."""
+    def find_jumps(self, state: S) -> jax.Array:
+        """Return, for each function, the last range that its samples at one point have had."""
         raise NotImplementedError
 
-    def for_stages(self, problem: FlatProblem, stages: Stage) -> "SamplingSearch":
-        """The search, once it knows all its stages."""
-        return self
-
-    def in_stage(self, problem: FlatProblem, state: SearchState, stage: Stage) -> SearchState:
-        """The state with which to begin a stage."""
+    def begin_stage(self, problem: FlatProblem, state: S, stage: Stage) -> S:
+        """Return the state with which to begin a stage."""
         raise NotImplementedError
+
+
+def plan_stages(max_evals: int, least_step: int) -> Stage:
+    """Divide a budget into stages. One that would end too early to be of use joins the next."""
+    needed = (least_step + 2 * _LEAST_FRESH_SAMPLES) / (1 - _SHARE_VALIDATING_AT_THE_END)
+    if max_evals < needed:
+        raise ValueError(
+            f"max_evals must be at least {int(np.ceil(needed))} for random functions, since"
+            f" fresh samples have to judge the answer; got {max_evals}"
+        )
+    least = 2 * max(_LEAST_STEPS_IN_A_STAGE * least_step, _LEAST_FRESH_SAMPLES / _SHARE_VALIDATING)
+    ends = np.array([end for end in np.multiply(_ENDS[:-1], max_evals) if end >= least], int)
+    ends = np.append(ends, max_evals)
+    starts = np.append(0, ends[:-1])
+    shares = np.where(ends < max_evals, _SHARE_VALIDATING, _SHARE_VALIDATING_AT_THE_END)
+    fresh = np.maximum(shares * (ends - starts), _LEAST_FRESH_SAMPLES).astype(int)
+    fresh_for_margins = np.maximum(fresh, _LEAST_SHARE_FOR_MARGINS * fresh[-1])
+    return Stage(starts, ends - fresh, ends, fresh_for_margins)
 
 
 class Validation(NamedTuple):
@@ -104,228 +116,160 @@ class Validation(NamedTuple):
     extremes: jax.Array
 
 
-class Validated(Search):
-    """Runs an `inner` search in stages, and validates its point at the end of each.
+class ValidatedState(NamedTuple):
+    """The inner search's state, and the validation's."""
 
-    Attributes:
-        max_evals: the budget.
-        is_provisional: whether the constraints are still unknown. Every answer then restarts it.
-    """
+    inner: Any
+    validation: Validation
 
-    inner: SamplingSearch
+
+@dataclasses.dataclass(frozen=True)
+class _Watched(Embedding[ValidatedState, Any]):
+    """Lets the validation see all the values that the inner search is told."""
+
+    def tell(
+        self,
+        inner: ValuesRequest[Any],
+        problem: FlatProblem,
+        state: ValidatedState,
+        values: Values,
+        best: Best,
+    ) -> ValidatedState:
+        return super().tell(inner, problem, _note_values(state, values, best), values, best)
+
+
+class Validated(Search[ValidatedState]):
+    """Runs an `inner` search in stages, and validates its point at the end of each."""
+
+    inner: SamplingSearch[Any]
     max_evals: int = static()
-    is_provisional: bool = static(False)
 
-    def suited_to(self, problem: FlatProblem) -> Search:
-        inner = self.inner.suited_to(problem)
-        assert isinstance(inner, SamplingSearch)
-        share_searching = 1 - _SHARE_VALIDATING_AT_THE_END
-        least = (inner.least_step(problem) + 2 * _LEAST_FRESH_SAMPLES) / share_searching
-        if self.max_evals < least:
-            raise ValueError(
-                f"max_evals must be at least {int(np.ceil(least))} for random functions, since"
-                f" fresh samples have to judge the answer; got {self.max_evals}"
-            )
-        suited = self.replace(inner=inner)
-        return self.replace(inner=inner.for_stages(problem, suited.stages(problem)))
+    @property
+    def facts(self) -> Facts:
+        return Facts(self.inner.facts.generation_size, is_matrix_free=True)
 
-    def stages(self, problem: FlatProblem) -> Stage:
-        """All the stages. One that would end too early to be useful is merged with the next."""
-        steps = _LEAST_STEPS_IN_A_STAGE * self.inner.least_step(problem)
-        least = 2 * max(steps, _LEAST_FRESH_SAMPLES / _SHARE_VALIDATING)
-        ends = np.array(
-            [end for end in np.multiply(_ENDS[:-1], self.max_evals) if end >= least], int
+    def start(self, problem: FlatProblem, key: jax.Array) -> ValidatedState:
+        functions, words = 1 + sum(problem.counts), draws.from_jax_key(key)
+        unknown, no = fill_with_nan(functions), jnp.asarray(False)
+        validation = Validation(
+            key=words,
+            evals=jnp.zeros((), int),
+            stage=jnp.int32(0),
+            moments=Moments.none(functions),
+            estimate=Estimate(
+                fill_with_nan(problem.box.size), unknown, unknown, jnp.full((), jnp.inf, float), no
+            ),
+            extremes=fill_with_nan(2, functions),
         )
-        ends = np.append(ends, self.max_evals)
-        starts = np.append(0, ends[:-1])
-        shares = np.where(ends < self.max_evals, _SHARE_VALIDATING, _SHARE_VALIDATING_AT_THE_END)
-        fresh = np.maximum(shares * (ends - starts), _LEAST_FRESH_SAMPLES).astype(int)
-        fresh_for_margins = np.maximum(fresh, _LEAST_SHARE_FOR_MARGINS * fresh[-1])
-        return Stage(starts, ends - fresh, ends, fresh_for_margins)
+        inner = self.inner.start(problem, draws.to_jax_key(words))
+        return self._begin_stage(problem, ValidatedState(inner, validation))
 
-    def last_sample(self, problem: FlatProblem, key: Any) -> tuple[jax.Array, int]:
-        """For a run with this key, the stream of its last validation, and that sample's size."""
-        stages = self.stages(problem)
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[ValidatedState]]:
+        def is_validating(state: ValidatedState) -> jax.Array:
+            cost = self.inner.price_step(problem, state.inner)
+            room = self._find_stage(state.validation.stage).search_end - state.validation.evals
+            return (cost > 0) & (cost > room)
+
+        def repeat_point(problem: FlatProblem, state: ValidatedState) -> jax.Array:
+            return jnp.tile(
+                self.inner.choose_point(problem, state.inner)[:, None], _SAMPLES_AT_ONCE
+            )
+
+        fresh = ValuesRequest(
+            _SAMPLES_AT_ONCE,
+            repeat_point,
+            self._tell_fresh,
+            is_validating,
+            self._count_fresh,
+            keys=self._find_keys,
+        )
+        watched = _Watched("inner", lambda state: ~is_validating(state))
+        return [*watched.wrap_loops(self.inner.loops(problem, mode)), Loop([fresh])]
+
+    def view(self, state: ValidatedState) -> View:
+        return self.inner.view(state.inner)._replace(estimate=state.validation.estimate)
+
+    def resume(
+        self, problem: FlatProblem, earlier: Earlier, fresh: ValidatedState, mode: Mode
+    ) -> ValidatedState:
+        saved: ValidatedState = earlier.state
+        return self._begin_stage(
+            problem, saved._replace(inner=keep_if_it_fits(saved.inner, fresh.inner))
+        )
+
+    def find_last_sample(self, key: jax.Array) -> tuple[jax.Array, int]:
+        """For a run with this key, return the stream and the size of its last validation."""
+        stages = plan_stages(self.max_evals, self.inner.least_step)
         stream = _stream(draws.from_jax_key(key), jnp.asarray(stages.end[-1]))
         return stream, int(stages.end[-1] - stages.search_end[-1])
 
-    def _stage(self, problem: FlatProblem, number: Any) -> Stage:
-        return Stage(
-            *(jnp.asarray(each).at[number].get(mode="clip") for each in self.stages(problem))
-        )
+    def _find_stage(self, number: jax.Array) -> Stage:
+        stages = plan_stages(self.max_evals, self.inner.least_step)
+        return Stage(*(jnp.asarray(each).at[number].get(mode="clip") for each in stages))
 
-    def start(self, problem: FlatProblem, key: Any) -> SearchState:
-        return self._started(problem, draws.from_jax_key(key), jnp.zeros((), int))
-
-    def _started(self, problem: FlatProblem, key: jax.Array, evals: jax.Array) -> SearchState:
-        functions = 1 + sum(problem.counts)
-        unknown = jnp.full(functions, jnp.nan, float)
-        nowhere = jnp.full(problem.box.size, jnp.nan, float)
-        violation = jnp.full((), jnp.inf, float)
-        estimate = Estimate(nowhere, unknown, unknown, violation, jnp.asarray(False))
-        own_key = jnp.where(evals == 0, key, draws.sample_keys(key, evals))
-        state = self.inner.start(problem, draws.to_jax_key(own_key))
-        validation = Validation(
-            key, evals, jnp.int32(0), Moments.none(functions), estimate, jnp.stack([unknown] * 2)
-        )
-        return self._in_its_stage(problem, state | {"validation": validation})
-
-    def _in_its_stage(self, problem: FlatProblem, state: SearchState) -> SearchState:
-        """The state at the beginning of the stage to which its count of evaluations belongs."""
-        validation: Validation = state["validation"]
-        number = (validation.evals >= self.stages(problem).end).sum(dtype=jnp.int32)
+    def _begin_stage(self, problem: FlatProblem, state: ValidatedState) -> ValidatedState:
+        """Begin the stage to which the run's count of evaluations belongs."""
+        validation, ends = state.validation, plan_stages(self.max_evals, self.inner.least_step).end
+        number = (validation.evals >= ends).sum(dtype=jnp.int32)
         moments = Moments.none(*validation.moments.mean.shape)
-        state = self.inner.in_stage(problem, state, self._stage(problem, number))
-        return state | {"validation": validation._replace(stage=number, moments=moments)}
+        inner = self.inner.begin_stage(problem, state.inner, self._find_stage(number))
+        return ValidatedState(inner, validation._replace(stage=number, moments=moments))
 
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        def is_validating(state: SearchState) -> jax.Array:
-            validation, cost = state["validation"], self.inner.step_cost(problem, state)
-            room = self._stage(problem, validation.stage).search_end - validation.evals
-            return (cost > 0) & (cost > room)
+    def _count_fresh(self, state: ValidatedState) -> jax.Array:
+        left = self._find_stage(state.validation.stage).end - state.validation.evals
+        return jnp.clip(left, 1, _SAMPLES_AT_ONCE).astype(jnp.int32)
 
-        def count(state: SearchState) -> jax.Array:
-            validation = state["validation"]
-            left = self._stage(problem, validation.stage).end - validation.evals
-            return jnp.clip(left, 1, _SAMPLES_AT_ONCE).astype(jnp.int32)
+    def _find_keys(self, state: ValidatedState) -> jax.Array:
+        validation = state.validation
+        stream = _stream(validation.key, self._find_stage(validation.stage).end)
+        return draws.sample_keys(stream, validation.moments.count + jnp.arange(_SAMPLES_AT_ONCE))
 
-        def points(state: SearchState) -> jax.Array:
-            return jnp.tile(self.inner.candidate(problem, state)[:, None], _SAMPLES_AT_ONCE)
+    def _tell_fresh(
+        self, problem: FlatProblem, state: ValidatedState, values: Values, best: Best
+    ) -> ValidatedState:
+        moments = state.validation.moments.with_more(jnp.vstack(values), self._count_fresh(state))
+        state = _note_values(state, values, best)
+        state = state._replace(validation=state.validation._replace(moments=moments))
+        is_over = best.evals >= self._find_stage(state.validation.stage).end
+        return when(is_over, functools.partial(self._end_stage, problem), state)
 
-        def keys(state: SearchState) -> jax.Array:
-            validation = state["validation"]
-            stream = _stream(validation.key, self._stage(problem, validation.stage).end)
-            return draws.sample_keys(
-                stream, validation.moments.count + jnp.arange(_SAMPLES_AT_ONCE)
-            )
-
-        def tell(state: SearchState, values: Values, best: Best) -> SearchState:
-            validation = state["validation"]
-            moments = validation.moments.with_more(jnp.vstack(values), count(state))
-            state = state | {"validation": validation._replace(moments=moments, evals=best.evals)}
-            is_over = best.evals >= self._stage(problem, validation.stage).end
-            return when(is_over, functools.partial(self._validated, problem), state)
-
-        def paused(request: Request) -> Request:
-            def is_wanted(state: SearchState) -> jax.Array:
-                return ~is_validating(state) & request.is_wanted(state)
-
-            return request._replace(is_wanted=is_wanted)
-
-        fresh = ValuesRequest(is_validating, _SAMPLES_AT_ONCE, points, tell, count, keys=keys)
-        loops = []
-        for loop in (*self.inner.loops(problem, mode), Loop([fresh])):
-            requests = [each if each is fresh else paused(each) for each in loop.requests]
-            loops.append(loop._replace(requests=self._counting(problem, requests)))
-        return loops
-
-    def _counting(self, problem: FlatProblem, requests: list[Request]) -> list[Request]:
-        """The requests, wrapped to record the count of evaluations and the functions' extremes."""
-
-        def tell(
-            request: ValuesRequest, state: SearchState, values: Values, best: Best
-        ) -> SearchState:
-            validation = state["validation"]
-            if self.is_provisional:
-                return self._started(problem, validation.key, best.evals)
-            estimate = validation.estimate._replace(is_new=jnp.asarray(False))
-            seen = jnp.hstack([jnp.vstack(values), validation.extremes.T])
-            extremes = jnp.stack([jnp.nanmin(seen, axis=1), jnp.nanmax(seen, axis=1)])
-            validation = validation._replace(estimate=estimate, extremes=extremes)
-            told = request.tell(state | {"validation": validation}, values, best)
-            return told | {"validation": told["validation"]._replace(evals=best.evals)}
-
-        counting: list[Request] = []
-        for request in requests:
-            if isinstance(request, ValuesRequest):
-                request = request._replace(tell=functools.partial(tell, request))
-            elif isinstance(request, JacobianRequest):
-                request = request._replace(after=cast(ValuesRequest, counting[-1]))
-            counting.append(request)
-        return counting
-
-    def _validated(self, problem: FlatProblem, state: SearchState) -> SearchState:
-        """The state in the next stage, with the estimate of the one that has ended."""
-        moments: Moments = state["validation"].moments
-        jumps = moments.jumps(self.inner.jumps(state))
+    def _end_stage(self, problem: FlatProblem, state: ValidatedState) -> ValidatedState:
+        """Make the estimate of the stage that has ended, and begin the next."""
+        moments = state.validation.moments
+        jumps = moments.jumps(self.inner.find_jumps(state.inner))
         # A chance constraint, `failed - risk`, takes only the values `-risk` and `1 - risk`. Any
         # function that looks like one may jump by 1, even if no sample has shown a failure.
-        least, most = state["validation"].extremes
+        least, most = state.validation.extremes
         may_be_minus_a_risk = (least > -1) & (least < 0)
         has_indicator_range = (most == least) | jnp.isclose(most, least + 1)
         is_at_an_extreme = jnp.isclose(moments.least, least) | jnp.isclose(moments.least, most)
         jumps = jnp.where(may_be_minus_a_risk & has_indicator_range & is_at_an_extreme, 1, jumps)
         widths = confidence.half_widths(problem, moments.deviation, jumps, moments.count)
         estimate = Estimate(
-            point=self.inner.candidate(problem, state),
+            point=self.inner.choose_point(problem, state.inner),
             means=moments.mean,
             errors=moments.deviation / jnp.sqrt(moments.count),
             violation=confidence.violation(problem, moments.mean, widths),
             is_new=jnp.asarray(True),
         )
         # After a change of budget, a stage may end before it has drawn most of its sample.
-        stage = self._stage(problem, state["validation"].stage)
+        stage = self._find_stage(state.validation.stage)
         enough = jnp.maximum(_LEAST_FRESH_SAMPLES, (stage.end - stage.search_end) // 2)
-        estimate = select(moments.count >= enough, estimate, state["validation"].estimate)
-        validation = state["validation"]._replace(estimate=estimate)
-        return self._in_its_stage(problem, state | {"validation": validation})
+        estimate = select(moments.count >= enough, estimate, state.validation.estimate)
+        validation = state.validation._replace(estimate=estimate)
+        return self._begin_stage(problem, state._replace(validation=validation))
 
-    def passed_to(
-        self,
-        later: Search,
-        problem: FlatProblem,
-        saved: SearchState,
-        fresh: SearchState,
-        mode: Mode,
-        best: Best,
-    ) -> SearchState:
-        assert isinstance(later, Validated)
-        state = later.inner.continued(self.inner, saved, fresh, mode)
-        return later._in_its_stage(problem, state | {"validation": saved["validation"]})
 
-    def before_constraints(self) -> Search:
-        return self.replace(inner=self.inner.before_constraints(), is_provisional=True)
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        return self._started(
-            problem, provisional["validation"].key, provisional["validation"].evals
-        )
-
-    @property
-    def is_random(self) -> bool:
-        return True
-
-    def estimate(self, state: SearchState) -> Estimate:
-        return state["validation"].estimate
-
-    @property
-    def is_matrix_free(self) -> bool:
-        return True
-
-    @property
-    def takes_any_budget(self) -> bool:
-        return True  # `suited_to` has already refused a budget that is too small.
-
-    def generation_size(self, problem: FlatProblem) -> int:
-        return self.inner.generation_size(problem)
-
-    def revisions(self) -> dict[str, int]:
-        return self.inner.revisions() | {"validation": 1}
-
-    def settings(self) -> dict[str, Any]:
-        return self.inner.settings()
-
-    def starting_points(self) -> Any:
-        return self.inner.starting_points()
-
-    def starting_from(self, x0: Any) -> Search:
-        return self.replace(inner=self.inner.starting_from(x0))
-
-    def reported(self, state: SearchState) -> Reported:
-        return self.inner.reported(state)
-
-    def swarm_of(self, state: SearchState) -> tuple[Any, Any] | None:
-        return self.inner.swarm_of(state)
+def _note_values(state: ValidatedState, values: Values, best: Best) -> ValidatedState:
+    """Bring the count and the functions' extremes up to date. The last estimate is now old."""
+    validation = state.validation
+    seen = jnp.hstack([jnp.vstack(values), validation.extremes.T])
+    validation = validation._replace(
+        evals=best.evals,
+        estimate=validation.estimate._replace(is_new=jnp.asarray(False)),
+        extremes=jnp.stack([jnp.nanmin(seen, axis=1), jnp.nanmax(seen, axis=1)]),
+    )
+    return state._replace(validation=validation)
 
 
 def _stream(key: jax.Array, end: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.sqp.state import Sqp
 
 # Powell's: an update keeps this share of the curvature along its step (Nocedal and Wright, 18.15).
@@ -23,7 +23,7 @@ _MOST_DRIFT_OF_SCALE = 1e4
 _GENTLE_SLOPE = 0.01
 
 
-def update(problem: FlatProblem, settings: LocalSolver, sqp: Sqp, jacobian: jax.Array) -> Sqp:
+def update(problem: FlatProblem, settings: SqpSettings, sqp: Sqp, jacobian: jax.Array) -> Sqp:
     """The state with the Jacobian at the new iterate, and the Hessian updated by it."""
     box = problem.box
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
@@ -76,7 +76,7 @@ def _damped_bfgs(
     return jnp.where((curvature > 0) & jnp.isfinite(updated.sum()), updated, hessian)
 
 
-def refreshed(problem: FlatProblem, settings: LocalSolver, sqp: Sqp) -> Sqp:
+def refreshed(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
     """The state with new scales for constraints that have drifted, and reset if that is due."""
     slopes = abs(sqp.jacobian) * sqp.variable_scale
     steepest = slopes.max(axis=1)
@@ -99,7 +99,7 @@ def refreshed(problem: FlatProblem, settings: LocalSolver, sqp: Sqp) -> Sqp:
     )
 
 
-def _initial_curvatures(settings: LocalSolver, slopes: jax.Array, steepest: jax.Array) -> jax.Array:
+def _initial_curvatures(settings: SqpSettings, slopes: jax.Array, steepest: jax.Array) -> jax.Array:
     """The first Hessian's diagonal, for an objective whose steepest scaled slope is one.
 
     Args:

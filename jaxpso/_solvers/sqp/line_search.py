@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxpso._core.batching import first_of, select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.sqp.margins import inner_bounds
 from jaxpso._solvers.sqp.merit import Comparison
 from jaxpso._solvers.sqp.state import Line, Sqp, moved_to_trial
@@ -43,7 +43,7 @@ class Verdict(enum.IntEnum):
 
 
 def judge(
-    problem: FlatProblem, settings: LocalSolver, sqp: Sqp, trial: Comparison
+    problem: FlatProblem, settings: SqpSettings, sqp: Sqp, trial: Comparison
 ) -> tuple[Sqp, jax.Array]:
     """The state once the trial's values are known, and a `Verdict`."""
     decreases = trial.increase < _NOISES_ALLOWED * trial.noise

@@ -49,7 +49,7 @@ class QuadraticProgram(NamedTuple):
     compliance: Any = 0.0
 
 
-class Solution(NamedTuple):
+class QpSolution(NamedTuple):
     """The step, and the multipliers of the general constraints and of the bounds."""
 
     step: jax.Array
@@ -58,7 +58,7 @@ class Solution(NamedTuple):
     lower_multipliers: jax.Array
 
 
-class Iterate(NamedTuple):
+class QpIterate(NamedTuple):
     """How far the solution has come. The constraints are the rows, the upper and the lower bounds.
 
     Attributes:
@@ -81,10 +81,10 @@ class Iterate(NamedTuple):
         return self.iterations == 0
 
 
-def initial_iterate(variables: int, rows: int) -> Iterate:
+def initial_iterate(variables: int, rows: int) -> QpIterate:
     """The iterate before the first program, which guesses that no constraint is active."""
     pairs = jnp.zeros((2, rows + 2 * variables))
-    return Iterate(jnp.zeros(variables), pairs, pairs, pairs[0], jnp.zeros((), jnp.int32))
+    return QpIterate(jnp.zeros(variables), pairs, pairs, pairs[0], jnp.zeros((), jnp.int32))
 
 
 def elastic_penalty() -> float:
@@ -93,7 +93,7 @@ def elastic_penalty() -> float:
     return _ELASTIC_PENALTY_IN_FLOAT64 if in_float64 else _ELASTIC_PENALTY_IN_FLOAT32
 
 
-def solve(program: QuadraticProgram) -> Solution:
+def solve(program: QuadraticProgram) -> QpSolution:
     """The solution by the interior-point method, which spreads multipliers over redundant rows."""
     program = _with_bounds_as_constraints(program)
     rows, variables = program.rows.shape
@@ -104,8 +104,8 @@ def solve(program: QuadraticProgram) -> Solution:
 
 
 def resume(
-    program: QuadraticProgram, last: Iterate, is_wanted: jax.Array, lock_step: bool
-) -> tuple[Solution, Iterate]:
+    program: QuadraticProgram, last: QpIterate, is_wanted: jax.Array, lock_step: bool
+) -> tuple[QpSolution, QpIterate]:
     """Solve a program, starting from the active set of the one before.
 
     Args:
@@ -116,12 +116,12 @@ def resume(
     """
     program = _with_bounds_as_constraints(program)
 
-    def once(state: tuple[Iterate, jax.Array, Any]) -> tuple[Iterate, jax.Array, Any]:
+    def once(state: tuple[QpIterate, jax.Array, Any]) -> tuple[QpIterate, jax.Array, Any]:
         iterate, is_unsolved, count = state
         iterate = select(is_unsolved, _iterate(program, iterate), iterate)
         return iterate, is_unsolved & ~iterate.is_solved, count + 1
 
-    def goes_on(state: tuple[Iterate, jax.Array, Any]) -> jax.Array:
+    def goes_on(state: tuple[QpIterate, jax.Array, Any]) -> jax.Array:
         _, is_unsolved, count = state
         if lock_step:
             return jnp.where(is_alone(is_wanted), batch_max(is_unsolved), count < 1)
@@ -135,16 +135,16 @@ def resume(
 def resume_in(
     columns: np.ndarray,
     program: QuadraticProgram,
-    last: Iterate,
+    last: QpIterate,
     is_wanted: jax.Array,
     lock_step: bool,
-) -> tuple[Solution, Iterate]:
+) -> tuple[QpSolution, QpIterate]:
     """`resume` in the variables `columns` only, as `last` is. The others' steps are zero."""
     zeros = jnp.zeros_like(program.gradient)
     if len(columns) == len(zeros):
         return resume(program, last, is_wanted, lock_step)
     if not len(columns):
-        return Solution(zeros, jnp.zeros_like(program.offsets), zeros, zeros), last
+        return QpSolution(zeros, jnp.zeros_like(program.offsets), zeros, zeros), last
     smaller = program._replace(
         hessian=program.hessian[columns][:, columns],
         gradient=program.gradient[columns],
@@ -154,7 +154,7 @@ def resume_in(
     )
     (step, multipliers, *of_bounds), last = resume(smaller, last, is_wanted, lock_step)
     step, of_upper, of_lower = (zeros.at[columns].set(each) for each in (step, *of_bounds))
-    return Solution(step, multipliers, of_upper, of_lower), last
+    return QpSolution(step, multipliers, of_upper, of_lower), last
 
 
 def _with_bounds_as_constraints(program: QuadraticProgram) -> QuadraticProgram:
@@ -176,7 +176,7 @@ def _with_bounds_as_constraints(program: QuadraticProgram) -> QuadraticProgram:
     )
 
 
-def _cold_start(program: QuadraticProgram, last: Iterate, multiplier: float = 1) -> Iterate:
+def _cold_start(program: QuadraticProgram, last: QpIterate, multiplier: float = 1) -> QpIterate:
     """An interior point at a step of zero, with every multiplier alike. The guess is kept."""
     is_general = np.arange(len(program.offsets)) < len(program.rows)
     penalties = elastic_penalty() * jnp.where(is_general, 1.0, _PENALTY_FACTOR_ON_BOUNDS)
@@ -185,9 +185,9 @@ def _cold_start(program: QuadraticProgram, last: Iterate, multiplier: float = 1)
     return last._replace(step=jnp.zeros_like(last.step), primal=primal, dual=dual)
 
 
-def _solution(program: QuadraticProgram, iterate: Iterate) -> Solution:
+def _solution(program: QuadraticProgram, iterate: QpIterate) -> QpSolution:
     step = jnp.clip(iterate.step, program.lower, program.upper)
-    return Solution(step, *_by_kind(program, iterate.dual[0]))
+    return QpSolution(step, *_by_kind(program, iterate.dual[0]))
 
 
 def _by_kind(program: QuadraticProgram, by_constraint: jax.Array) -> list[jax.Array]:
@@ -206,7 +206,7 @@ def _residuals(program: QuadraticProgram, step: jax.Array, multipliers: jax.Arra
     return _change_in_constraints(program, step) + program.offsets - relaxation
 
 
-class _NewtonStep(NamedTuple):
+class _QpNewtonStep(NamedTuple):
     """One solve with the factorised system.
 
     Attributes:
@@ -225,7 +225,7 @@ class _NewtonStep(NamedTuple):
     target_products: jax.Array
 
 
-def _iterate(program: QuadraticProgram, at: Iterate) -> Iterate:
+def _iterate(program: QuadraticProgram, at: QpIterate) -> QpIterate:
     """One iteration of whichever method is due."""
     is_guessing = at.iterations < _ACTIVE_SET_GUESSES
     found = _solve_twice(program, at, is_guessing)
@@ -236,7 +236,7 @@ def _iterate(program: QuadraticProgram, at: Iterate) -> Iterate:
     return following._replace(iterations=jnp.where(is_solved, 0, at.iterations + 1))
 
 
-def _solve_twice(program: QuadraticProgram, at: Iterate, is_guessing: jax.Array) -> _NewtonStep:
+def _solve_twice(program: QuadraticProgram, at: QpIterate, is_guessing: jax.Array) -> _QpNewtonStep:
     """Factorise once, and solve twice.
 
     For a guess, the solves are two steps of the method of multipliers on the active constraints.
@@ -254,7 +254,7 @@ def _solve_twice(program: QuadraticProgram, at: Iterate, is_guessing: jax.Array)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     gap = (primal * dual).mean()
 
-    def newton(last: _NewtonStep) -> _NewtonStep:
+    def newton(last: _QpNewtonStep) -> _QpNewtonStep:
         # A guess refines its last solve. A corrector starts where its predictor did.
         step = jnp.where(is_guessing, last.step, at.step)
         multipliers = jnp.where(is_guessing, last.multipliers, dual[0])
@@ -275,7 +275,7 @@ def _solve_twice(program: QuadraticProgram, at: Iterate, is_guessing: jax.Array)
         new_primal, new_dual = primal + length * primal_change, dual + length * dual_change
         new_gap = (new_primal * new_dual).mean()
         centring = (new_gap / gap) ** _CENTRING_EXPONENT
-        return _NewtonStep(
+        return _QpNewtonStep(
             step=step + length * direction,
             multipliers=multipliers + length * multiplier_change,
             primal=new_primal,
@@ -285,13 +285,13 @@ def _solve_twice(program: QuadraticProgram, at: Iterate, is_guessing: jax.Array)
             target_products=centring * gap - primal_change * dual_change,
         )
 
-    start = _NewtonStep(at.step, at.guess, primal, dual, at.step, gap, jnp.zeros_like(primal))
+    start = _QpNewtonStep(at.step, at.guess, primal, dual, at.step, gap, jnp.zeros_like(primal))
     return newton(newton(start))
 
 
 def _after_guess(
-    program: QuadraticProgram, at: Iterate, found: _NewtonStep
-) -> tuple[Iterate, jax.Array]:
+    program: QuadraticProgram, at: QpIterate, found: _QpNewtonStep
+) -> tuple[QpIterate, jax.Array]:
     """The iterate after a guess at the active set, and whether the guess was right."""
     is_active, multipliers, epsilon = at.guess > 0, found.multipliers, Accuracy.epsilon
     residuals = _residuals(program, found.step, multipliers)
@@ -312,8 +312,8 @@ def _after_guess(
 
 
 def _after_interior_step(
-    program: QuadraticProgram, at: Iterate, found: _NewtonStep
-) -> tuple[Iterate, jax.Array]:
+    program: QuadraticProgram, at: QpIterate, found: _QpNewtonStep
+) -> tuple[QpIterate, jax.Array]:
     """The iterate after a step of the interior-point method, and whether that is the last."""
     is_finite = jnp.isfinite(found.gap + found.step.sum())
     least_gap = Accuracy.half_of_the_digits * (found.step @ program.hessian @ found.step)

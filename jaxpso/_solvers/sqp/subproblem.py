@@ -122,7 +122,7 @@ class Step(NamedTuple):
     margins: jax.Array
 
 
-def read(problem: FlatProblem, sqp: Sqp, subproblem: Subproblem, solution: qp.Solution) -> Step:
+def read(problem: FlatProblem, sqp: Sqp, subproblem: Subproblem, solution: qp.QpSolution) -> Step:
     """The step that solves a subproblem."""
     program, scale, options, margins = subproblem
     step = solution.step * options.is_free

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpso._core.batching import select
 from jaxpso._core.draws import Draws
 from jaxpso._core.part import static
-from jaxpso._engine.requests import SearchState
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.variables.tree import Places
 from jaxpso._solvers.adapters.algorithm import Algorithm
+from jaxpso._solvers.adapters.search import Generation
 from jaxpso._solvers.adapters.space import PointValues, Space
 from jaxpso._solvers.cmaes import penalty
 from jaxpso._solvers.default.explorers.explorer import FromBestExplorer
@@ -197,7 +198,7 @@ class AnnealingExplorer(FromBestExplorer):
 
     name: str = static("annealing")
 
-    def algorithm_for(self, problem: FlatProblem, size: int) -> Algorithm | None:
+    def choose_algorithm(self, problem: FlatProblem, size: int) -> Algorithm | None:
         box = problem.box
         is_useful = len(box.places.unordered) > 0 or len(box.integers) >= _LEAST_INTEGERS
         return Annealing(size, box.places) if is_useful else None
@@ -206,7 +207,7 @@ class AnnealingExplorer(FromBestExplorer):
         # No descent moves a permutation.
         return self.waits and not problem.box.places.permutations
 
-    def current_share(self, problem: FlatProblem, state: SearchState) -> Any:
+    def find_share(self, problem: FlatProblem, state: Generation) -> ArrayLike:
         box = problem.box
         share_permuted = len(box.places.permuted) / box.size
         share = _SHARE_IF_ALL_INTEGER * float(box.integer.mean())

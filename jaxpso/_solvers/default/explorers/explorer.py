@@ -1,19 +1,20 @@
 """An explorer: an algorithm that takes turns in the default solver."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
+from jaxpso._core.feasibility import Quality
 from jaxpso._core.part import Part, static
-from jaxpso._engine.requests import Best, SearchState
+from jaxpso._engine.requests import Best, ValuesRequest
+from jaxpso._engine.search import View, find_first_request
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.values import Values
 from jaxpso._solvers.adapters.algorithm import Algorithm
-from jaxpso._solvers.adapters.search import AlgorithmSearch
+from jaxpso._solvers.adapters.search import AlgorithmSearch, Generation
 from jaxpso._solvers.default.starts import Offer
-from jaxpso._solvers.incumbent import Incumbent, Quality
+from jaxpso._solvers.incumbent import Incumbent
 from jaxpso.swarm._engine import SwarmSearch
 
 # The evaluations that the swarm and the descents have to themselves, within which they solve most
@@ -22,6 +23,8 @@ from jaxpso.swarm._engine import SwarmSearch
 HEAD_START = 2500
 # Beside a smaller swarm, no other explorer runs.
 _LEAST_SIZE = 6
+
+S = TypeVar("S")
 
 
 class EndOfTurn(NamedTuple):
@@ -40,16 +43,16 @@ class EndOfTurn(NamedTuple):
     key: jax.Array
 
 
-class Explorer(Part):
+class Explorer(Part, Generic[S]):
     """Any `Algorithm`, run a generation at a time. A subclass may exchange points with the run.
 
     Attributes:
         algorithm: what it runs.
-        name: the key of its part of the search's state.
+        name: the key of its state, `S`, among those of all the explorers.
         share: its share of the explorers' budget.
         descent_share: the share of the descents' budget for starts from its `offer`; zero for none.
         waits: whether it lets the swarm have a head start.
-        search: the algorithm as a search; `None` until `suited_to` has made it.
+        search: the algorithm as a search; `None` until `prepare` has made it.
     """
 
     algorithm: Algorithm | None = None
@@ -59,70 +62,61 @@ class Explorer(Part):
     waits: bool = static(True)
     search: Any = None
 
-    def algorithm_for(self, problem: FlatProblem, size: int) -> Algorithm | None:
-        """What to run beside a swarm of this size, or `None` if it is of no use on this problem."""
+    def choose_algorithm(self, problem: FlatProblem, size: int) -> Algorithm | None:
+        """Return what to run beside a swarm of this size; `None` if it is of no use here."""
         return self.algorithm
 
     def waits_on(self, problem: FlatProblem) -> bool:
         """Whether it `waits` on this problem."""
         return self.waits
 
-    def suited_to(self, problem: FlatProblem, swarm: SwarmSearch) -> "Explorer | None":
-        """The explorer, ready to run beside this swarm, or `None` to leave it out."""
+    def prepare(self, problem: FlatProblem, swarm: SwarmSearch) -> Self | None:
+        """Make the explorer ready to run beside this swarm, or return `None` to leave it out."""
         size = swarm.swarm.size
         max_evals = swarm.generations * size
-        algorithm = self.algorithm_for(problem, size)
+        algorithm = self.choose_algorithm(problem, size)
         waits = self.waits_on(problem)
         is_needed_at_once = waits != self.waits
         gets_a_turn = max_evals > HEAD_START or is_needed_at_once
         if algorithm is None or not gets_a_turn or size < _LEAST_SIZE:
             return None
+
         # The budget would be compiled in, so only an added `algorithm`, which may need it, gets it.
         known_budget = max_evals if self.algorithm else 0
-        search = AlgorithmSearch(algorithm, None, known_budget, name=self.name)
-        return self.replace(algorithm=None, waits=waits, search=search.suited_to(problem))
+        search = AlgorithmSearch.of(algorithm, problem, known_budget)
+        return self.replace(algorithm=None, waits=waits, search=search)
 
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        """Its parts of the search's first state."""
+    def start(self, problem: FlatProblem, key: jax.Array) -> S:
+        """Return its first state."""
         return self.search.start(problem, key)
 
-    def tell(
-        self, problem: FlatProblem, state: SearchState, values: Values, best: Best
-    ) -> SearchState:
-        """The state after one of its generations."""
-        return self.search.tell(problem, state, values)
+    def make_request(self, problem: FlatProblem) -> ValuesRequest[S]:
+        """Return the request for one of its generations."""
+        return find_first_request(self.search, problem)
 
-    def is_ready(self, state: SearchState, best: Best) -> jax.Array:
+    def view(self, state: S) -> View:
+        """Show its state. The run shows that of its first explorer."""
+        return self.search.view(state)
+
+    def is_ready(self, problem: FlatProblem, state: S, best: Best) -> jax.Array:
         """Whether it can take a turn."""
-        return self.has_waited(best) & (self.search.count(state) > 0)
+        has_waited = best.evals >= (HEAD_START if self.waits else 0)
+        return has_waited & self.make_request(problem).is_wanted(state)
 
-    def has_waited(self, best: Best) -> jax.Array:
-        """Whether the swarm's head start is over, as far as it concerns this explorer."""
-        return best.evals >= (HEAD_START if self.waits else 0)
-
-    def current_share(self, problem: FlatProblem, state: SearchState) -> Any:
-        """Its share of the explorers' budget, on this problem and now."""
+    def find_share(self, problem: FlatProblem, state: S) -> ArrayLike:
+        """Return its share of the explorers' budget, on this problem and now."""
         return self.share
 
-    def end_turn(self, problem: FlatProblem, state: SearchState, end: EndOfTurn) -> SearchState:
-        """The state once a turn has ended, whoever's it was."""
+    def end_turn(self, problem: FlatProblem, state: S, end: EndOfTurn) -> S:
+        """Learn from a turn that has ended, whoever's it was."""
         return state
 
-    def offer(self, problem: FlatProblem, state: SearchState, best: Best) -> Offer:
-        """A starting point for a descent. It is asked only if it has a `descent_share`."""
+    def offer(self, problem: FlatProblem, state: S, best: Best) -> Offer:
+        """Offer a starting point for a descent. It is asked only if it has a `descent_share`."""
         return Offer(best.point, jnp.asarray(False))
 
-    def own_state(self, state: SearchState) -> Any:
-        """Its algorithm's state."""
-        return state[self.name].state
 
-    def with_own_state(self, state: SearchState, change: Callable[[Any], Any]) -> SearchState:
-        """The search's state, with its algorithm's changed."""
-        generation = state[self.name]
-        return state | {self.name: generation._replace(state=change(generation.state))}
-
-
-class FromBestExplorer(Explorer):
+class FromBestExplorer(Explorer[Generation]):
     """An explorer that starts each search at the run's best point, and offers its end to a descent.
 
     Its algorithm's state has the fields `best`, `last_end` and `is_offered`.
@@ -134,17 +128,14 @@ class FromBestExplorer(Explorer):
     descent_share: float = static(1.0)
     trust_radius: float = static(1.0)
 
-    def end_turn(self, problem: FlatProblem, state: SearchState, end: EndOfTurn) -> SearchState:
-        def informed(own: Any) -> Any:
-            is_offered = own.is_offered & ~end.was_own_descent
-            return own._replace(best=as_incumbent(problem, end.best), is_offered=is_offered)
+    def end_turn(self, problem: FlatProblem, state: Generation, end: EndOfTurn) -> Generation:
+        is_offered = state.state.is_offered & ~end.was_own_descent
+        own = state.state._replace(best=as_incumbent(problem, end.best), is_offered=is_offered)
+        return state._replace(state=own)
 
-        return self.with_own_state(state, informed)
-
-    def offer(self, problem: FlatProblem, state: SearchState, best: Best) -> Offer:
-        own = self.own_state(state)
-        point = problem.box.points(own.last_end[:, None])[:, 0]
-        return Offer(point, own.is_offered, self.trust_radius)
+    def offer(self, problem: FlatProblem, state: Generation, best: Best) -> Offer:
+        point = problem.box.points(state.state.last_end[:, None])[:, 0]
+        return Offer(point, state.state.is_offered, self.trust_radius)
 
 
 def as_incumbent(problem: FlatProblem, best: Best) -> Incumbent:

@@ -151,5 +151,5 @@ class ScanExplorer(FromBestExplorer):
     name: str = static("scan")
     trust_radius: float = static(SMALL_RADIUS)
 
-    def algorithm_for(self, problem: FlatProblem, size: int) -> Algorithm:
+    def choose_algorithm(self, problem: FlatProblem, size: int) -> Algorithm:
         return Scan(size)

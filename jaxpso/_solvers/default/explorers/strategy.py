@@ -1,20 +1,20 @@
 """CMA-ES as an explorer. It suits kinks, plateaus, and narrow valleys with no useful gradient."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxpso._core.part import static
-from jaxpso._engine.requests import Best, SearchState
+from jaxpso._engine.requests import Best
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
+from jaxpso._solvers.adapters.search import Generation
 from jaxpso._solvers.cmaes.algorithm import (
     LEAST_SIZE,
     MOST_VARIABLES_FOR_A_MATRIX,
     Cmaes,
     reflected,
 )
-from jaxpso._solvers.default.explorers.explorer import EndOfTurn, Explorer, as_incumbent
+from jaxpso._solvers.default.explorers.explorer import HEAD_START, EndOfTurn, Explorer, as_incumbent
 from jaxpso._solvers.default.starts import SMALL_RADIUS, Offer
 
 # Both tuned. Until its first restart CMA-ES is learning a covariance, and seldom improves the best
@@ -23,29 +23,29 @@ _TIMES_MORE_WHILE_LEARNING = 3
 _SHARE_LOST_IF_ALL_INTEGER = 0.8
 
 
-class StrategyExplorer(Explorer):
+class StrategyExplorer(Explorer[Generation]):
     """CMA-ES, some of whose restarts are around the run's best point. Its mean starts descents."""
 
     name: str = static("strategy")
     share: float = static(2.0)
     descent_share: float = static(1.0)
 
-    def algorithm_for(self, problem: FlatProblem, size: int) -> Algorithm | None:
+    def choose_algorithm(self, problem: FlatProblem, size: int) -> Algorithm | None:
         box = problem.box
         if box.size > MOST_VARIABLES_FOR_A_MATRIX or len(box.places.unordered) == box.size:
             return None
         return Cmaes(max(size, LEAST_SIZE), restarts_locally=True)
 
-    def current_share(self, problem: FlatProblem, state: SearchState) -> Any:
+    def find_share(self, problem: FlatProblem, state: Generation) -> ArrayLike:
         share = self.share * (1 - _SHARE_LOST_IF_ALL_INTEGER * float(problem.box.integer.mean()))
-        is_learning = self.own_state(state).restarts == 0
-        return share * jnp.where(is_learning, _TIMES_MORE_WHILE_LEARNING, 1)
+        return share * jnp.where(state.state.restarts == 0, _TIMES_MORE_WHILE_LEARNING, 1)
 
-    def end_turn(self, problem: FlatProblem, state: SearchState, end: EndOfTurn) -> SearchState:
-        best = as_incumbent(problem, end.best)
-        return self.with_own_state(state, lambda own: own._replace(best=best))
+    def end_turn(self, problem: FlatProblem, state: Generation, end: EndOfTurn) -> Generation:
+        return state._replace(state=state.state._replace(best=as_incumbent(problem, end.best)))
 
-    def offer(self, problem: FlatProblem, state: SearchState, best: Best) -> Offer:
-        own = self.own_state(state)
+    def offer(self, problem: FlatProblem, state: Generation, best: Best) -> Offer:
+        own = state.state
         mean = reflected(own.space, own.distribution.mean)
-        return Offer(problem.box.points(mean[:, None])[:, 0], self.has_waited(best), SMALL_RADIUS)
+        return Offer(
+            problem.box.points(mean[:, None])[:, 0], best.evals >= HEAD_START, SMALL_RADIUS
+        )

@@ -3,21 +3,25 @@
 It runs on the swarms' own engine, which is faster than the interface of an `Algorithm`.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
+from jaxpso._core.feasibility import Quality, find_best
 from jaxpso._core.part import static
-from jaxpso._engine.requests import Best, SearchState
+from jaxpso._engine.embedding import Embedding
+from jaxpso._engine.requests import Best, ValuesRequest
+from jaxpso._engine.search import View, find_first_request
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.default.explorers.explorer import HEAD_START, EndOfTurn, Explorer
 from jaxpso._solvers.default.starts import Offer
-from jaxpso._solvers.incumbent import Quality, best_index
 from jaxpso.swarm._engine import SwarmSearch, SwarmState, start_swarm
 
 # All tuned. The generations without a gain after which a swarm restarts.
@@ -53,7 +57,32 @@ class SwarmProgress(NamedTuple):
         return select(handicapped.clearly_beats(self.best), SwarmProgress(found, generation), self)
 
 
-class SwarmExplorer(Explorer):
+class RestartingSwarm(NamedTuple):
+    """A swarm, and how far it has come since it started."""
+
+    swarm: SwarmState
+    progress: SwarmProgress
+
+
+@dataclasses.dataclass(frozen=True)
+class _NearBounds(Embedding[RestartingSwarm, SwarmState]):
+    """Puts particles on the bounds that they are next to, after each generation."""
+
+    def tell(
+        self,
+        inner: ValuesRequest[SwarmState],
+        problem: FlatProblem,
+        state: RestartingSwarm,
+        values: Values,
+        best: Best,
+    ) -> RestartingSwarm:
+        swarm = super().tell(inner, problem, state, values, best).swarm
+        return self.write(
+            state, swarm._replace(position=_onto_bounds(problem.box, swarm.position, best.point))
+        )
+
+
+class SwarmExplorer(Explorer[RestartingSwarm]):
     """The swarm. It offers its leader to descents, and restarts when it has stagnated.
 
     Attributes:
@@ -67,52 +96,54 @@ class SwarmExplorer(Explorer):
     descent_share: float = static(1.0)
     waits: bool = static(False)
     restarts: bool = static(True)
-    max_evals: Any = None
+    max_evals: int | None = None
 
-    def suited_to(self, problem: FlatProblem, swarm: SwarmSearch) -> Explorer:
+    def prepare(self, problem: FlatProblem, swarm: SwarmSearch) -> Self:
         return self.replace(
             search=swarm, restarts=swarm.generations * swarm.swarm.size > HEAD_START
         )
 
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        return self.search.start(problem, key) | {"swarm_progress": SwarmProgress.at_start()}
+    def start(self, problem: FlatProblem, key: jax.Array) -> RestartingSwarm:
+        return RestartingSwarm(self.search.start(problem, key), SwarmProgress.at_start())
 
-    def tell(
-        self, problem: FlatProblem, state: SearchState, values: Values, best: Best
-    ) -> SearchState:
-        swarm = self.search.tell(problem, state, values)["swarm"]
-        position = _onto_bounds(problem.box, swarm.position, best.point)
-        return state | {"swarm": swarm._replace(position=position)}
+    def make_request(self, problem: FlatProblem) -> ValuesRequest[RestartingSwarm]:
+        return _NearBounds("swarm").wrap_values(find_first_request(self.search, problem))
 
-    def is_ready(self, state: SearchState, best: Best) -> jax.Array:
+    def view(self, state: RestartingSwarm) -> View:
+        return self.search.view(state.swarm)
+
+    def is_ready(self, problem: FlatProblem, state: RestartingSwarm, best: Best) -> jax.Array:
         if self.max_evals is None:
             return jnp.asarray(True)
         return best.evals + self.search.swarm.size <= self.max_evals
 
-    def current_share(self, problem: FlatProblem, state: SearchState) -> Any:
+    def find_share(self, problem: FlatProblem, state: RestartingSwarm) -> ArrayLike:
         integer_share = float(problem.box.integer.mean())
         return self.share * (1 + (_TIMES_MORE_IF_ALL_INTEGER - 1) * integer_share)
 
-    def end_turn(self, problem: FlatProblem, state: SearchState, end: EndOfTurn) -> SearchState:
-        swarm, best = state["swarm"], Quality(end.best.violation, end.best.objective)
+    def end_turn(
+        self, problem: FlatProblem, state: RestartingSwarm, end: EndOfTurn
+    ) -> RestartingSwarm:
+        swarm, best = state.swarm, end.best.quality
         has_descended = end.was_own_descent & (end.descent.violation < jnp.inf)
         found = select(has_descended, end.descent, _leader(swarm)[1])
-        progress = state["swarm_progress"].after(found, swarm.generation, best)
-        if self.restarts:
-            restarted = start_swarm(self.search.swarm, problem, end.key), SwarmProgress.at_start()
-            is_due = is_stale(problem.box, swarm, progress, best)
-            swarm, progress = select(is_due, restarted, (swarm, progress))
-        return state | {"swarm": swarm, "swarm_progress": progress}
+        state = state._replace(progress=state.progress.after(found, swarm.generation, best))
+        if not self.restarts:
+            return state
+        new = RestartingSwarm(
+            start_swarm(self.search.swarm, problem, end.key), SwarmProgress.at_start()
+        )
+        return select(is_stale(problem.box, swarm, state.progress, best), new, state)
 
-    def offer(self, problem: FlatProblem, state: SearchState, best: Best) -> Offer:
-        position = _leader(state["swarm"])[0]
+    def offer(self, problem: FlatProblem, state: RestartingSwarm, best: Best) -> Offer:
+        position = _leader(state.swarm)[0]
         return Offer(problem.box.points(position[:, None])[:, 0], jnp.asarray(True))
 
 
 def _leader(swarm: SwarmState) -> tuple[jax.Array, Quality]:
     """The best personal best by the feasibility rule, and its quality."""
     violation, objective = swarm.best_score.total, swarm.best_score.objective
-    index = best_index(violation, objective)
+    index = find_best(violation, objective)
     return swarm.personal_best[:, index], Quality(violation[index], objective[index])
 
 

@@ -3,13 +3,13 @@
 from jaxpso._core.part import Part, whole
 
 
-class Hybrid(Part):
+class FrontHybrid(Part):
     """The settings of the default solver for several objectives. `hybrid` explains them."""
 
     size: int = whole(least=4)
 
 
-def hybrid(*, size: int = 50) -> Hybrid:
+def hybrid(*, size: int = 50) -> FrontHybrid:
     """The default solver: a population finds the front, and SQP puts each point on it.
 
     Descents find the front's ends, and then minimise one objective under limits on the others,
@@ -26,4 +26,4 @@ def hybrid(*, size: int = 50) -> Hybrid:
     Args:
         size: the number of points in a generation.
     """
-    return Hybrid(size)
+    return FrontHybrid(size)

@@ -10,7 +10,7 @@ from jaxpso._core.accuracy import Accuracy
 from jaxpso._engine.dominance import least_first
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts.default.holes import Candidates
-from jaxpso._solvers.fronts.default.pool import Grade, Pool
+from jaxpso._solvers.fronts.default.pool import Grade, GradedArchive
 from jaxpso._solvers.fronts.default.targets import Target, are_tried, distance_of_designs
 
 # A point fills a slot if it is within this share of the distance between two slots.
@@ -36,7 +36,7 @@ class Curve(NamedTuple):
     distance: jax.Array
 
 
-def through(pool: Pool, found: Candidates, slots: int) -> Curve:
+def through(pool: GradedArchive, found: Candidates, slots: int) -> Curve:
     """The curve through the pool's refined points, with so many slots.
 
     It has a gap between two neighbours if both of the candidates between them have been tried.
@@ -59,7 +59,7 @@ def through(pool: Pool, found: Candidates, slots: int) -> Curve:
     return Curve(order, jnp.where(is_refined, coordinate, jnp.inf), distance)
 
 
-def regraded(pool: Pool, curve: Curve) -> Pool:
+def regraded(pool: GradedArchive, curve: Curve) -> GradedArchive:
     """The pool with the point nearest to each slot graded as `PLACED`, if it is near enough."""
     slot = jnp.round(curve.coordinate)
     miss = jnp.where(curve.coordinate < jnp.inf, abs(curve.coordinate - slot), jnp.inf)
@@ -72,7 +72,7 @@ def regraded(pool: Pool, curve: Curve) -> Pool:
     return pool._replace(grade=jnp.where(may_change, new, pool.grade))
 
 
-def first_empty_slot(pool: Pool, curve: Curve, slots: int, earlier: jax.Array) -> Target:
+def first_empty_slot(pool: GradedArchive, curve: Curve, slots: int, earlier: jax.Array) -> Target:
     """The target at the first slot that no point fills, and that has not been tried."""
     scaled, wanted = pool.scaled, jnp.arange(slots, dtype=float)
     above = jnp.clip(jnp.searchsorted(curve.coordinate, wanted), 1, pool.archive.size - 1)
@@ -87,7 +87,7 @@ def first_empty_slot(pool: Pool, curve: Curve, slots: int, earlier: jax.Array) -
     return Target.between(pool, is_empty[slot], first[slot], second[slot], share[slot], free)
 
 
-def most_suspect(box: Box, pool: Pool, curve: Curve, earlier: jax.Array) -> Target:
+def most_suspect(box: Box, pool: GradedArchive, curve: Curve, earlier: jax.Array) -> Target:
     """The target at an untried point that may not be on the front, to solve from its neighbours.
 
     A point that bulges out on the dominated side of the curve may come from a stalled descent. A

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._solvers.fronts.default.pool import Pool
-from jaxpso._solvers.fronts.default.subproblem import Subproblem
+from jaxpso._solvers.fronts.default.pool import GradedArchive
+from jaxpso._solvers.fronts.default.subproblem import Scalarisation
 
 
 def weights(objectives: int) -> np.ndarray:
@@ -18,7 +18,7 @@ def weights(objectives: int) -> np.ndarray:
     return alone if objectives == 2 else np.vstack([alone, 1 - alone])
 
 
-def best_indices(pool: Pool, among: jax.Array) -> jax.Array:
+def best_indices(pool: GradedArchive, among: jax.Array) -> jax.Array:
     """For each end, the index of the best point `among` these; zero if there are none."""
     scaled = pool.scaled
     # The other objectives decide between points that rounding cannot tell apart.
@@ -27,20 +27,20 @@ def best_indices(pool: Pool, among: jax.Array) -> jax.Array:
     return jnp.argmin(jnp.where(among, sums, jnp.inf), axis=1)
 
 
-def first_stage(pool: Pool, end: jax.Array) -> Subproblem:
+def first_stage(pool: GradedArchive, end: jax.Array) -> Scalarisation:
     """The subproblem that minimises the end's own objectives, with no limits."""
     origin, unit = pool.scales
     own = jnp.asarray(weights(len(unit)), float)[end]
-    return Subproblem(own, jnp.full_like(unit, jnp.inf), origin, unit, jnp.asarray(True))
+    return Scalarisation(own, jnp.full_like(unit, jnp.inf), origin, unit, jnp.asarray(True))
 
 
-def second_stage(pool: Pool, first: Subproblem, reached: jax.Array) -> Subproblem:
+def second_stage(pool: GradedArchive, first: Scalarisation, reached: jax.Array) -> Scalarisation:
     """The subproblem that minimises the others, with the first stage's held where it `reached`."""
     limits = jnp.where(first.weights > 0, reached, jnp.inf)
-    return Subproblem(1 - first.weights, limits, *pool.scales, jnp.asarray(False))
+    return Scalarisation(1 - first.weights, limits, *pool.scales, jnp.asarray(False))
 
 
-def holds_the_record(pool: Pool, first: Subproblem, reached: jax.Array) -> jax.Array:
+def holds_the_record(pool: GradedArchive, first: Scalarisation, reached: jax.Array) -> jax.Array:
     """Whether no kept point is clearly better than what a first stage has `reached`."""
     leads = (first.weights / pool.scales[1])[:, None] * (reached[:, None] - pool.archive.objectives)
     return ~(pool.archive.kept & (leads.sum(axis=0) > Accuracy.improvement)).any()

@@ -13,7 +13,7 @@ from jaxpso._engine.archive import Archive
 from jaxpso._engine.dominance import for_each, squared_distances
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts import variation
-from jaxpso._solvers.fronts.default.pool import Pool
+from jaxpso._solvers.fronts.default.pool import GradedArchive
 
 # All tuned on MW. The shares of the offspring from differential evolution, and from drawing one
 # variable anew. The rest are crossed and mutated as in NSGA-II.
@@ -37,7 +37,7 @@ def with_scouts(scouts: Archive, new: Archive) -> Archive:
 
 
 def children(
-    box: Box, pool: Pool, scouts: Archive, is_filling: jax.Array, random: Draws
+    box: Box, pool: GradedArchive, scouts: Archive, is_filling: jax.Array, random: Draws
 ) -> jax.Array:
     """The positions of a generation, as many as there are scouts.
 
@@ -78,7 +78,7 @@ def children(
 
 
 def _between_neighbours(
-    box: Box, pool: Pool, size: int, random: Draws
+    box: Box, pool: GradedArchive, size: int, random: Draws
 ) -> tuple[jax.Array, jax.Array]:
     """Positions on lines between refined neighbours, and whether each has such a pair.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._engine.dominance import coarse, distances_to_nearest, for_each, squared_distances
-from jaxpso._solvers.fronts.default.pool import Pool
+from jaxpso._solvers.fronts.default.pool import GradedArchive
 from jaxpso._solvers.fronts.default.targets import Target, are_tried
 
 # A candidate lies this share of the way from a point to its neighbour, so a pair has one on either
@@ -35,7 +35,7 @@ class Candidates(NamedTuple):
     is_tried: jax.Array
 
 
-def candidates(pool: Pool, earlier: jax.Array) -> Candidates:
+def candidates(pool: GradedArchive, earlier: jax.Array) -> Candidates:
     """The kept points that are not refined, and then the places between refined neighbours."""
     scaled, is_refined = pool.scaled, pool.is_refined
     own = jnp.arange(pool.archive.size, dtype=jnp.int32)
@@ -75,12 +75,12 @@ def _neighbours(scaled: jax.Array, is_refined: jax.Array) -> tuple[jax.Array, ja
     return nearest.T, exists.T & is_refined
 
 
-def room_wanted(pool: Pool, points: int) -> jax.Array:
+def room_wanted(pool: GradedArchive, points: int) -> jax.Array:
     """The room that a new point needs to be among the `points` most widely spaced."""
     return jnp.sort(jnp.where(pool.is_refined, pool.spacing, 0))[-points]
 
 
-def widest(pool: Pool, found: Candidates, least_room: jax.Array) -> Target:
+def widest(pool: GradedArchive, found: Candidates, least_room: jax.Array) -> Target:
     """The target at the untried candidate with the most room, if that is enough."""
     room = jnp.where(found.is_tried, 0, found.room)
     index, scaled = jnp.argmax(room), pool.scaled
@@ -90,7 +90,7 @@ def widest(pool: Pool, found: Candidates, least_room: jax.Array) -> Target:
     return Target.between(pool, room[index] > least_room, first, second, _SHARE_TO_NEIGHBOUR, free)
 
 
-def _along_the_normal(pool: Pool, index: jax.Array) -> jax.Array:
+def _along_the_normal(pool: GradedArchive, index: jax.Array) -> jax.Array:
     """The objective that varies least near a point. Minimising it moves the point the least."""
     scaled = pool.scaled
     distances = jnp.where(pool.archive.kept, squared_distances(scaled, scaled[:, index]), np.inf)

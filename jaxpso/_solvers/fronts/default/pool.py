@@ -21,7 +21,7 @@ class Grade(enum.IntEnum):
     END = 3
 
 
-class Pool(NamedTuple):
+class GradedArchive(NamedTuple):
     """An `archive`, with each point's `Grade`, and its `spacing` as in `Ranking`."""
 
     archive: Archive
@@ -29,7 +29,7 @@ class Pool(NamedTuple):
     spacing: jax.Array
 
     @classmethod
-    def empty(cls, problem: FlatProblem, size: int) -> "Pool":
+    def empty(cls, problem: FlatProblem, size: int) -> "GradedArchive":
         """An empty pool for `size` points."""
         return cls(Archive.empty(problem, size), jnp.zeros(size, jnp.int32), jnp.zeros(size))
 
@@ -58,7 +58,7 @@ class Pool(NamedTuple):
         scaled = (self.archive.objectives - origin[:, None]) / unit[:, None]
         return jnp.where(self.archive.violation < jnp.inf, scaled, 0)
 
-    def merged(self, new: Archive, grade: Any = Grade.FOUND.value) -> "Pool":
+    def merged(self, new: Archive, grade: Any = Grade.FOUND.value) -> "GradedArchive":
         """The best of its points and of some new ones, which have this grade."""
         both = self.archive.joined(new)
         grades = jnp.concatenate([self.grade, jnp.full(new.size, grade, jnp.int32)])
@@ -68,4 +68,4 @@ class Pool(NamedTuple):
         ranking = by_spacing(both.objectives, both.violation, grades, credit)
         places = ranking.order[: self.archive.size]
         archive = both._replace(kept=ranking.kept).at(places)
-        return Pool(archive, grades[places] * archive.kept, ranking.spacing[places])
+        return GradedArchive(archive, grades[places] * archive.kept, ranking.spacing[places])

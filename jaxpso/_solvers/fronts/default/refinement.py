@@ -13,8 +13,8 @@ from jaxpso._engine.archive import Archive
 from jaxpso._engine.dominance import squared_distances
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts.default import curve, ends, holes
-from jaxpso._solvers.fronts.default.pool import Grade, Pool
-from jaxpso._solvers.fronts.default.subproblem import Outcome
+from jaxpso._solvers.fronts.default.pool import Grade, GradedArchive
+from jaxpso._solvers.fronts.default.subproblem import BestTrial
 from jaxpso._solvers.fronts.default.targets import Target, distance_of_designs
 
 # All tuned. With two objectives, slots are filled once no hole has more room than so many distances
@@ -34,7 +34,7 @@ _MOST_FURTHER_RESTARTS = 5
 _TARGETS_PER_POINT, _TARGETS_FOR_GAPS = 3, 30
 
 
-class Kind(enum.IntEnum):
+class Purpose(enum.IntEnum):
     """What a descent is for."""
 
     END = 0  # The first stage of an end.
@@ -62,50 +62,50 @@ class Refinement(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
 
     @classmethod
-    def new(cls, pool: Pool, points: int) -> "Refinement":
+    def new(cls, pool: GradedArchive, points: int) -> "Refinement":
         """A round that has not begun, for a front of so many points."""
         zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         shape = len(pool.archive.objectives), _TARGETS_PER_POINT * points + _TARGETS_FOR_GAPS
         nowhere = jnp.full(shape, jnp.inf, float)
         return cls(Target.between(pool, no, 0, 0, 0.0, 0), zero, no, zero, nowhere, zero)
 
-    def is_of(self, kind: Kind) -> jax.Array:
+    def is_of(self, kind: Purpose) -> jax.Array:
         """Whether its descent is of this kind."""
         return self.kind == kind.value
 
-    def at(self, target: Target, kind: Kind, **changes: Any) -> "Refinement":
+    def at(self, target: Target, kind: Purpose, **changes: Any) -> "Refinement":
         """The round with another descent."""
         return self._replace(target=target, kind=jnp.int32(kind), **changes)
 
     def trust_radius(self, box: Box) -> jax.Array:
         """The limit on the first step of its descent."""
         between = jnp.clip(distance_of_designs(box, *self.target.parents), _LEAST_RADIUS, 1)
-        is_for_an_end = self.kind < Kind.TARGET.value
+        is_for_an_end = self.kind < Purpose.TARGET.value
         has_one_parent = (self.target.parents[0] == self.target.parents[1]).all()
         return jnp.where(is_for_an_end, 1, jnp.where(has_one_parent, _RADIUS_AT_ONE_POINT, between))
 
 
-def with_outcome(pool: Pool, round_: Refinement, outcome: Outcome) -> Pool:
+def with_outcome(pool: GradedArchive, round_: Refinement, outcome: BestTrial) -> GradedArchive:
     """The pool with the best trial of a descent that has ended.
 
     After a first stage it may still be dominated, and so does not count as refined. The end of a
     piece of a curve enters with the highest grade, or a placed point beside it would crowd it out.
     """
-    is_an_end = round_.is_of(Kind.SECOND_STAGE)
+    is_an_end = round_.is_of(Purpose.SECOND_STAGE)
     if len(pool.archive.objectives) == 2:
         is_an_end |= _has_an_inactive_limit(pool, round_.target, outcome.trial.objectives[:, 0])
     grade = jnp.where(is_an_end, Grade.END.value, Grade.REFINED.value)
-    is_refined = (outcome.violation == 0) & ~round_.is_of(Kind.END)
+    is_refined = (outcome.violation == 0) & ~round_.is_of(Purpose.END)
     return pool.merged(outcome.trial, jnp.where(is_refined, grade, Grade.FOUND.value))
 
 
-def _has_an_inactive_limit(pool: Pool, target: Target, reached: jax.Array) -> jax.Array:
+def _has_an_inactive_limit(pool: GradedArchive, target: Target, reached: jax.Array) -> jax.Array:
     """Whether a descent has ended short of a limit, as it does if its target lies in a gap."""
     slack = (target.subproblem.limits - reached) / pool.scales[1]
     return ((slack < jnp.inf) & (slack > Accuracy.near_a_constraint)).any()
 
 
-def sequel(box: Box, pool: Pool, round_: Refinement, outcome: Outcome) -> Refinement:
+def sequel(box: Box, pool: GradedArchive, round_: Refinement, outcome: BestTrial) -> Refinement:
     """The round at the descent that follows from this outcome, if its target `exists`."""
     target, is_solved = round_.target, outcome.violation == 0
     point, reached = outcome.trial.points[:, 0], outcome.trial.objectives[:, 0]
@@ -136,18 +136,23 @@ def sequel(box: Box, pool: Pool, round_: Refinement, outcome: Outcome) -> Refine
     from_other = target._replace(exists=round_.tries_both & ~ends_a_piece, share=1 - target.share)
 
     return first_of(
-        (round_.is_of(Kind.END), round_.at(second_stage, Kind.SECOND_STAGE)),
+        (round_.is_of(Purpose.END), round_.at(second_stage, Purpose.SECOND_STAGE)),
         (
-            round_.is_of(Kind.TARGET),
-            round_.at(from_one, Kind.ONE_PARENT, tries_both=~is_on_the_front),
+            round_.is_of(Purpose.TARGET),
+            round_.at(from_one, Purpose.ONE_PARENT, tries_both=~is_on_the_front),
         ),
-        (round_.is_of(Kind.ONE_PARENT), round_.at(from_other, Kind.OTHER_PARENT)),
+        (round_.is_of(Purpose.ONE_PARENT), round_.at(from_other, Purpose.OTHER_PARENT)),
         otherwise=round_._replace(target=target._replace(exists=jnp.asarray(False))),
     )
 
 
 def next_end(
-    box: Box, pool: Pool, scouts: Archive, round_: Refinement, may_restart: jax.Array, random: Draws
+    box: Box,
+    pool: GradedArchive,
+    scouts: Archive,
+    round_: Refinement,
+    may_restart: jax.Array,
+    random: Draws,
 ) -> Refinement:
     """The round at the next end that needs a descent, if there is one.
 
@@ -167,10 +172,12 @@ def next_end(
     point = jnp.where(turn < count, pool.archive.points[:, best[turn % count]], anew)
     subproblem, parents = ends.first_stage(pool, turn % count), jnp.stack([point, point])
     target = round_.target._replace(exists=is_needed[turn], subproblem=subproblem, parents=parents)
-    return round_.at(target, Kind.END, ends_done=turn + 1)
+    return round_.at(target, Purpose.END, ends_done=turn + 1)
 
 
-def next_target(box: Box, pool: Pool, round_: Refinement, points: int) -> tuple[Pool, Refinement]:
+def next_target(
+    box: Box, pool: GradedArchive, round_: Refinement, points: int
+) -> tuple[GradedArchive, Refinement]:
     """The pool with its grades up to date, and the round at its next target, if there is one."""
     is_an_end = jnp.isin(jnp.arange(pool.archive.size), ends.best_indices(pool, pool.is_refined))
     was_an_end = (pool.grade == Grade.END.value) & ~is_an_end
@@ -198,4 +205,4 @@ def next_target(box: Box, pool: Pool, round_: Refinement, points: int) -> tuple[
 
     target = target._replace(exists=target.exists & (round_.count < round_.earlier.shape[1]))
     earlier = round_.earlier.at[:, round_.count].set(target.place, mode="drop")
-    return pool, round_.at(target, Kind.TARGET, earlier=earlier, count=round_.count + 1)
+    return pool, round_.at(target, Purpose.TARGET, earlier=earlier, count=round_.count + 1)

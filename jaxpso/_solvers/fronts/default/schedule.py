@@ -28,7 +28,7 @@ _MOST_SHARE_OF_THE_LAST_ROUND, _SHARE_IF_NOT_AFFORDABLE = 0.7, 0.2
 _FILLING_PER_POINT, _MOST_SHARE_OF_FILLING = 5, 0.15
 
 
-class Schedule(NamedTuple):
+class FrontSchedule(NamedTuple):
     """The state of the turns.
 
     Attributes:
@@ -45,25 +45,25 @@ class Schedule(NamedTuple):
     descents: jax.Array
     cost: jax.Array
 
-    def after_a_descent(self, evals: jax.Array) -> "Schedule":
+    def after_a_descent(self, evals: jax.Array) -> "FrontSchedule":
         """The schedule once a descent has taken so many evaluations."""
         descents = self.descents + 1
         cost = self.cost + (evals - self.cost) / jnp.minimum(descents, _DESCENTS_REMEMBERED)
         return self._replace(descents=descents, cost=cost)
 
 
-class Budget(NamedTuple):
+class FrontBudget(NamedTuple):
     """A run's `max_evals`, the number of points that it is to find, and that of its variables."""
 
     max_evals: Any
     points: int
     variables: int
 
-    def first_schedule(self) -> Schedule:
+    def first_schedule(self) -> FrontSchedule:
         """The schedule before anything is evaluated."""
         end = jnp.minimum(_FIRST_TURN, _MOST_SHARE_OF_THE_FIRST_TURN * self.max_evals).astype(float)
         no, zero = jnp.asarray(False), jnp.zeros(())
-        return Schedule(no, no, zero, end, zero, zero)
+        return FrontSchedule(no, no, zero, end, zero, zero)
 
     @property
     def start_of_filling(self) -> jax.Array:
@@ -71,17 +71,17 @@ class Budget(NamedTuple):
         most = _MOST_SHARE_OF_FILLING * self.max_evals
         return self.max_evals - jnp.minimum(_FILLING_PER_POINT * self.points, most)
 
-    def _is_affordable(self, schedule: Schedule) -> jax.Array:
+    def _is_affordable(self, schedule: FrontSchedule) -> jax.Array:
         is_quick = schedule.cost <= _ITERATIONS_OF_A_QUICK_DESCENT * (self.variables + 1)
         return is_quick | (self.points * schedule.cost <= _AFFORDABLE_SHARE * self.max_evals)
 
-    def _start_of_the_last_round(self, schedule: Schedule) -> jax.Array:
+    def _start_of_the_last_round(self, schedule: FrontSchedule) -> jax.Array:
         is_affordable = self._is_affordable(schedule)
         share = jnp.where(is_affordable, _MOST_SHARE_OF_THE_LAST_ROUND, _SHARE_IF_NOT_AFFORDABLE)
         needed = _DESCENTS_PER_POINT * self.points * schedule.cost
         return self.start_of_filling - jnp.minimum(needed, share * self.max_evals)
 
-    def refining(self, schedule: Schedule, evals: jax.Array) -> Schedule:
+    def refining(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
         """The schedule with a round of refinement, after a turn of exploring."""
         end = evals + _REFINING_PER_EXPLORING * (evals - schedule.start)
         is_last = end >= self._start_of_the_last_round(schedule)
@@ -89,18 +89,18 @@ class Budget(NamedTuple):
             is_refining=jnp.asarray(True), is_last=is_last, start=evals, end=end
         )
 
-    def end_of_refining(self, schedule: Schedule) -> jax.Array:
+    def end_of_refining(self, schedule: FrontSchedule) -> jax.Array:
         """The evaluations after which the round under way begins no more descents."""
         is_last = schedule.is_last & self._is_affordable(schedule)
         is_last |= schedule.end >= self._start_of_the_last_round(schedule)
         return jnp.where(is_last, self.start_of_filling, schedule.end)
 
-    def may_restart(self, schedule: Schedule, evals: jax.Array) -> jax.Array:
+    def may_restart(self, schedule: FrontSchedule, evals: jax.Array) -> jax.Array:
         """Whether a round is still young enough for more descents from new starts."""
         length = self.end_of_refining(schedule) - schedule.start
         return evals - schedule.start < _RESTARTS_PER_REFINING * length
 
-    def exploring(self, schedule: Schedule, evals: jax.Array) -> Schedule:
+    def exploring(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
         """The schedule with a turn of exploring, after a round of refinement."""
         last_round, halfway = self._start_of_the_last_round(schedule), (evals + self.max_evals) / 2
         end = jnp.where(evals < last_round, jnp.minimum(2 * evals, last_round), halfway)

@@ -1,7 +1,6 @@
 """The default solver for several objectives as a search: generations, descents, and turns."""
 
-import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +8,30 @@ import jax.numpy as jnp
 from jaxpso._core import draws
 from jaxpso._core.batching import first_of, select, when
 from jaxpso._core.draws import Draws
-from jaxpso._core.part import description, static
+from jaxpso._core.part import static
 from jaxpso._core.warn import warn
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.requests import Best, Computation, Loop, Mode, SearchState, ValuesRequest
-from jaxpso._engine.search import Search
+from jaxpso._engine.embedding import Embedding
+from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Earlier, Facts, Search, View
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.descent import search as descent_search
-from jaxpso._solvers.descent.state import Phase
-from jaxpso._solvers.fronts.default import explorer, refinement, subproblem
-from jaxpso._solvers.fronts.default.algorithm import Hybrid
-from jaxpso._solvers.fronts.default.pool import Pool
-from jaxpso._solvers.fronts.default.refinement import Kind, Refinement
-from jaxpso._solvers.fronts.default.schedule import Budget, Schedule
+from jaxpso._solvers.fronts.default import explorer, refinement
+from jaxpso._solvers.fronts.default.algorithm import FrontHybrid
+from jaxpso._solvers.fronts.default.pool import GradedArchive
+from jaxpso._solvers.fronts.default.refinement import Purpose, Refinement
+from jaxpso._solvers.fronts.default.schedule import FrontBudget, FrontSchedule
+from jaxpso._solvers.fronts.default.subproblem import (
+    LOCAL_SOLVER,
+    ScalarDescent,
+    begin_scalar_descent,
+    list_scalar_loops,
+    scalar_problem,
+)
 from jaxpso._solvers.fronts.default.warm_start import WarmStart
 from jaxpso._solvers.fronts.variation import Offspring
+from jaxpso._solvers.local import is_waiting, resume_descent
+from jaxpso._solvers.situation import Situation
 from jaxpso._solvers.sqp import limits
 
 # The pool is larger than the front, since it also holds the points that trace the curve and the
@@ -35,209 +42,220 @@ _LEAST_GENERATIONS, _LEAST_SIZE = 20, 4
 _BRANCH_OF_TURNS = 2
 
 
-class HybridSearch(Search):
+class Refining(NamedTuple):
+    """The state of the rounds of refinement.
+
+    Attributes:
+        scalar: the descent under way, or else the last one.
+        refinement: the round that it belongs to.
+        warm_start: what earlier descents hand to the next.
+        schedule: whether the turn is the explorer's or such a round, and when it ends.
+    """
+
+    scalar: ScalarDescent
+    refinement: Refinement
+    warm_start: WarmStart
+    schedule: FrontSchedule
+
+
+class FrontState(NamedTuple):
+    """The state of the search.
+
+    Attributes:
+        offspring: the explorer's next generation.
+        pool: the best points so far.
+        scouts: the best points if the constraints are ignored.
+        evals: the run's count at the last generation, or change of turn.
+        refining: `None` if there are no descents.
+    """
+
+    offspring: Offspring
+    pool: GradedArchive
+    scouts: Archive
+    evals: jax.Array
+    refining: Refining | None
+
+
+class FrontSearch(Search[FrontState]):
     """The explorer and rounds of descents, in turn.
 
     Attributes:
-        algorithm: the settings.
-        x0: starting points as columns, or `None`.
         max_evals: the budget.
+        size: the most points in a generation.
+        least_size: the fewest, unless the budget ends.
         front_size: the number of points wanted.
         refines: whether there are descents.
     """
 
-    algorithm: Hybrid
-    x0: Any
-    max_evals: Any
-    front_size: int = static(0)
-    refines: bool = static(True)
+    max_evals: int
+    size: int = static()
+    least_size: int = static()
+    front_size: int = static()
+    refines: bool = static()
 
-    def suited_to(self, problem: FlatProblem) -> Search:
-        if not self.refines or problem.box.integer.all():
-            return self.replace(refines=False)
-        if reason := limits.why_too_large(subproblem.scalar_problem(problem)):
+    @classmethod
+    def of(
+        cls, algorithm: FrontHybrid, problem: FlatProblem, situation: Situation
+    ) -> "FrontSearch":
+        """Make the search for a problem. It warns if that is too large to be refined."""
+        refines = problem.knows_constraints and not problem.box.integer.all()
+        if refines and (reason := limits.why_too_large(scalar_problem(problem))):
             warn(f"{reason}: the front is not refined")
-        return self.replace(refines=not reason)
+            refines = False
+        least_size = max(_LEAST_SIZE, problem.starting_points)
+        return cls(situation.max_evals, algorithm.size, least_size, situation.front_size, refines)
 
-    def start(self, problem: FlatProblem, key: jax.Array) -> SearchState:
-        size = self.algorithm.size
-        pool = Pool.empty(problem, max(int(_POOL_PER_POINT * self.front_size), _LEAST_POOL, size))
-        state: SearchState = {
-            "offspring": Offspring.first(problem.box, draws.from_jax_key(key), size, self.x0),
-            "pool": pool,
-            "scouts": Archive.empty(problem, size),
-            "evals": jnp.zeros((), int),
-        }
+    @property
+    def facts(self) -> Facts:
+        return Facts(
+            self.size,
+            has_local_solver=True,
+            treats_precondition_as_constraints=True,
+            handles_early_failures=True,
+        )
+
+    def start(self, problem: FlatProblem, key: jax.Array) -> FrontState:
+        pool_size = max(int(_POOL_PER_POINT * self.front_size), _LEAST_POOL, self.size)
+        state = FrontState(
+            offspring=Offspring.first(problem.box, draws.from_jax_key(key), self.size, problem.x0),
+            pool=GradedArchive.empty(problem, pool_size),
+            scouts=Archive.empty(problem, self.size),
+            evals=jnp.zeros((), int),
+            refining=None,
+        )
         if not self.refines:
             return state
-        round_ = Refinement.new(pool, self.front_size)
-        state |= subproblem.started(problem, round_.target.subproblem, problem.box.centre, 1.0)
-        descent, schedule = state["descent"].to(Phase.DONE), self._budget(state).first_schedule()
-        state |= {"descent": descent, "warm_start": WarmStart.of(descent.sqp)}
-        return state | {"refinement": round_, "schedule": schedule}
+        round_ = Refinement.new(state.pool, self.front_size)
+        scalar = begin_scalar_descent(
+            problem, round_.target.subproblem, problem.box.centre, 1.0
+        ).stop()
+        schedule = self._make_budget(state).first_schedule()
+        return state._replace(refining=Refining(scalar, round_, WarmStart.of(scalar.sqp), schedule))
 
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop]:
-        def is_over(state: SearchState) -> jax.Array:
-            return ~self._is_exploring(state) & state["descent"].is_in(Phase.DONE)
+    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[FrontState]]:
+        def move(
+            problem: FlatProblem, state: FrontState, points: jax.Array, is_moved: jax.Array
+        ) -> FrontState:
+            return state._replace(offspring=state.offspring._replace(points=points))
 
-        def moved(state: SearchState, points: jax.Array, is_moved: jax.Array) -> SearchState:
-            return state | {"offspring": state["offspring"]._replace(points=points)}
-
-        generation = ValuesRequest(
+        generation: ValuesRequest[FrontState] = ValuesRequest(
+            size=self.size,
+            points=lambda problem, state: state.offspring.points,
+            tell=self._tell,
             is_wanted=self._is_exploring,
-            size=self.algorithm.size,
-            points=lambda state: state["offspring"].points,
-            tell=functools.partial(self._tell, problem),
             count=self._count,
-            moved=moved,
+            move=move,
         )
         if not self.refines:
             return [Loop([generation])]
-        next_turn = Computation(is_over, functools.partial(self._next_turn, problem))
-        return [Loop([generation]), subproblem.descent_loop(problem, mode), Loop([next_turn])]
+        scalar = Embedding[Refining, ScalarDescent]("scalar").wrap_loops(
+            list_scalar_loops(problem, mode)
+        )
+        descents = Embedding[FrontState, Refining]("refining").wrap_loops(scalar)
 
-    def _budget(self, state: SearchState) -> Budget:
-        variables = len(state["pool"].archive.points)
-        return Budget(self.max_evals, self.front_size, variables)
+        def is_turn_over(state: FrontState) -> jax.Array:
+            return ~self._is_exploring(state) & ~is_waiting(descents, state)
 
-    def _is_exploring(self, state: SearchState) -> jax.Array:
-        if not self.refines:
+        return [Loop([generation]), *descents, Loop([Computation(is_turn_over, self._change_turn)])]
+
+    def view(self, state: FrontState) -> View:
+        return View(state.offspring.number, front=state.pool.archive.first(self.front_size))
+
+    def resume(
+        self, problem: FlatProblem, earlier: Earlier, fresh: FrontState, mode: Mode
+    ) -> FrontState:
+        state: FrontState = earlier.state
+        if state.refining is None:
+            return state
+        scalar = state.refining.scalar
+        local = resume_descent(LOCAL_SOLVER, scalar_problem(problem), scalar.local, mode)
+        return state._replace(refining=state.refining._replace(scalar=scalar._replace(local=local)))
+
+    def _make_budget(self, state: FrontState) -> FrontBudget:
+        return FrontBudget(
+            self.max_evals, self.front_size, variables=len(state.pool.archive.points)
+        )
+
+    def _is_exploring(self, state: FrontState) -> jax.Array:
+        if state.refining is None:
             return jnp.asarray(True)
-        schedule: Schedule = state["schedule"]
-        has_time = (state["evals"] < schedule.end) | (state["scouts"].usable == 0)
-        is_filling = state["evals"] >= self._budget(state).start_of_filling
+        schedule = state.refining.schedule
+        has_time = (state.evals < schedule.end) | (state.scouts.usable == 0)
+        is_filling = state.evals >= self._make_budget(state).start_of_filling
         return ~schedule.is_refining & (has_time | is_filling)
 
-    def _count(self, state: SearchState) -> jax.Array:
-        """The size of the next generation. The last one takes what is left of the budget."""
-        given = 0 if self.x0 is None else self.x0.shape[1]
-        usual = jnp.maximum(self.max_evals // _LEAST_GENERATIONS, max(_LEAST_SIZE, given))
-        left = jnp.minimum(usual, self.max_evals - state["evals"])
-        return jnp.clip(left, 1, self.algorithm.size).astype(jnp.int32)
+    def _count(self, state: FrontState) -> jax.Array:
+        """Return the size of the next generation. The last one takes what is left of the budget."""
+        usual = jnp.maximum(self.max_evals // _LEAST_GENERATIONS, self.least_size)
+        left = jnp.minimum(usual, self.max_evals - state.evals)
+        return jnp.clip(left, 1, self.size).astype(jnp.int32)
 
     def _tell(
-        self, problem: FlatProblem, state: SearchState, values: Values, best: Best
-    ) -> SearchState:
-        last: Offspring = state["offspring"]
-        new = Archive.of(problem, last.points, values)
-        pool, scouts = state["pool"].merged(new), explorer.with_scouts(state["scouts"], new)
-        is_filling = best.evals >= self._budget(state).start_of_filling
+        self, problem: FlatProblem, state: FrontState, values: Values, best: Best
+    ) -> FrontState:
+        last, new = state.offspring, Archive.of(problem, state.offspring.points, values)
+        pool, scouts = state.pool.merged(new), explorer.with_scouts(state.scouts, new)
+        is_filling = best.evals >= self._make_budget(state).start_of_filling
         positions = explorer.children(problem.box, pool, scouts, is_filling, Draws(last.key))
         offspring = last.followed_by(problem.box, positions, scouts.usable > 0)
-        return state | {"offspring": offspring, "pool": pool, "scouts": scouts, "evals": best.evals}
+        return FrontState(offspring, pool, scouts, best.evals, state.refining)
 
-    def _next_turn(self, problem: FlatProblem, state: SearchState, best: Best) -> SearchState:
-        """The state with the round's next descent, or else with a turn of exploring."""
-        evals = best.evals.astype(float)
-        key = draws.successor(state["offspring"].key, _BRANCH_OF_TURNS)
-        follows_a_descent = state["schedule"].is_refining
-        state = state | select(
-            follows_a_descent, _after_a_descent(state, evals), self._new_round(state, evals)
+    def _change_turn(self, problem: FlatProblem, state: FrontState, best: Best) -> FrontState:
+        """Begin the round's next descent, or else a turn of exploring."""
+        assert state.refining is not None
+        evals, box, budget = best.evals.astype(float), problem.box, self._make_budget(state)
+        key = draws.successor(state.offspring.key, _BRANCH_OF_TURNS)
+        follows_a_descent = state.refining.schedule.is_refining
+        new_round = state.refining._replace(
+            refinement=Refinement.new(state.pool, self.front_size),
+            schedule=budget.refining(state.refining.schedule, evals),
         )
-        schedule, box, budget = state["schedule"], problem.box, self._budget(state)
+        learnt = _learn_from_descent(state.pool, state.refining, evals - state.evals)
+        pool, (scalar, round_, warm_start, schedule) = select(
+            follows_a_descent, learnt, (state.pool, new_round)
+        )
 
-        pool, round_ = state["pool"], state["refinement"]
-        sequel = refinement.sequel(box, pool, round_, state["outcome"])
+        sequel = refinement.sequel(box, pool, round_, scalar.outcome)
         has_sequel = follows_a_descent & sequel.target.exists
         may_restart = budget.may_restart(schedule, evals)
-        end = refinement.next_end(box, pool, state["scouts"], round_, may_restart, Draws(key))
+        end = refinement.next_end(box, pool, state.scouts, round_, may_restart, Draws(key))
         pool, target = refinement.next_target(box, pool, round_, self.front_size)
         round_ = first_of((has_sequel, sequel), (end.target.exists, end), otherwise=target)
 
         has_time = has_sequel | ~follows_a_descent | (evals < budget.end_of_refining(schedule))
         goes_on = round_.target.exists & has_time
-        changes = {
-            "offspring": state["offspring"]._replace(key=key),
+        scalar = _descend_to_target(problem, round_, warm_start)
+        schedule = select(goes_on, schedule, budget.exploring(schedule, evals))
+        return state._replace(
+            offspring=state.offspring._replace(key=key),
             # With no new point, a merge puts the pool in the order of its new grades.
-            "pool": when(~goes_on, lambda pool: pool.merged(Archive.empty(problem, 1)), pool),
-            "refinement": round_,
-            "schedule": select(goes_on, schedule, budget.exploring(schedule, evals)),
-            "evals": best.evals,
-        }
-        return state | changes | _descent_for(problem, round_, state["warm_start"], goes_on)
-
-    def _new_round(self, state: SearchState, evals: jax.Array) -> SearchState:
-        """The parts of the state for a new round. They are those that `_after_a_descent` gives."""
-        return {
-            "pool": state["pool"],
-            "refinement": Refinement.new(state["pool"], self.front_size),
-            "schedule": self._budget(state).refining(state["schedule"], evals),
-            "warm_start": state["warm_start"],
-        }
-
-    def front(self, state: SearchState) -> Archive:
-        return state["pool"].archive.first(self.front_size)
-
-    def generation_size(self, problem: FlatProblem) -> int:
-        return self.algorithm.size
-
-    def revisions(self) -> dict[str, int]:
-        parts = (
-            "offspring",
-            "pool",
-            "scouts",
-            "subproblem",
-            "outcome",
-            "refinement",
-            "schedule",
-            "frame",
-            "warm_start",
+            pool=when(~goes_on, lambda pool: pool.merged(Archive.empty(problem, 1)), pool),
+            evals=best.evals,
+            refining=Refining(select(goes_on, scalar, scalar.stop()), round_, warm_start, schedule),
         )
-        return descent_search.REVISIONS | dict.fromkeys(parts, 1)
-
-    def settings(self) -> dict[str, Any]:
-        return {"algorithm": description(self.algorithm), "refines": True}
-
-    def starting_points(self) -> Any:
-        return self.x0
-
-    @property
-    def ends_on_equalities(self) -> bool:
-        return True
-
-    @property
-    def follows_edges(self) -> bool:
-        return True
-
-    @property
-    def takes_any_budget(self) -> bool:
-        return True
-
-    def continued(
-        self, earlier: Search, saved: SearchState, fresh: SearchState, mode: Mode
-    ) -> SearchState:
-        if not self.refines:
-            return saved
-        return saved | {"descent": descent_search.resumed(saved["descent"], mode)}
-
-    def before_constraints(self) -> Search:
-        return self.replace(refines=False)
-
-    def start_after(self, problem: FlatProblem, key: Any, provisional: SearchState) -> SearchState:
-        return self.start(problem, key) | {
-            name: provisional[name] for name in ("offspring", "evals")
-        }
 
 
-def _after_a_descent(state: SearchState, evals: jax.Array) -> SearchState:
-    """The parts of the state that learn from a descent which has ended."""
-    round_, outcome = state["refinement"], state["outcome"]
+def _learn_from_descent(
+    pool: GradedArchive, refining: Refining, cost: jax.Array
+) -> tuple[GradedArchive, Refining]:
+    """Enter the best trial of a descent that has ended, and note its `cost` and its Hessian."""
+    round_, outcome = refining.refinement, refining.scalar.outcome
     # An end's first stage gives no warm start, since its Lagrangian is unlike the others'.
-    hands_over = ~round_.is_of(Kind.END) & (outcome.violation == 0)
-    return {
-        "pool": refinement.with_outcome(state["pool"], round_, outcome),
-        "refinement": round_,
-        "schedule": state["schedule"].after_a_descent(evals - state["evals"]),
-        "warm_start": select(hands_over, WarmStart.of(state["descent"].sqp), state["warm_start"]),
-    }
+    hands_over = ~round_.is_of(Purpose.END) & (outcome.violation == 0)
+    warm_start = select(hands_over, WarmStart.of(refining.scalar.sqp), refining.warm_start)
+    refining = refining._replace(
+        warm_start=warm_start, schedule=refining.schedule.after_a_descent(cost)
+    )
+    return refinement.with_outcome(pool, round_, outcome), refining
 
 
-def _descent_for(
-    problem: FlatProblem, round_: Refinement, warm_start: WarmStart, is_wanted: jax.Array
-) -> SearchState:
-    """The parts of the state for a descent to the round's target."""
+def _descend_to_target(
+    problem: FlatProblem, round_: Refinement, warm_start: WarmStart
+) -> ScalarDescent:
+    """Begin a descent to the round's target."""
     start, radius = round_.target.start(problem.box), round_.trust_radius(problem.box)
-    parts = subproblem.started(problem, round_.target.subproblem, start, radius)
-    sqp = warm_start.given_to(parts["descent"].sqp, ~round_.is_of(Kind.END))
-    descent = parts["descent"]._replace(sqp=sqp)
-    return parts | {"descent": select(is_wanted, descent, descent.to(Phase.DONE))}
+    new = begin_scalar_descent(problem, round_.target.subproblem, start, radius)
+    descent = new.local.descent._replace(
+        sqp=warm_start.given_to(new.sqp, ~round_.is_of(Purpose.END))
+    )
+    return new._replace(local=new.local._replace(descent=descent))

@@ -1,42 +1,43 @@
 """A scalar subproblem: minimise a weighted sum of the objectives, under a limit on each."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
+from jaxpso._core.feasibility import Quality, beats
 from jaxpso._core.kernels import add_rows
 from jaxpso._engine.archive import Archive
+from jaxpso._engine.embedding import Embedding
 from jaxpso._engine.requests import (
     Best,
     Computation,
     JacobianRequest,
     Loop,
     Mode,
-    Request,
-    SearchState,
     ValuesRequest,
 )
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.descent import search as descent_search
 from jaxpso._solvers.descent.frame import Frame
-from jaxpso._solvers.descent.settings import LocalSolver
+from jaxpso._solvers.descent.settings import SqpSettings
+from jaxpso._solvers.descent.solver import FramedDescent, SqpSolver
 from jaxpso._solvers.descent.state import Phase
 from jaxpso._solvers.fronts.default.warm_start import is_at_a_kink
+from jaxpso._solvers.local import DescentStart
 from jaxpso._solvers.sqp.margins import off_the_bounds
-from jaxpso.constraints._handler import lexicographic
+from jaxpso._solvers.sqp.state import Sqp
 
 # Each descent has its own subproblem, so none gives up for being worse than the run's best point.
-_LOCAL_SOLVER = LocalSolver(gives_up=False, starts_near_a_minimum=True)
+LOCAL_SOLVER = SqpSolver(SqpSettings(gives_up=False, starts_near_a_minimum=True))
 _MOST_ITERATIONS, _MOST_ITERATIONS_PER_VARIABLE = 60, 2  # Tuned.
 
 
-class Subproblem(NamedTuple):
+class Scalarisation(NamedTuple):
     """What a descent is to solve.
 
     Attributes:
@@ -76,7 +77,7 @@ def _slack() -> float:
     return Accuracy.improvement / 2
 
 
-class Outcome(NamedTuple):
+class BestTrial(NamedTuple):
     """A descent's best trial so far.
 
     Attributes:
@@ -96,82 +97,112 @@ def scalar_problem(problem: FlatProblem) -> FlatProblem:
     return limited.replace(constraints=dataclasses.replace(limited.constraints, objective=None))
 
 
-def started(
-    problem: FlatProblem, subproblem: Subproblem, point: jax.Array, trust_radius: Any
-) -> SearchState:
-    """The parts of a search's state for a descent on a subproblem. Integers stay as they are."""
+class ScalarDescent(NamedTuple):
+    """A descent on a subproblem, and its best trial so far."""
+
+    local: FramedDescent
+    subproblem: Scalarisation
+    outcome: BestTrial
+
+    @property
+    def sqp(self) -> Sqp:
+        """The descent's iterate, and its model."""
+        return self.local.descent.sqp
+
+    def stop(self) -> "ScalarDescent":
+        """Make the descent want nothing more."""
+        return self._replace(local=LOCAL_SOLVER.stop(self.local))
+
+
+def begin_scalar_descent(
+    problem: FlatProblem, subproblem: Scalarisation, point: jax.Array, trust_radius: ArrayLike
+) -> ScalarDescent:
+    """Begin a descent on a subproblem. The integer variables stay as they are."""
     frame = Frame(point, jnp.asarray(True))
     scaled = off_the_bounds(frame.scaled_box(problem.box), frame.scaled(problem.box, point))
-    options = {"trust_radius": trust_radius, "is_brief": True}
-    parts = descent_search.started(scalar_problem(problem), frame._replace(start=scaled), **options)
-    nothing = Outcome(Archive.empty(problem, 1), *jnp.full(2, jnp.inf, float))
-    return parts | {
-        "subproblem": subproblem._replace(is_exact=jnp.asarray(subproblem.is_exact)),
-        "outcome": nothing,
-    }
+    start = DescentStart(frame._replace(start=scaled), trust_radius, is_brief=True)
+    return ScalarDescent(
+        local=LOCAL_SOLVER.begin(scalar_problem(problem), start),
+        subproblem=subproblem._replace(is_exact=jnp.asarray(subproblem.is_exact)),
+        outcome=BestTrial(Archive.empty(problem, 1), *Quality.worst()),
+    )
 
 
-def descent_loop(problem: FlatProblem, mode: Mode) -> Loop:
-    """A descent's requests, which are answered with the problem's own values."""
-    loop = descent_search.descent_loop(scalar_problem(problem), _LOCAL_SOLVER, mode)
-    trial, *others = loop.requests
-    assert isinstance(trial, ValuesRequest)
-    own_trial = trial._replace(tell=functools.partial(_tell_trial, problem, trial))
-
-    def translated(request: Request) -> Request:
-        if isinstance(request, ValuesRequest):
-            return request._replace(tell=functools.partial(_tell, request))
-        if isinstance(request, JacobianRequest):
-            return request._replace(
-                after=own_trial, tell=functools.partial(_tell_jacobian, request)
-            )
-        assert isinstance(request, Computation)
-        return request._replace(compute=functools.partial(_plan, request))
-
-    return loop._replace(requests=[own_trial, *map(translated, others)])
+def list_scalar_loops(problem: FlatProblem, mode: Mode) -> list[Loop[ScalarDescent]]:
+    """List a descent's requests, which are answered with the problem's own values."""
+    loops = LOCAL_SOLVER.loops(scalar_problem(problem), mode)
+    return _Scalarising("local").wrap_loops(loops)
 
 
-def _unbeatable(best: Best) -> Best:
-    """A best point that no descent can beat, so that none polishes or tries other integers."""
+@dataclasses.dataclass(frozen=True)
+class _Scalarising(Embedding[ScalarDescent, FramedDescent]):
+    """Turns the problem's values into the subproblem's, and keeps the descent's best trial."""
+
+    def convert_problem(self, problem: FlatProblem, state: ScalarDescent) -> FlatProblem:
+        return scalar_problem(problem)
+
+    def tell(
+        self,
+        inner: ValuesRequest[FramedDescent],
+        problem: FlatProblem,
+        state: ScalarDescent,
+        values: Values,
+        best: Best,
+    ) -> ScalarDescent:
+        own = state.subproblem.values(values)
+        told = super().tell(inner, problem, state, own, _make_unbeatable(best))
+        if inner.move is None:  # These are finite differences, and not a trial.
+            return told
+
+        trial = Archive.of(problem, self.points(inner, problem, state), values)
+        beyond_limits = jnp.maximum(own.inequality[-problem.objectives :] - _slack() / 2, 0).sum()
+        violation = jnp.where(
+            trial.violation[0] < jnp.inf, trial.violation[0] + beyond_limits, jnp.inf
+        )
+        new, old = BestTrial(trial, violation, own.objective[0]), state.outcome
+        is_better = beats((new.violation, new.objective), (old.violation, old.objective))
+        return told._replace(outcome=select(is_better, new, old))
+
+    def tell_jacobian(
+        self,
+        inner: JacobianRequest[FramedDescent],
+        problem: FlatProblem,
+        state: ScalarDescent,
+        jacobian: Values,
+    ) -> ScalarDescent:
+        return super().tell_jacobian(inner, problem, state, state.subproblem.jacobian(jacobian))
+
+    def compute(
+        self,
+        inner: Computation[FramedDescent],
+        problem: FlatProblem,
+        state: ScalarDescent,
+        best: Best,
+    ) -> ScalarDescent:
+        planned = super().compute(inner, problem, state, _make_unbeatable(best))
+        was_planning = state.local.descent.is_in(Phase.PLAN_STEP)
+        is_new_step = was_planning & planned.local.descent.is_in(Phase.TRY_STEP)
+        most_iterations = _MOST_ITERATIONS + _MOST_ITERATIONS_PER_VARIABLE * len(
+            planned.sqp.hessian
+        )
+        ends = (is_new_step & _is_on_the_front(planned)) | (
+            planned.sqp.iterations >= most_iterations
+        )
+        return select(ends, planned.stop(), planned)
+
+
+def _make_unbeatable(best: Best) -> Best:
+    """Make a best point that no descent can beat, so that none polishes or tries other integers."""
     return best._replace(objective=jnp.full((), -jnp.inf, float), violation=jnp.zeros(()))
 
 
-def _tell(request: ValuesRequest, state: SearchState, values: Values, best: Best) -> SearchState:
-    return request.tell(state, state["subproblem"].values(values), _unbeatable(best))
-
-
-def _tell_jacobian(request: JacobianRequest, state: SearchState, jacobian: Values) -> SearchState:
-    return request.tell(state, state["subproblem"].jacobian(jacobian))
-
-
-def _tell_trial(
-    problem: FlatProblem, request: ValuesRequest, state: SearchState, values: Values, best: Best
-) -> SearchState:
-    """The state after a trial point, which becomes the `Outcome` if it is the best so far."""
-    trial = Archive.of(problem, request.points(state), values)
-    own = state["subproblem"].values(values)
-    beyond_limits = jnp.maximum(own.inequality[-problem.objectives :] - _slack() / 2, 0).sum()
-    violation = jnp.where(trial.violation[0] < jnp.inf, trial.violation[0] + beyond_limits, jnp.inf)
-    new, old = Outcome(trial, violation, own.objective[0]), state["outcome"]
-    is_better = lexicographic((new.violation, new.objective), (old.violation, old.objective))
-    outcome = select(is_better, new, old)
-    return _tell(request, state, values, best) | {"outcome": outcome}
-
-
-def _plan(request: Computation, state: SearchState, best: Best) -> SearchState:
-    """The descent's next step, unless that would bring its best trial no nearer to the front."""
-    planned = request.compute(state, _unbeatable(best))
-    descent, outcome = planned["descent"], state["outcome"]
-    is_new_step = state["descent"].is_in(Phase.PLAN_STEP) & descent.is_in(Phase.TRY_STEP)
-    sqp = descent.sqp
+def _is_on_the_front(state: ScalarDescent) -> jax.Array:
+    """Whether the step that a descent has planned would bring its best trial no nearer to that."""
+    sqp, outcome = state.sqp, state.outcome
     # The gradient of the Lagrangian must be small too, in case the Hessian is far too large.
     gradient = (sqp.hessian * (sqp.line.step / sqp.variable_scale)).sum(axis=1)
     expects_little = sqp.line.expected_decrease < Accuracy.improvement
     is_stationary = (gradient**2).sum() < Accuracy.next_to_a_bound
     gains_little = expects_little & (is_stationary | is_at_a_kink(sqp))
-    is_feasible = outcome.violation == 0
-    has_a_good_trial = is_feasible & (outcome.objective <= sqp.objective + Accuracy.improvement)
-    has_converged = is_new_step & gains_little & has_a_good_trial & ~state["subproblem"].is_exact
-    most_iterations = _MOST_ITERATIONS + _MOST_ITERATIONS_PER_VARIABLE * len(gradient)
-    ends = has_converged | (sqp.iterations >= most_iterations)
-    return planned | {"descent": select(ends, descent.to(Phase.DONE), descent)}
+    is_good = (outcome.violation == 0) & (outcome.objective <= sqp.objective + Accuracy.improvement)
+    return gains_little & is_good & ~state.subproblem.is_exact

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxpso._engine.dominance import distances_to_nearest
 from jaxpso._problem.box import Box
-from jaxpso._solvers.fronts.default.pool import Pool
-from jaxpso._solvers.fronts.default.subproblem import Subproblem
+from jaxpso._solvers.fronts.default.pool import GradedArchive
+from jaxpso._solvers.fronts.default.subproblem import Scalarisation
 
 # The limited objectives have this weight, so that a point within its limits is not dominated.
 _WEIGHT_IF_LIMITED = 1e-3
@@ -28,7 +28,7 @@ class Target(NamedTuple):
     """
 
     exists: Any
-    subproblem: Subproblem
+    subproblem: Scalarisation
     place: jax.Array
     parents: jax.Array
     share: jax.Array
@@ -36,7 +36,7 @@ class Target(NamedTuple):
     @classmethod
     def between(
         cls,
-        pool: Pool,
+        pool: GradedArchive,
         exists: Any,
         first: Any,
         second: Any,
@@ -53,7 +53,7 @@ class Target(NamedTuple):
         is_free = jnp.arange(len(ours)) == free
         weights = jnp.where(is_free, 1, _WEIGHT_IF_LIMITED)
         limits = jnp.where(is_free, jnp.inf, place)
-        subproblem = Subproblem(weights.astype(float), limits, *pool.scales, jnp.asarray(False))
+        subproblem = Scalarisation(weights.astype(float), limits, *pool.scales, jnp.asarray(False))
         parents = pool.archive.points[:, jnp.array([first, second])].T
         return cls(exists, subproblem, place, parents, jnp.asarray(share, float))
 
@@ -73,7 +73,7 @@ def distance_of_designs(box: Box, one: jax.Array, other: jax.Array) -> jax.Array
     return (abs(one - other) / box.unit(one)).max()
 
 
-def are_tried(pool: Pool, earlier: jax.Array, places: jax.Array, room: Any) -> jax.Array:
+def are_tried(pool: GradedArchive, earlier: jax.Array, places: jax.Array, room: Any) -> jax.Array:
     """Which scaled `places` are near an `earlier` target, in proportion to the `room` of each."""
     origin, unit = pool.scales
     scaled = (earlier - origin[:, None]) / unit[:, None]

@@ -17,7 +17,7 @@ from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.random.confidence import running_mean
 from jaxpso._solvers.random.descent import coordinates
-from jaxpso._solvers.random.descent.state import Descent, Phase
+from jaxpso._solvers.random.descent.state import StochasticPhase, StochasticState
 
 # The standard deviation of a close pair's offset.
 _CLOSE_OFFSET = 5e-3
@@ -45,15 +45,15 @@ class Pairs(NamedTuple):
         close, wide = jnp.arange(self.close), self.close + jnp.arange(self.wide)
         return jnp.concatenate([close, close, close, wide, wide])
 
-    def columns_needed(self, descent: Descent) -> jax.Array:
+    def columns_needed(self, descent: StochasticState) -> jax.Array:
         """How many leading columns to evaluate. The wide pairs serve only smoothed functions."""
         return (3 * self.close + 2 * self.wide * descent.is_smoothed.any()).astype(jnp.int32)
 
-    def points(self, box: Box, descent: Descent) -> jax.Array:
+    def points(self, box: Box, descent: StochasticState) -> jax.Array:
         """The points to evaluate, as columns."""
         return coordinates.points_at(box, jnp.hstack(self._blocks(box, descent)))
 
-    def _blocks(self, box: Box, descent: Descent) -> list[jax.Array]:
+    def _blocks(self, box: Box, descent: StochasticState) -> list[jax.Array]:
         """The positions of each of the five blocks."""
         random, here = Draws(descent.key), descent.position[:, None]
         units = coordinates.widths(box)[:, None] / math.sqrt(box.size)
@@ -66,7 +66,9 @@ class Pairs(NamedTuple):
         return [coordinates.clipped(box, block) for block in blocks]
 
     @in_full_precision
-    def tell(self, problem: FlatProblem, descent: Descent, rows: jax.Array) -> Descent:
+    def tell(
+        self, problem: FlatProblem, descent: StochasticState, rows: jax.Array
+    ) -> StochasticState:
         """The descent with the smoothed gradient, given a row of values for each function."""
         close, wide = self
         middle, ahead, behind, above, below = jnp.split(
@@ -90,7 +92,7 @@ class Pairs(NamedTuple):
         matters = descent.multipliers.lagrangian_weights(problem) != 0
         growth = jnp.where((is_too_narrow & matters).any(), _SMOOTHING_RATE, -_SMOOTHING_RATE)
         return descent._replace(
-            phase=jnp.int32(Phase.CENTRE),
+            phase=jnp.int32(StochasticPhase.CENTRE),
             gradient=gradient,
             noise=noise,
             smoothing=descent.smoothing * jnp.exp(growth),
@@ -98,7 +100,7 @@ class Pairs(NamedTuple):
         )
 
     def _smoothed_gradient(
-        self, problem: FlatProblem, descent: Descent, differences: jax.Array
+        self, problem: FlatProblem, descent: StochasticState, differences: jax.Array
     ) -> jax.Array:
         """The least-squares slope, in each variable alone, of the smoothed functions' part."""
         *_, upper_ends, lower_ends = self._blocks(problem.box, descent)
@@ -110,7 +112,7 @@ class Pairs(NamedTuple):
         return spans @ rises / jnp.where(squares > 0, squares, 1)
 
 
-def _is_lost(problem: FlatProblem, descent: Descent, differences: jax.Array) -> jax.Array:
+def _is_lost(problem: FlatProblem, descent: StochasticState, differences: jax.Array) -> jax.Array:
     """Whether some smoothed constraint is clearly violated, and no wide pair shows a slope."""
     is_flat_function = descent.is_smoothed * ~differences.any(axis=1)
     is_flat = abs(one_sided.of(problem, is_flat_function * 1.0)) > 0

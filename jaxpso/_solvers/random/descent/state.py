@@ -13,7 +13,7 @@ from jaxpso._solvers.random.validated import Stage
 _ROUGHNESS = 0.1
 
 
-class Phase(enum.IntEnum):
+class StochasticPhase(enum.IntEnum):
     """What the descent waits for."""
 
     CANDIDATES = 0  # Samples at the candidates for the starting point.
@@ -44,11 +44,11 @@ class Noise(NamedTuple):
         return self.kinks >= _ROUGHNESS * self.slopes
 
 
-class Descent(NamedTuple):
+class StochasticState(NamedTuple):
     """The state. Positions are on the search's scales.
 
     Attributes:
-        phase: a `Phase`.
+        phase: a `StochasticPhase`.
         key: the source of the step's random numbers.
         position: the iterate.
         average, averaged: the mean of the stage's last iterates, and how many are in that mean.

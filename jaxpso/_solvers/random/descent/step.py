@@ -14,7 +14,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.random import confidence
 from jaxpso._solvers.random.confidence import Moments, running_mean
 from jaxpso._solvers.random.descent import coordinates
-from jaxpso._solvers.random.descent.state import Descent, Phase
+from jaxpso._solvers.random.descent.state import StochasticPhase, StochasticState
 
 # The length of a step: at the start of the run, at its end, and at most.
 _FIRST_STEP, _LAST_STEP, _LONGEST_STEP = 0.1, 2e-4, 0.3
@@ -32,7 +32,7 @@ _MOST_SMOOTHING = 0.3
 _SHARE_NOT_AVERAGED = 0.3
 
 
-class Budget(NamedTuple):
+class StepBudget(NamedTuple):
     """The run's `max_evals`, and a step's `samples` at the iterate and its most `evals` in all."""
 
     max_evals: int
@@ -47,17 +47,21 @@ def adam() -> Any:
     return optax.scale_by_adam(_ADAM_BETA_1, _ADAM_BETA_2, eps=Accuracy.negligible)
 
 
-def with_samples(descent: Descent, rows: jax.Array) -> Descent:
+def with_samples(descent: StochasticState, rows: jax.Array) -> StochasticState:
     """The descent with the means and variances of a row of samples for each function."""
     moments, old = Moments.none(len(rows)).with_more(rows, rows.shape[1]), descent.noise
     variance = running_mean(old.variance, moments.deviation**2, _DECAY_OF_VARIANCE)
     variance = jnp.where(jnp.isfinite(variance), variance, old.variance)
     noise = old._replace(variance=variance, jumps=moments.jumps(old.jumps))
-    return descent._replace(phase=jnp.int32(Phase.GRADIENT), means=moments.mean, noise=noise)
+    return descent._replace(
+        phase=jnp.int32(StochasticPhase.GRADIENT), means=moments.mean, noise=noise
+    )
 
 
 @in_full_precision
-def stepped(problem: FlatProblem, budget: Budget, descent: Descent, exact: Any) -> Descent:
+def stepped(
+    problem: FlatProblem, budget: StepBudget, descent: StochasticState, exact: Any
+) -> StochasticState:
     """The descent after a step, given the `exact` part of the Lagrangian's gradient."""
     box, stage, progress = problem.box, descent.stage, descent.evals / budget.max_evals
     if_smoothed = max(_STEP_FACTOR_IF_SMOOTHED * math.sqrt(box.size / budget.samples), 1)
@@ -84,7 +88,7 @@ def stepped(problem: FlatProblem, budget: Budget, descent: Descent, exact: Any) 
     averaged = jnp.where(is_early, 1, descent.averaged + 1)
     is_safe = ~is_lost & (residuals <= 0).all()
     return descent._replace(
-        phase=jnp.int32(Phase.PAIRS),
+        phase=jnp.int32(StochasticPhase.PAIRS),
         key=draws.successor(descent.key),
         position=position,
         average=descent.average + (descent.position - descent.average) / averaged,

@@ -9,23 +9,20 @@ import numpy as np
 
 from jaxpso._black_box.entries import Entries
 from jaxpso._black_box.journal import Journal
-from jaxpso._core.layout import precision
-from jaxpso._diagnose.scales import Model
+from jaxpso._core.layout import enable_x64, precision
+from jaxpso._engine.batch import Extent
 from jaxpso._engine.fused_runs import refuse_if_asked_for
 from jaxpso._engine.plan import FUSED, Batching, Execution, devices_for
 from jaxpso._engine.recent import Recent
-from jaxpso._engine.run import Run, is_running, shapes_of
+from jaxpso._engine.run import Run, find_shapes, is_running
 from jaxpso._engine.segment import Chunk, CompiledSegment, FusedSegment
-from jaxpso._engine.stepper import PythonDriver
 from jaxpso._engine.task import Task
 from jaxpso._fused.nodes import Unsupported
-from jaxpso._jax import compat
+from jaxpso._jax import cluster
 from jaxpso._jax.cache import chosen_compiler
-from jaxpso._jobs import chunks, cluster
-from jaxpso._jobs.batch import Plan
+from jaxpso._jobs import chunks
 from jaxpso._jobs.runner import Runner
 from jaxpso._problem.traced import Traced
-from jaxpso._problem.values import Values
 
 # Long enough that Python's share is small, and short enough that Ctrl-C feels prompt.
 SEGMENT_SECONDS = 0.2
@@ -37,7 +34,6 @@ _MOST_WORK = 1e6
 _OVERRUN_ALLOWED = 1.5
 # If the functions take less than this share of a chunk's memory, fewer points at once save little.
 _MINOR_SHARE = 0.25
-_SAMPLE_POINTS = 8
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -49,10 +45,10 @@ class CompiledRunner(Runner):
     """A runner of compiled segments. Several threads may call `advance` at once."""
 
     def __init__(
-        self, task: Task, functions: Traced, key: jax.Array, plan: Plan, journal: Journal
+        self, task: Task, functions: Traced, key: jax.Array, extent: Extent, journal: Journal
     ) -> None:
-        self.task, self.devices = task, devices_for(task, plan.size, functions.work)
-        self._functions, self._key, self._plan, self._journal = functions, key, plan, journal
+        self.task, self.devices = task, devices_for(task, extent.size, functions.work)
+        self._functions, self._key, self._extent, self._journal = functions, key, extent, journal
         self._x64 = precision() == np.float64
         self._size = 0
         self._may_fuse = self.devices[0].platform == "cpu" and chosen_compiler() != "xla"
@@ -60,7 +56,7 @@ class CompiledRunner(Runner):
     def advance(self, indices: np.ndarray, runs: Run) -> Run:
         if not self.task.logs:
             return self._advance(indices, runs)
-        with compat.enable_x64(self._x64):
+        with enable_x64(self._x64):
             empty = Recent.empty(self.task, np, indices.shape)
         runs = self._advance(indices, runs._replace(recent=empty))
         recent: Recent = jax.device_get(runs.recent)
@@ -70,20 +66,9 @@ class CompiledRunner(Runner):
         points, values = np.hsplit(recent.rows[is_used], [self.task.problem.box.size])
         owners = np.repeat(indices.astype(int), counts)
         if len(owners):
-            numbers, seconds = recent.numbers[is_used], np.zeros(len(owners))
+            numbers, seconds = np.asarray(recent.numbers)[is_used], np.zeros(len(owners))
             self._journal.add(Entries(owners, numbers, points, values, {}, seconds))
         return runs._replace(recent=None)
-
-    def sample_points(self) -> np.ndarray:
-        driver = PythonDriver(self.task)
-        driver.start(jax.random.fold_in(self._key, 0))
-        return driver.points[:, -_SAMPLE_POINTS:]
-
-    def values(self, points: np.ndarray) -> Values:
-        return self._functions.call(points)
-
-    def model(self, point: np.ndarray, values: Values, run: int = 0) -> Model | None:
-        return None if self._functions.costs.has_effects else Model(self.values, 0)
 
     def compile(self, smaller: bool = False) -> int:
         if smaller:
@@ -128,10 +113,10 @@ class CompiledRunner(Runner):
     def _estimate_size(self) -> None:
         task, functions = self.task, self._functions
         devices = self.devices[:1] if self._may_fuse else self.devices
-        seeds = self._plan.runs or 1
-        data = sum(array.nbytes for array in self._plan.data(np.zeros(1, int)).values()) // seeds
+        seeds = self._extent.runs or 1
+        data = sum(array.nbytes for array in self._extent.data(np.zeros(1, int)).values()) // seeds
         size = chunks.chunk_size(
-            task, functions, self._plan.size, devices, jax.process_count(), data, self._may_fuse
+            task, functions, self._extent.size, devices, jax.process_count(), data, self._may_fuse
         )
         size = min(cluster.exchange(size))
         self._size = chunks.aligned(size, seeds, len(devices)) if data else size
@@ -154,15 +139,15 @@ class CompiledRunner(Runner):
         task, functions = self.task, self._functions
         devices = self.devices[:1] if self._may_fuse else self.devices
         count = max(n for n in range(1, len(devices) + 1) if size % n == 0)
-        runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), shapes_of(task))
-        self._runs_per_group = math.gcd(size // count, self._plan.runs or 1)
+        runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), find_shapes(task))
+        self._runs_per_group = math.gcd(size // count, self._extent.runs or 1)
         self._data_of_chunks: dict[int, Any] = {}
         indices, self._work = np.zeros(size, np.uint32), 1.0
-        example = Chunk(indices, self._data(indices), runs, self._plan.own_boxes(indices))
+        example = Chunk(indices, self._data(indices), runs, self._extent.own_boxes(indices))
         self._segment: FusedSegment | CompiledSegment
         if self._may_fuse:
             try:
-                self._segment = FusedSegment(task, functions, self._key, example, self._plan.size)
+                self._segment = FusedSegment(task, functions, self._key, example, self._extent.size)
             except Unsupported as reason:
                 refuse_if_asked_for(reason)
                 self._may_fuse = False
@@ -179,7 +164,7 @@ class CompiledRunner(Runner):
 
     def _data(self, indices: np.ndarray) -> dict[int, Any]:
         """A chunk's data, once for each group of runs that share an instance."""
-        return self._functions.converted(self._plan.data(indices[:: self._runs_per_group]))
+        return self._functions.converted(self._extent.data(indices[:: self._runs_per_group]))
 
     def _advance(self, indices: np.ndarray, runs: Run) -> Run:
         # Runs that are taken one after another share the segment's time.
@@ -187,12 +172,12 @@ class CompiledRunner(Runner):
         if self._execution.batching == Batching.IN_TURN:
             sharing = max(int(np.sum(np.asarray(runs.record.status) == 0)), 1)
         work, start = max(self._work / sharing, 1), time.perf_counter()
-        with compat.enable_x64(self._x64):  # The setting is local to a thread.
+        with enable_x64(self._x64):  # The setting is local to a thread.
             data = self._data_of_chunks.pop(indices[0], None) or self._segment.placed(
                 self._data(indices)
             )
-            seeds = self._plan.seeds(indices).astype(np.uint32)
-            boxes = self._plan.own_boxes(indices)
+            seeds = self._extent.seeds(indices).astype(np.uint32)
+            boxes = self._extent.own_boxes(indices)
             runs = self._segment(work, Chunk(seeds, data, runs, boxes))
         if goes_on := is_running(runs):
             self._data_of_chunks[indices[0]] = data

@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpso._jobs.batch import Batch, Snapshot, put, take
-
 T = TypeVar("T")
 
 _MOST_BYTES_AT_ONCE = 2**20
@@ -49,18 +47,3 @@ def on_first(action: Callable[[], T]) -> T:
     if error is not None:
         raise error
     return value
-
-
-def share_records(batch: Batch) -> None:
-    """Bring every process's records into every process's batch."""
-    if jax.process_count() > 1:
-        for rows, records in exchange((batch.own, take(batch.records, batch.own))):
-            put(batch.records, rows, records)
-
-
-def snapshot(batch: Batch) -> Snapshot:
-    """The whole batch, from every process."""
-    pieces = [piece for share in exchange(batch.searches()) for piece in share]
-    share_records(batch)
-    indices, searches = jax.tree.map(lambda *arrays: np.concatenate(arrays), *pieces)
-    return Snapshot(batch.records, *take((indices, searches), np.argsort(indices)))
