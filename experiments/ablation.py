@@ -16,6 +16,7 @@ from jaxpso._solvers.default.outer_approximation import OuterApproximation
 from jaxpso._solvers.default.scheduler import Scheduler
 from jaxpso._solvers.default.starts import Exchange, NearBest, OtherOption
 from jaxpso._solvers.descent.settings import SqpSettings
+from jaxpso._solvers.descent.solver import SqpSolver
 
 RUNS = 10
 
@@ -34,7 +35,7 @@ def _without_start(kind: type) -> dict[str, Any]:
     return {"_starts": tuple(each for each in jaxpso.hybrid()._starts if type(each) is not kind)}
 
 
-_NO_EXTRA_TRIALS = {"_local": SqpSettings(most_extra_trials=0)}
+_NO_EXTRA_TRIALS = {"_local": SqpSolver(SqpSettings(most_extra_trials=0))}
 
 # Each part, the fields of the solver without it, and the problems on which it should matter.
 PARTS: dict[str, tuple[dict[str, Any], list[str]]] = {
@@ -48,18 +49,21 @@ PARTS: dict[str, tuple[dict[str, Any], list[str]]] = {
         ["c10", "c16", "c25"],
     ),
     "the discount for gains": ({"_scheduler": Scheduler(discount=1)}, ["g02", "c10", "plateau"]),
-    "abandoning slow descents": ({"_local": SqpSettings(gives_up=False)}, ["g02", "rc48", "rc49"]),
+    "abandoning slow descents": (
+        {"_local": SqpSolver(SqpSettings(gives_up=False))},
+        ["g02", "rc48", "rc49"],
+    ),
     "extra trials in a line search": (_NO_EXTRA_TRIALS, ["rosenbrock", "c02", "rc48"]),
     "extra trials, in a single basin": (_NO_EXTRA_TRIALS, ["c01", "c05", "g19"]),
     "the small first Hessian": (
-        {"_local": SqpSettings(variables_at_full_curvature=np.inf)},
+        {"_local": SqpSolver(SqpSettings(variables_at_full_curvature=np.inf))},
         ["rosenbrock", "rc48"],
     ),
     "the outer approximation": (_without_start(OuterApproximation), ["assignment"]),
     "the annealing": (_with_explorer("annealing"), ["round trip"]),
     "starts with another option": (_without_start(OtherOption), ["catalogue"]),
     "exchanges of rows": (_without_start(Exchange), ["circles"]),
-    "null steps": ({"_local": SqpSettings(null_steps_per_variable=0)}, ["battery"]),
+    "null steps": ({"_local": SqpSolver(SqpSettings(null_steps_per_variable=0))}, ["battery"]),
 }
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 import jaxpso
-from jaxpso._results.thinning import undominated
+from jaxpso._results.indicators import keep_undominated
 
 FILES = {"truss2d": "two_bar_truss.py", "welded_beam": "stiff_welded_beam.py"}
 _PROBLEMS = Path(__file__).parent.parent / "problems"
@@ -57,7 +57,7 @@ def _osy_front() -> np.ndarray:
         ([0, 2, 1, 0, 1, 0], [1, 1, 1, 0, 1, 0]),
     ]
     x = np.vstack([start + _STEPS[:, None] * np.subtract(end, start) for start, end in ends])
-    return undominated(get_problem("osy").evaluate(x, return_values_of=["F"]))
+    return keep_undominated(get_problem("osy").evaluate(x, return_values_of=["F"]))
 
 
 def _from_a_curve(curve: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

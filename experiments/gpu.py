@@ -9,11 +9,10 @@ import numpy as np
 
 import jaxpso
 from experiments import t4
-from jaxpso._engine.plan import Execution
+from jaxpso._engine.plan import Plan
 from jaxpso._engine.run import find_shapes
 from jaxpso._engine.segment import Chunk, segment
-from jaxpso._jobs.setup import make_draft
-from jaxpso._problem.prepare import prepare
+from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
 from jaxpso._solvers.catalogue import PARTICLE_SWARMS
 
 RUNS = 1024
@@ -22,15 +21,17 @@ RUNS = 1024
 def of_minimize(device: Any, name: str) -> Any:
     """One segment of `minimize`, for an algorithm on g07."""
     problem = jaxpso.suites.get("g07")
-    flat, functions = prepare(problem)
-    task = make_draft(problem, PARTICLE_SWARMS[name](), None).task(flat.constraints)
+    functions = prepare_functions(problem)
+    task = read_setup(problem, PARTICLE_SWARMS[name](), RunOptions()).make_task(
+        functions.constraints
+    )
     runs = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((RUNS, *a.shape), a.dtype), find_shapes(task)
     )
     arguments = task, functions, jax.random.key(0), np.float32(1)
     chunk = Chunk(np.zeros(RUNS, np.uint32), {}, runs)
-    execution = Execution.of(task, functions, "gpu", RUNS)
-    return t4.compiled(device, functools.partial(segment, execution=execution), *arguments, chunk)
+    plan = Plan.for_xla(task, functions, "gpu", RUNS)
+    return t4.compiled(device, functools.partial(segment, plan=plan), *arguments, chunk)
 
 
 def of_solve(device: Any, name: str) -> Any:

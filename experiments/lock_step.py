@@ -18,11 +18,10 @@ import jaxpso
 from experiments import t4
 from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Inline
-from jaxpso._engine.plan import Execution, Horizon
+from jaxpso._engine.plan import Horizon, Plan
 from jaxpso._engine.run import begin
 from jaxpso._jax import control_flow, jaxprs
-from jaxpso._jobs.setup import make_draft
-from jaxpso._problem.prepare import prepare
+from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
 
 RUNS = 64
 
@@ -98,12 +97,12 @@ def measure(name: str, device: Any) -> list[Any]:
     """A problem's row."""
     problem, keys = jaxpso.suites.get(name), jax.random.split(jax.random.key(0), RUNS)
 
-    flat, functions = prepare(problem)
-    task = make_draft(problem, None, None).task(flat.constraints)
+    functions = prepare_functions(problem)
+    task = read_setup(problem, None, RunOptions()).make_task(functions.constraints)
 
     def solve(platform: str, key: jax.Array) -> jax.Array:
-        execution = Execution.of_whole_runs(task, functions, platform, RUNS, Horizon.of(task))
-        run = loop.advance(task, Inline(task, functions), execution, begin(task, key))
+        plan = Plan.for_xla(task, functions, platform, RUNS, Horizon.of(task))
+        run = loop.advance(task, Inline(task, functions), plan, begin(task, key))
         return run.record.values.objective
 
     on_cpu, on_gpu = (functools.partial(solve, platform) for platform in ("cpu", "gpu"))

@@ -14,6 +14,7 @@ import jaxpso
 from jaxpso._core.layout import enable_x64
 from jaxpso._jax import dtypes
 from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
+from jaxpso._problem.prepare import flatten_problem
 
 ROOT = Path(__file__).parent.parent
 SWARMS = ["pso", "psoepc", "micro_pso", "multistage_pso", "ipso", "deps"]
@@ -88,3 +89,9 @@ def made_result(fun, violation=0.0, **fields):
         "equality_tol": 1e-4 * count,
     }
     return jaxpso.Result(**defaults | fields)
+
+
+def flat_and_traced(problem):
+    """A problem as a search sees it, and its functions."""
+    functions = prepare_functions(problem)
+    return flatten_problem(problem, functions), functions

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxpso._black_box.failures import unmasked
 from jaxpso._core.key_order import KeyOrder, as_ordered
 from jaxpso._core.layout import is_array, label
+from jaxpso._problem.values import unmasked
 
 FlatAux: TypeAlias = dict[str, np.ndarray]
 """Each leaf by its path, with a leading axis over some evaluations.

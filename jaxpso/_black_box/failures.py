@@ -9,23 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.key_order import map_in_order
 from jaxpso._core.layout import Layout
 from jaxpso._problem import objectives
 from jaxpso._problem.values import ValueLayouts, Values
 
 _KINDS = "inequality", "equality"
 _NOTHING, _SCALAR = Layout.of(None), Layout.of(0.0)
-
-
-def unmasked(tree: Any) -> Any:
-    """The tree, with NaN in place of every masked value, which NumPy would read as a number."""
-
-    def filled(leaf: Any) -> Any:
-        has_masked_numbers = np.ma.is_masked(leaf) and leaf.dtype.kind in "iuf"
-        return leaf.astype(float).filled(np.nan) if has_masked_numbers else leaf
-
-    return map_in_order(filled, tree)
 
 
 def _is_bare(layout: Layout, rows: Any, objective: Any) -> bool:

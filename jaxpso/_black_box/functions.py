@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._black_box.failures import unmasked
 from jaxpso._core import checks
 from jaxpso._core.key_order import map_in_order
 from jaxpso._core.layout import Layout, array_module, is_array
@@ -17,7 +16,7 @@ from jaxpso._core.part import Part, static
 from jaxpso._problem import mistakes
 from jaxpso._problem.instances import with_data
 from jaxpso._problem.problem import Calling, Problem
-from jaxpso._problem.values import Evaluation, ValueLayouts, flatten_evaluation
+from jaxpso._problem.values import Evaluation, ValueLayouts, Values, flatten_evaluation, unmasked
 from jaxpso._problem.variables.tree import as_in_python, values_of, with_whole_integers
 
 
@@ -89,13 +88,13 @@ def flat_rows(
     `count` is the number of points, or `None` for a single one with no leading axis. As a fast
     path, floats that already have the `known` layouts skip the checks.
     """
-    leaves, structure = jax.tree.flatten(evaluation[:])
+    leaves, structure = jax.tree.flatten(evaluation[:3])
     if known and (structure, list(map(shape_of_floats, leaves))) == _expected(known, count):
         columns = [np.asarray(leaf).reshape(count or 1, -1) for leaf in leaves]
         return np.concatenate(columns, axis=1), known
     if count is None:
         values, constraints = flatten_evaluation(
-            Evaluation(*unmasked(evaluation[:])), (), for_a_front
+            Evaluation(*unmasked(evaluation[:3])), (), for_a_front
         )
         return np.hstack(values)[None], constraints
     values, constraints = flatten_evaluation(as_batches(evaluation), (count,), for_a_front)
@@ -145,7 +144,7 @@ def as_batches(evaluation: Evaluation) -> Evaluation:
         except ValueError:
             raise ValueError(f"{kind} is ragged: its rows differ in length") from None
 
-    arrays = map(convert, evaluation._fields, unmasked(evaluation[:]))
+    arrays = map(convert, Values._fields, unmasked(evaluation[:3]))
     return Evaluation(*arrays, aux=evaluation.aux)  # type: ignore[misc]
 
 

@@ -9,14 +9,14 @@ import sys
 import threading
 import time
 import uuid
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, NamedTuple, Protocol, cast
 
 import cloudpickle
 import numpy as np
 
 from jaxpso._black_box import worker
-from jaxpso._black_box.functions import BlackBox
 from jaxpso._black_box.modules import pickle_with_modules
 from jaxpso._jax import dtypes
 
@@ -25,6 +25,23 @@ Returned = tuple[list[Any] | None, float]
 
 # The seconds by which the system's record of when a process began may be early.
 _SLACK_OF_CLOCKS = 600
+
+
+class Callables(Protocol):
+    """What a worker is to call: `each` of some functions, with the `arguments` after its input."""
+
+    @property
+    def each(self) -> list[Callable[..., Any]]:
+        """The functions."""
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """What they all take."""
+
+
+class _OneFunction(NamedTuple):
+    each: list[Callable[..., Any]]
+    arguments: tuple[Any, ...] = ()
 
 
 class _Worker:
@@ -125,14 +142,23 @@ class Pool:
         self._lock, self._is_closed = threading.Lock(), False
         self._every: set[_Worker] = set()
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
-        self._pickled: dict[int, tuple[BlackBox, bytes]] = {}
+        self._pickled: dict[int, tuple[Callables, bytes]] = {}
         self._most_pickled = 2 * workers
 
-    def submit(self, functions: BlackBox, inputs: list[Any]) -> Future[Returned]:
+    def submit(self, functions: Callables, inputs: list[Any]) -> Future[Returned]:
         """Begin a call, or queue it."""
         return self._threads.submit(self._call, self._as_message(functions), inputs)
 
-    def _as_message(self, functions: BlackBox) -> bytes:
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Call a function on each item, as the built-in `map` would."""
+        callables = _OneFunction([function])
+        futures = [self.submit(callables, [(item,)]) for item in items]
+        outputs = [future.result()[0] for future in futures]
+        if any(each is None for each in outputs):
+            raise RuntimeError("workers: a process ended in the middle of a call")
+        return [each[0] for each in outputs if each]
+
+    def _as_message(self, functions: Callables) -> bytes:
         """The functions and their `args`, which are pickled once for each instance."""
         if id(functions) not in self._pickled:
             try:

@@ -15,7 +15,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._black_box.failures import unmasked
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.layout import precision
@@ -23,7 +22,7 @@ from jaxpso._jax import dtypes
 from jaxpso._jax.cache import Cache
 from jaxpso._problem import mistakes
 from jaxpso._problem.box import Box
-from jaxpso._problem.values import checked_numbers
+from jaxpso._problem.values import checked_numbers, unmasked
 
 # A repaired point stays this many finite-difference steps inside the boundary.
 _STEPS_IN_A_MARGIN = 3

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
 
 from jaxpso._cli import commands, pictures
 from jaxpso._cli.arguments import parse
@@ -81,7 +82,7 @@ def _set_up_compilation_cache() -> None:
     settings = jax.config.values
     if settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpso"
+            cache = platformdirs.user_cache_path("jaxpso", appauthor=False)
             cache.mkdir(parents=True, exist_ok=True, mode=0o700)
             if os.access(cache, os.W_OK) and files.is_private(cache):
                 jax.config.update("jax_compilation_cache_dir", str(cache))

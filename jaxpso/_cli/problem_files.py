@@ -1,6 +1,5 @@
 """Finding the problem that a word on the command line stands for."""
 
-import codecs
 import importlib.util
 import os
 import sys
@@ -37,7 +36,7 @@ def find_problem(
         free = Path(other.origin or "").resolve() == path.resolve()
     module = types.ModuleType(path.stem if free else "_jaxpso_problem")
     module.__file__ = str(path.absolute())
-    code = compile(_source(path), str(path), "exec", dont_inherit=True)
+    code = compile(_read_source(path), str(path), "exec", dont_inherit=True)
     # As for a script: it has no arguments, its neighbours can be imported, and dataclasses can find
     # their module.
     sys.argv = [str(path)]
@@ -51,14 +50,8 @@ def find_problem(
     return problem if problem.name else problem.replace(name=path.stem)
 
 
-def _source(path: Path) -> str:
-    data = path.read_bytes()
+def _read_source(path: Path) -> str:
     try:
-        # Python itself refuses UTF-16, which is what Windows PowerShell's `>` writes.
-        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return data.decode("utf-16")
-        if b"\0" not in data:
-            return importlib.util.decode_source(data)
+        return importlib.util.decode_source(path.read_bytes())
     except (SyntaxError, UnicodeDecodeError):
-        pass
-    raise ValueError(f"{path} is not UTF-8 text: save it as UTF-8")
+        raise ValueError(f"{path} is not UTF-8 text: save it as UTF-8") from None

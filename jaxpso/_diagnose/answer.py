@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
+from jaxpso._core.feasibility import find_best
 from jaxpso._core.layout import precision
 from jaxpso._core.warn import after_the_search
 from jaxpso._diagnose.plain_calls import disagreement
@@ -16,12 +17,11 @@ from jaxpso._engine.status import Status
 from jaxpso._jax import compat, silent_faults
 from jaxpso._jax.on_host import call_on_host
 from jaxpso._jax.program import Trace
-from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.instances import InstanceData, with_data
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
-from jaxpso._problem.prepare import read_tolerances
+from jaxpso._problem.prepare import flatten_problem
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
@@ -48,7 +48,7 @@ def check_result(
 
     Under a transformation no error can depend on the answer, so a wrong run is marked as failed.
     """
-    flat = FlatProblem.of(Box.of(problem), read_tolerances(problem), functions.constraints)
+    flat = flatten_problem(problem, functions)
     is_traced = checks.traced((problem, functions, result)) or compat.is_under_a_transformation()
     can_be_called = not (is_traced or problem.random or functions.costs.has_effects)
     with after_the_search(lambda: result):
@@ -141,9 +141,7 @@ def _best_of_instance(result: Result | Front, row: int, count: int) -> tuple[Any
     """The index of the best point of instance `row`. A front's is best in its first objective."""
     first = result._objectives[..., 0] if isinstance(result, Front) else result.fun
     fun, violation = (a.reshape(count, -1) for a in (first, result.violation))
-    return np.unravel_index(
-        row * fun.shape[1] + np.lexsort((fun[row], violation[row]))[0], first.shape
-    )
+    return np.unravel_index(row * fun.shape[1] + find_best(violation[row], fun[row]), first.shape)
 
 
 def _at(flat: FlatProblem, result: Result | Front, index: Any) -> tuple[np.ndarray, Values]:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.kernels import stored
-from jaxpso._core.layout import precision
+from jaxpso._core.layout import Array, precision
+from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._engine.task import Task
 from jaxpso._fused.linking import call_apart
 from jaxpso._jax.cache import Cache
@@ -48,6 +49,12 @@ def work_of(functions: Traced) -> float:
     return _OPAQUE_WORK if functions.costs.is_opaque else functions.work
 
 
+def call_functions(functions: Traced, points: Array) -> Values:
+    """Evaluate traced functions at some columns, from Python."""
+    cache = Cache(functions.with_memory_limit(), points, fuses=should_fuse_functions(functions))
+    return cache.call(Traced.at_columns)
+
+
 def has_derivatives(task: Task, functions: Traced) -> bool:
     """Whether JAX can differentiate the functions in a way that the task's search can use."""
     if task.facts.is_generational:
@@ -58,7 +65,9 @@ def has_derivatives(task: Task, functions: Traced) -> bool:
         return bool(find(functions.__call__, task.problem.box.size))
 
     # The cache would keep large data alive.
-    return Cache(functions).remember((find,), try_it) if functions.are_for_fusing else try_it()
+    return (
+        Cache(functions).remember((find,), try_it) if should_fuse_functions(functions) else try_it()
+    )
 
 
 class Inline:

@@ -1,5 +1,6 @@
 """Runs as fused code: one program for a run, which is launched for each member of a batch."""
 
+import contextlib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxpso._core.layout import precision
 from jaxpso._engine.evaluator import Inline, Link, Linked, has_derivatives, work_of
-from jaxpso._engine.plan import should_fuse_search
+from jaxpso._engine.plan import should_fuse_functions, should_fuse_search
 from jaxpso._engine.run import make_cache
 from jaxpso._engine.task import Task
 from jaxpso._fused.custom_call import call_from_xla
@@ -16,7 +17,7 @@ from jaxpso._fused.nodes import Unsupported
 from jaxpso._fused.program import Callee, Launch
 from jaxpso._fused.python_function import PythonFunction
 from jaxpso._fused.translate import array_type
-from jaxpso._jax.cache import Cache, as_words, chosen_compiler
+from jaxpso._jax.cache import Cache, as_words
 from jaxpso._problem.traced import Traced
 
 Drive = Callable[..., Any]
@@ -29,8 +30,8 @@ class FusedRuns:
     Args:
         drive: that function, which is defined at the top of a module.
         task, functions, example: like those of one run. Only their types count.
-        varied: the places of the leaves of `args` that differ between runs. It is `None` if the
-            program must not call XLA.
+        may_call_xla: whether XLA may evaluate functions that cannot be fused, by way of Python.
+        varied: the places of the leaves of `args` that differ between runs.
 
     Attributes:
         scratch_bytes: the memory that each thread needs.
@@ -44,7 +45,8 @@ class FusedRuns:
         task: Task,
         functions: Traced,
         example: tuple[Any, ...],
-        varied: Collection[int] | None,
+        may_call_xla: bool = False,
+        varied: Collection[int] = (),
     ) -> None:
         if not should_fuse_search(task):
             raise Unsupported("a search on large arrays")
@@ -56,9 +58,9 @@ class FusedRuns:
             _refuse_if_large(functions)
             self._fused = Cache(task, functions).fuse(_drive_inline, *example, drive=drive)
         else:
-            if varied is None:  # A refusal should come before the wait for the solver to compile.
+            if not may_call_xla:  # A refusal should come before the wait for the solver to compile.
                 column = jax.ShapeDtypeStruct((task.problem.box.size, 1), precision())
-                _compile_link(Link("values", (column, None, None)), functions, None)
+                _fuse_link(Link("values", (column, None, None)), functions)
             task, self._work = _anonymise(task), precision().type(work_of(functions))
             self._fused = make_cache(task).fuse(
                 _drive_linked,
@@ -69,7 +71,12 @@ class FusedRuns:
                 is_eager=_is_dear_to_repeat(functions),
             )
             links = self._fused.program.compiled.links
-            self._callees = [_compile_link(each, functions, varied) for each in links]
+            self._callees = [
+                _compile_link(each, functions, varied)
+                if may_call_xla
+                else _fuse_link(each, functions)
+                for each in links
+            ]
         self.calls_python = any(p.calls_python for p in (self._fused.program, *self._callees))
         self._shared = [array_type(jax.typeof(leaf)) for leaf in jax.tree.leaves(functions)]
         self.uses_xla = any(isinstance(each, PythonFunction) for each in self._callees)
@@ -102,21 +109,15 @@ class FusedRuns:
         return self._fused.rebuild(call_from_xla(launch, arrays))
 
 
-def refuse_if_asked_for(reason: Unsupported) -> None:
-    """Before XLA takes a job over, raise an error if the user has asked for fused code."""
-    if chosen_compiler() == "fused":
-        raise NotImplementedError(f"JAXPSO_COMPILER=fused, but that has no rule for {reason}")
-
-
 def _refuse_if_large(functions: Traced) -> None:
-    if not functions.are_for_fusing:
+    if not should_fuse_functions(functions):
         raise Unsupported("functions of large arrays")
 
 
 def _is_dear_to_repeat(functions: Traced) -> bool:
     """Whether a second call would repeat a side effect, a simulation, or work on large arrays."""
     costs = functions.costs
-    return costs.has_effects or costs.needs_a_callback or not functions.are_for_fusing
+    return costs.has_effects or costs.needs_a_callback or not should_fuse_functions(functions)
 
 
 def _anonymise(task: Task) -> Task:
@@ -134,18 +135,19 @@ def _drive_linked(
     return drive(task, Linked(task.problem.constraints, is_exact, work, is_eager), *arguments)
 
 
-def _compile_link(link: Link, functions: Traced, varied: Collection[int] | None) -> Callee:
-    """What answers a link: fused code if it can, and otherwise XLA, by way of Python."""
-    cache = Cache(functions)
-    try:
-        _refuse_if_large(functions)
-        return cache.fuse(link.function, *link.inputs, shares=True).program
-    except Unsupported:
-        if varied is None:
-            raise
+def _fuse_link(link: Link, functions: Traced) -> Callee:
+    """Compile a link's function as fused code. It may raise `Unsupported`."""
+    _refuse_if_large(functions)
+    return Cache(functions).fuse(link.function, *link.inputs, shares=True).program
+
+
+def _compile_link(link: Link, functions: Traced, varied: Collection[int]) -> Callee:
+    """Compile a link's function: as fused code if it can be, and otherwise by XLA."""
+    with contextlib.suppress(Unsupported):
+        return _fuse_link(link, functions)
     marks = functions.replace(args={place: place in varied for place in functions.args})
     places = [at for at, leaf in enumerate(jax.tree.leaves(marks)) if leaf is True]
-    return _call_xla(cache, link, places)
+    return _call_xla(Cache(functions), link, places)
 
 
 def _call_xla(cache: Cache, link: Link, varied: Sequence[int]) -> PythonFunction:

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxpso._core.batching import batch_count, batch_max, select
 from jaxpso._engine.evaluator import Evaluator, Inline
-from jaxpso._engine.plan import Batching, Execution
+from jaxpso._engine.plan import Batching, Plan
 from jaxpso._engine.requests import Computation, JacobianRequest, Loop, Mode, Request, ValuesRequest
 from jaxpso._engine.run import AnyRequest, Run, compute, tell, tell_jacobian
 from jaxpso._engine.task import Task
-from jaxpso._jax.invariants import hoisted
+from jaxpso._jax.invariants import hoist_invariants
 from jaxpso._problem.traced import Traced
 
 # Roughly the solver's own operations in a generation, and in a local solver's subproblem.
@@ -130,7 +130,7 @@ def _repeat_rounds(once: Callable[[Run], Run], count: int, run: Run) -> Run:
     Each key is carried as two scalars. Its words depend on each other, so XLA could not update one
     array of both in place, and would copy it in every round.
     """
-    structure, once = jax.tree.structure(run), hoisted(once, run)
+    structure, once = jax.tree.structure(run), hoist_invariants(once, run)
 
     def split_keys(run: Run) -> list[Any]:
         leaves = jax.tree.leaves(run)
@@ -167,17 +167,17 @@ def advance_one_round(task: Task, functions: Traced, run: Run) -> Run:
 
 
 def advance_run(
-    task: Task, evaluator: Evaluator, execution: Execution, run: Run, work: Any = math.inf
+    task: Task, evaluator: Evaluator, plan: Plan, run: Run, work: Any = math.inf
 ) -> Run:
     """Advance a run until it stops, or by about `work` generations of computing.
 
     How a run is cut into such calls, and what shares its batch, changes nothing in it.
     """
-    driver = _Driver(task, evaluator, execution.batching == Batching.LOCK_STEP)
+    driver = _Driver(task, evaluator, plan.batching == Batching.LOCK_STEP)
     carry = _Carry(run, jnp.asarray(work, float))
-    if execution.batching == Batching.LOCK_STEP:
-        return _advance_in_lock_step(driver, carry, execution.rounds_per_check)
-    return _advance(driver, carry, execution.rounds_per_check)
+    if plan.batching == Batching.LOCK_STEP:
+        return _advance_in_lock_step(driver, carry, plan.rounds_per_check)
+    return _advance(driver, carry, plan.rounds_per_check)
 
 
 def _repeat_while(

@@ -1,4 +1,4 @@
-"""How a job runs: its devices, its batching, how often it tests for a stop, and its compilation.
+"""The plan of a job: its devices, its compiler, and how its runs are batched.
 
 It is decided here, once for each job, and from the job's sizes alone. So the same call always gives
 the same bits.
@@ -10,11 +10,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpso._core import machine
 from jaxpso._core.layout import precision
+from jaxpso._core.machine import Device
 from jaxpso._engine.run import Run, find_shapes
 from jaxpso._engine.task import Task
+from jaxpso._fused.nodes import Unsupported
 from jaxpso._jax.cache import chosen_compiler
 from jaxpso._problem.traced import Traced
 
@@ -39,6 +42,9 @@ _WORK_PER_ROW = 30
 # XLA spreads a large array over the cores, and factorises a large matrix faster. So fused code is
 # for a state of at most so many bytes, none of whose matrices has more rows and columns than this.
 _MOST_BYTES_OF_STATE, _LARGEST_MATRIX = 2**24, 320
+# XLA spreads a large array over the cores, and has faster products of large matrices. So fused code
+# is for functions whose largest array for one point, and whose data, have at most so many bytes.
+_MOST_BYTES_TO_FUSE, _MOST_BYTES_OF_DATA_TO_FUSE = 2**19, 2**22
 # Fused code calls XLA by way of Python, which takes as long as so much work. Over more evaluations
 # than this, those calls take longer than XLA would to compile and run the search too.
 _WORK_OF_A_CALL, _MOST_EVALS_BY_WAY_OF_PYTHON = 1e5, 1_500_000
@@ -70,58 +76,92 @@ class Horizon(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Execution:
+class Plan:
     """How a job runs.
 
     Attributes:
         batching: how its runs share a device.
         rounds_per_check: the rounds of a loop between two checks of whether to stop.
+        compiler: `"fused"` or `"xla"`.
+        devices: those that a batch of `minimize` may use. Inside a user's own program there are
+            none, since that program decides.
     """
 
     batching: Batching
     rounds_per_check: int = 1
+    compiler: str = "xla"
+    devices: tuple[Device, ...] = ()
 
     @classmethod
-    def of(cls, task: Task, functions: Traced, platform: str, chunk: int) -> "Execution":
-        """For a job under XLA, `chunk` of whose runs are on a device at a time."""
-        return cls._on(platform, task, functions, chunk, Horizon.of(task))
+    def for_batch(cls, task: Task, functions: Traced, runs: int, may_fuse: bool = True) -> "Plan":
+        """Choose the devices and the compiler for `minimize`. Under XLA, `fit_chunk` must follow."""
+        devices = tuple(choose_devices(task, runs, functions.work))
+        if may_fuse and can_fuse_on(devices[0].platform):
+            return dataclasses.replace(FUSED, devices=devices[:1])
+        return cls(Batching.TOGETHER, devices=devices)
+
+    def fit_chunk(self, task: Task, functions: Traced, size: int) -> "Plan":
+        """Choose XLA's batching for chunks of this size, and the devices that divide one evenly."""
+        count = max(n for n in range(1, len(self.devices) + 1) if size % n == 0)
+        plan = Plan.for_xla(task, functions, self.devices[0].platform, size // count)
+        return dataclasses.replace(plan, devices=self.devices[:count])
 
     @classmethod
-    def of_whole_runs(
-        cls, task: Task, functions: Traced, platform: str, chunk: int, limits: Horizon
-    ) -> "Execution":
-        """For runs inside a user's own program, `chunk` of them at a time."""
-        execution = cls._on(platform, task, functions, chunk, limits)
+    def for_xla(
+        cls, task: Task, functions: Traced, platform: str, chunk: int, whole: Horizon | None = None
+    ) -> "Plan":
+        """Choose the batching for `chunk` runs on one device.
+
+        Runs that are made in one piece, as those of `solve` are, come with their `whole` horizon.
+        """
+        plan = _plan_batching(task, functions, platform, chunk, whole or Horizon.of(task))
         has_known_length = task.facts.is_generational and not task.values_requests[0].count
-        if limits.may_stop_early or not has_known_length:
-            return execution
+        if whole is None or whole.may_stop_early or not has_known_length:
+            return plan
         return dataclasses.replace(
-            execution, rounds_per_check=limits.max_evals // task.facts.generation_size
+            plan, rounds_per_check=whole.max_evals // task.facts.generation_size
         )
 
-    @classmethod
-    def _on(
-        cls, platform: str, task: Task, functions: Traced, chunk: int, limits: Horizon
-    ) -> "Execution":
-        if platform == "cpu":
-            return cls(_batching_on_a_cpu(task))
-        work = _most_work(functions)
-        affordable = max(int(ACCELERATOR_WORK / (chunk * task.facts.generation_size * work)), 1)
-        if task.facts.is_generational:
-            # Equal blocks, of which the last overruns the budget least. What overruns is dropped.
-            generations = max(limits.max_evals // task.facts.generation_size, 1)
-            blocks = math.ceil(generations / min(affordable, _MOST_GENERATIONS_PER_CHECK))
-            return cls(Batching.TOGETHER, math.ceil(generations / blocks))
-        if work <= _MOST_WORK_FOR_LOCK_STEP and affordable > 1:
-            return cls(Batching.LOCK_STEP, min(affordable, _MOST_ROUNDS_PER_CHECK))
-        return cls(Batching.TOGETHER)
+
+FUSED = Plan(Batching.IN_TURN, compiler="fused")
+"""The plan of fused code, which takes one run after another."""
 
 
-FUSED = Execution(Batching.IN_TURN)
-"""How fused code runs."""
+def _plan_batching(
+    task: Task, functions: Traced, platform: str, chunk: int, horizon: Horizon
+) -> Plan:
+    is_generational, generation_size = task.facts.is_generational, task.facts.generation_size
+    if platform == "cpu":
+        # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
+        factorises = task.users_code is not None and task.users_code.costs.calls_lapack
+        return Plan(Batching.TOGETHER if is_generational and not factorises else Batching.IN_TURN)
+
+    work = _most_work(functions)
+    affordable = max(int(ACCELERATOR_WORK / (chunk * generation_size * work)), 1)
+    if is_generational:
+        # The blocks are equal, so that the last overruns the budget least. What overruns is dropped.
+        generations = max(horizon.max_evals // generation_size, 1)
+        blocks = math.ceil(generations / min(affordable, _MOST_GENERATIONS_PER_CHECK))
+        return Plan(Batching.TOGETHER, math.ceil(generations / blocks))
+    if work <= _MOST_WORK_FOR_LOCK_STEP and affordable > 1:
+        return Plan(Batching.LOCK_STEP, min(affordable, _MOST_ROUNDS_PER_CHECK))
+    return Plan(Batching.TOGETHER)
 
 
-def devices_for(task: Task, runs: int, work: float) -> list[Any]:
+def can_fuse_on(platform: str) -> bool:
+    """Whether fused code is to be tried on this platform."""
+    return platform == "cpu" and chosen_compiler() != "xla"
+
+
+def should_fuse_functions(functions: Traced) -> bool:
+    """Whether fused code would evaluate them faster than XLA, or has been asked for."""
+    if name := chosen_compiler():
+        return name == "fused"
+    data = sum(np.size(leaf) for leaf in jax.tree.leaves(functions)) * precision().itemsize
+    return data <= _MOST_BYTES_OF_DATA_TO_FUSE and functions.costs.footprint <= _MOST_BYTES_TO_FUSE
+
+
+def choose_devices(task: Task, runs: int, work: float) -> list[Any]:
     """The devices for a job of traced functions that take this `work` for one point."""
     if task.facts.is_generational:
         generation = runs * task.facts.generation_size * (work + _own_work(task))
@@ -151,18 +191,18 @@ def may_call_xla(task: Task, functions: Traced, runs: int) -> bool:
     return are_dear or is_short or chosen_compiler() == "fused"
 
 
-def threads_for(task: Task, functions: Traced, limits: Horizon, runs: int) -> int:
+def count_threads(task: Task, functions: Traced, horizon: Horizon, runs: int) -> int:
     """How many threads it pays to start, for a batch of whole runs in fused code."""
     each = _most_work(functions) + _own_work(task)
-    return int(min(machine.cores(), 1 + runs * limits.max_evals * each / _WORK_TO_START_A_THREAD))
+    return int(min(machine.cores(), 1 + runs * horizon.max_evals * each / _WORK_TO_START_A_THREAD))
 
 
-def runs_in_cache(task: Task) -> int:
+def count_runs_in_cache(task: Task) -> int:
     """How many runs fit the cache of a CPU's core, with all that a generation holds."""
-    return max(_CACHE_BYTES // bytes_per_run(task), 1)
+    return max(_CACHE_BYTES // estimate_run_bytes(task), 1)
 
 
-def bytes_per_run(task: Task) -> int:
+def estimate_run_bytes(task: Task) -> int:
     """Roughly the bytes that a request works on: the state, and the values, a few times over."""
     state = sum(leaf.size for leaf in jax.tree.leaves(find_shapes(task).search))
     values = task.facts.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
@@ -178,7 +218,7 @@ def _own_work(task: Task) -> float:
     return _WORK_PER_ROW * (task.problem.box.size + sum(task.problem.counts))
 
 
-def _batching_on_a_cpu(task: Task) -> Batching:
-    # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
-    factorises = task.users_code is not None and task.users_code.costs.calls_lapack
-    return Batching.TOGETHER if task.facts.is_generational and not factorises else Batching.IN_TURN
+def refuse_if_asked_for(reason: Unsupported) -> None:
+    """Before XLA takes a job over, raise an error if the user has asked for fused code."""
+    if chosen_compiler() == "fused":
+        raise NotImplementedError(f"JAXPSO_COMPILER=fused, but that has no rule for {reason}")

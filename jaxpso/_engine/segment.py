@@ -11,7 +11,7 @@ from jaxpso._engine.batch import bytes_of, take
 from jaxpso._engine.evaluator import Evaluator, Inline
 from jaxpso._engine.fused_runs import FusedRuns
 from jaxpso._engine.loop import advance_run
-from jaxpso._engine.plan import Batching, Execution, may_call_xla
+from jaxpso._engine.plan import Batching, Plan, may_call_xla
 from jaxpso._engine.run import Run, begin
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
@@ -52,12 +52,10 @@ def advance_or_begin(
     task = task.of_instance(boxes)
     is_new = saved.record.evals == 0
     run = jax.lax.cond(is_new, lambda: begin(task, jax.random.fold_in(key, seed)), lambda: saved)
-    return advance_run(task, evaluator, Execution(Batching.IN_TURN), run, work)
+    return advance_run(task, evaluator, Plan(Batching.IN_TURN), run, work)
 
 
-def segment(
-    task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, execution: Execution
-) -> Any:
+def segment(task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, plan: Plan) -> Any:
     """A chunk's states after as much work as `work` generations. New runs are started."""
     size = len(chunk.seeds)
     groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
@@ -68,14 +66,14 @@ def segment(
     def advanced(data: dict[int, Any], run: Run, boxes: Boxes | None) -> Run:
         own = task.of_instance(boxes)
         evaluator = Inline(own, functions.of_instance(data))
-        return advance_run(own, evaluator, execution, run, work)
+        return advance_run(own, evaluator, plan, run, work)
 
     def in_turn(each: tuple[Any, ...]) -> Run:
         group, *own = each
         data = jax.tree.map(lambda leaf: leaf[group], chunk.data)
         return advance_or_begin(task, Inline(task, functions.of_instance(data)), key, work, *own)
 
-    if execution.batching == Batching.IN_TURN:
+    if plan.batching == Batching.IN_TURN:
         group_of_run = np.arange(size, dtype=np.int32) // (size // groups)
         return jax.lax.map(in_turn, (group_of_run, chunk.seeds, chunk.runs, chunk.boxes))
 
@@ -96,8 +94,8 @@ def segment(
     return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), by_group)
 
 
-class CompiledSegment:
-    """`segment`, compiled for chunks like an `example`, which are spread over some `devices`.
+class XlaSegment:
+    """`segment`, compiled for chunks like an `example`, which are spread over a plan's devices.
 
     Attributes:
         memory: the bytes that it takes on one device.
@@ -110,19 +108,19 @@ class CompiledSegment:
         task: Task,
         functions: Traced,
         key: Any,
-        execution: Execution,
-        devices: tuple[Any, ...],
+        plan: Plan,
         example: Chunk,
     ) -> None:
+        devices = plan.devices
         self._mesh = Mesh(np.array(devices), ("runs",))
-        cache = Cache(task, functions, key, variant=(devices, len(example.seeds), execution))
+        cache = Cache(task, functions, key, variant=(len(example.seeds), plan))
         everywhere = devices[0] if len(devices) == 1 else NamedSharding(self._mesh, PartitionSpec())
         self._by_run = (
             devices[0] if len(devices) == 1 else NamedSharding(self._mesh, PartitionSpec("runs"))
         )
         self._constants = jax.device_put(cache.leaves, everywhere)
         jit = jax.jit if len(devices) == 1 else self._jit_on_every_device
-        program = cache.jit(segment, jit, execution=execution)
+        program = cache.jit(segment, jit, plan=plan)
         self._compiled = program.lower(self._constants, np.float32(1), example).compile()
         if cache.programs.memory is None:
             usage = self._compiled.memory_analysis()
@@ -156,7 +154,7 @@ class CompiledSegment:
 
 
 class FusedSegment:
-    """Like a `CompiledSegment`, for a batch of so many `runs`. It may raise `Unsupported`.
+    """Like a `XlaSegment`, for a batch of so many `runs`. It may raise `Unsupported`.
 
     Attributes:
         memory: the bytes that it takes for a chunk like the `example`.
@@ -168,8 +166,10 @@ class FusedSegment:
         first = take(example, 0)
         arguments = key, np.float32(1), first.seeds, first.runs, first.boxes
         own = functions.of_instance(first.data)
-        varied = example.data.keys() if may_call_xla(task, own, runs) else None
-        self._runs = FusedRuns(advance_or_begin, task, own, arguments, varied)
+        calls_xla = may_call_xla(task, own, runs)
+        self._runs = FusedRuns(
+            advance_or_begin, task, own, arguments, calls_xla, example.data.keys()
+        )
         self.uses_xla = self._runs.uses_xla
         state = COPIES_OF_THE_STATE * bytes_of(example.runs)
         self.memory = self._runs.scratch_bytes + state + bytes_of(example.data)

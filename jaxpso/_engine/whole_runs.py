@@ -10,15 +10,22 @@ import jax.numpy as jnp
 
 from jaxpso._core import machine
 from jaxpso._engine.evaluator import Evaluator, Inline
-from jaxpso._engine.fused_runs import FusedRuns, refuse_if_asked_for
+from jaxpso._engine.fused_runs import FusedRuns
 from jaxpso._engine.loop import advance_run
-from jaxpso._engine.plan import FUSED, Batching, Execution, Horizon, threads_for
+from jaxpso._engine.plan import (
+    FUSED,
+    Batching,
+    Horizon,
+    Plan,
+    can_fuse_on,
+    count_threads,
+    refuse_if_asked_for,
+)
 from jaxpso._engine.record import Record
 from jaxpso._engine.run import begin, find_shapes
 from jaxpso._engine.task import Task
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._jax import compat, deferred
-from jaxpso._jax.cache import chosen_compiler
 from jaxpso._jax.deferred import Axis
 from jaxpso._jax.in_turn import one_by_one
 from jaxpso._problem.traced import Traced
@@ -26,22 +33,22 @@ from jaxpso._problem.traced import Traced
 _Arguments = tuple[Task, Traced, Any]
 
 
-def final_record(task: Task, functions: Traced, key: Any, limits: Horizon) -> Record:
+def final_record(task: Task, functions: Traced, key: Any, horizon: Horizon) -> Record:
     """The record of the run with this key, once it has stopped. It has no derivatives."""
     arguments = *jax.lax.stop_gradient((task, functions)), key
     if functions.costs.has_effects or not deferred.is_possible(arguments):
         platform = machine.devices()[0].platform
-        execution = Execution.of_whole_runs(task, functions, platform, 1, limits)
-        search = functools.partial(_run_under_xla, execution, arguments)
-        return one_by_one(search) if execution.batching == Batching.IN_TURN else search()
-    run_all, work = functools.partial(_run_all, limits), limits.max_evals * functions.work
+        plan = Plan.for_xla(task, functions, platform, 1, horizon)
+        search = functools.partial(_run_under_xla, plan, arguments)
+        return one_by_one(search) if plan.batching == Batching.IN_TURN else search()
+    run_all, work = functools.partial(_run_all, horizon), horizon.max_evals * functions.work
     return deferred.deferred(run_all, find_shapes(task).record, arguments, work)
 
 
-def _run_under_xla(execution: Execution, arguments: _Arguments) -> Record:
+def _run_under_xla(plan: Plan, arguments: _Arguments) -> Record:
     task, functions, key = arguments
     run = compat.on_current_mesh(begin(task, key))
-    return advance_run(task, Inline(task, functions), execution, run).record
+    return advance_run(task, Inline(task, functions), plan, run).record
 
 
 def _run_fused(task: Task, evaluator: Evaluator, key: Any) -> Record:
@@ -49,7 +56,7 @@ def _run_fused(task: Task, evaluator: Evaluator, key: Any) -> Record:
 
 
 def _run_all(
-    limits: Horizon, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
+    horizon: Horizon, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
 ) -> Record:
     """The records of a batch, as a `deferred` function gives them."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -60,27 +67,27 @@ def _run_all(
     )
     task, functions, key = jax.tree.unflatten(structure, first)
     batch = tuple(axis.size for axis in axes)
-    if platform == "cpu" and not is_portable and chosen_compiler() != "xla":
+    if can_fuse_on(platform) and not is_portable:
         try:
-            runs = FusedRuns(_run_fused, task, functions.with_memory_limit(), (key,), None)
+            runs = FusedRuns(_run_fused, task, functions.with_memory_limit(), (key,))
             if runs.calls_python:
                 raise Unsupported("a callback, inside a program of XLA's")
         except Unsupported as reason:
             refuse_if_asked_for(reason)
         else:
-            threads = threads_for(task, functions, limits, math.prod(batch))
+            threads = count_threads(task, functions, horizon, math.prod(batch))
             spread = jax.tree.unflatten(structure, map(_with_every_axis, leaves, is_mapped))
             return runs.trace(batch, threads, *spread)
 
-    execution = Execution.of_whole_runs(task, functions, platform, math.prod(batch), limits)
+    plan = Plan.for_xla(task, functions, platform, math.prod(batch), horizon)
 
     def run(leaves: list[Any]) -> Record:
-        return _run_under_xla(execution, jax.tree.unflatten(structure, leaves))
+        return _run_under_xla(plan, jax.tree.unflatten(structure, leaves))
 
     batched: Any = run
     for axis in reversed(axes):
         in_axes = [0 if flag else None for flag in axis.is_mapped]
-        if execution.batching == Batching.IN_TURN:
+        if plan.batching == Batching.IN_TURN:
             batched = functools.partial(deferred.in_turn, batched, axes=in_axes)
         else:
             batched = jax.vmap(batched, (in_axes,))

@@ -16,6 +16,7 @@ from jaxpso._black_box.loop import make_precondition
 from jaxpso._core.draws import Draws
 from jaxpso._core.layout import precision
 from jaxpso._engine.batch import Extent, take
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._engine.record import Record
 from jaxpso._engine.task import Task
 from jaxpso._files.archive import read_array
@@ -108,7 +109,9 @@ class Witness:
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         functions = self._functions
         return np.vstack(
-            functions.values(points) if isinstance(functions, Calls) else functions.call(points)
+            functions.values(points)
+            if isinstance(functions, Calls)
+            else call_functions(functions, points)
         )
 
     def _gives_saved_values(self, records: Record) -> bool:

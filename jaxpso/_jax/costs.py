@@ -1,11 +1,13 @@
 """What a jaxpr will cost, and what kinds of operation it holds, known before it is compiled."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 
-from jaxpso._jax.jaxprs import inner_jaxprs, nested, opened
+from jaxpso._jax.jaxprs import inner_jaxprs, nested, opened, walk
 
 _TRANSCENDENTAL = {
     *("cos", "sin", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "logistic"),
@@ -20,7 +22,7 @@ _ASSUMED_WHILE_ITERATIONS = 100
 
 
 class Costs(NamedTuple):
-    """Estimates for one point, which is a jaxpr's first input. The defaults are cautious guesses.
+    """Estimates for one point, which is a jaxpr's first input.
 
     Attributes:
         length: the number of equations, at any depth.
@@ -35,36 +37,33 @@ class Costs(NamedTuple):
         has_effects: whether a call has side effects, as `jax.debug.print` has.
     """
 
-    length: int = 1000
-    work: float = 1e4
-    footprint: int = 10**4
-    epsilon: float = 0.0
-    is_opaque: bool = True
-    has_callback: bool = False
-    needs_a_callback: bool = False
-    calls_lapack: bool = False
-    waits_for_threads: bool = True
-    has_effects: bool = False
+    length: int
+    work: float
+    footprint: int
+    epsilon: float
+    is_opaque: bool
+    has_callback: bool
+    needs_a_callback: bool
+    calls_lapack: bool
+    waits_for_threads: bool
+    has_effects: bool
 
     @classmethod
     def of(cls, traced: Any) -> "Costs":
-        """The costs of a jaxpr, or the defaults if it cannot be read."""
-        try:
-            equations = list(nested(*traced.eqns))
-            return cls(
-                length=len(equations),
-                work=1 + work(traced),
-                footprint=footprint(traced, [True]),
-                epsilon=_coarsest_epsilon(equations),
-                is_opaque=any(map(_is_opaque, equations)),
-                has_callback=any("callback" in each.primitive.name for each in equations),
-                needs_a_callback=any(map(_needs_a_callback, traced.eqns)),
-                calls_lapack=any(map(calls_lapack, traced.eqns)),
-                waits_for_threads=any(map(_waits_for_threads, equations)),
-                has_effects=bool(traced.effects),
-            )
-        except Exception:
-            return cls()
+        """Estimate the costs of a jaxpr."""
+        equations = list(nested(*traced.eqns))
+        return cls(
+            length=len(equations),
+            work=1 + work(traced),
+            footprint=measure_footprint(traced, [True]),
+            epsilon=_coarsest_epsilon(equations),
+            is_opaque=any(map(_is_opaque, equations)),
+            has_callback=any("callback" in each.primitive.name for each in equations),
+            needs_a_callback=any(map(_needs_a_callback, traced.eqns)),
+            calls_lapack=any(map(calls_lapack, traced.eqns)),
+            waits_for_threads=any(map(_waits_for_threads, equations)),
+            has_effects=bool(traced.effects),
+        )
 
 
 def calls_lapack(equation: Any) -> bool:
@@ -119,20 +118,21 @@ def work(traced: Any) -> float:
     return total
 
 
-def footprint(traced: Any, varying: list[bool]) -> int:
-    """The bytes of the largest array that depends on the inputs that are `varying`."""
-    jaxpr = opened(traced)
-    varies = {id(atom) for atom, flag in zip(jaxpr.invars, varying, strict=False) if flag}
-    largest = 0
-    for equation in jaxpr.eqns:
-        flags = [id(atom) in varies for atom in equation.invars]
-        if not any(flags):
-            continue
-        varies.update(map(id, equation.outvars))
-        kinds = [atom.aval for atom in equation.outvars if hasattr(atom.aval, "size")]
-        sizes = [kind.size * kind.dtype.itemsize for kind in kinds]
-        # Inside a loop or a branch, anything may come to depend on them.
-        inputs = flags if equation.primitive.name == "jit" else [True] * len(flags)
-        sizes += [footprint(inner, inputs) for inner in inner_jaxprs(equation)]
-        largest = max(largest, *sizes, 0)
-    return largest
+def measure_footprint(traced: Any, varying: Sequence[bool]) -> int:
+    """Return the bytes of the largest array that depends on those first inputs that vary."""
+    sizes = [0]
+
+    def apply(equation: JaxprEqn, flags: list[bool]) -> list[bool]:
+        if any(flags):
+            kinds: list[Any] = [
+                atom.aval for atom in equation.outvars if hasattr(atom.aval, "size")
+            ]
+            sizes.extend(kind.size * kind.dtype.itemsize for kind in kinds)
+            # Inside a loop or a branch, anything may come to depend on them.
+            inputs = flags if equation.primitive.name == "jit" else [True] * len(flags)
+            sizes.extend(measure_footprint(inner, inputs) for inner in inner_jaxprs(equation))
+        return [any(flags)] * len(equation.outvars)
+
+    count = len(opened(traced).invars)
+    walk(traced, [*varying, *[False] * count][:count], apply, lambda constant, aval: False)
+    return max(sizes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
 from jaxpso._jax import jaxprs, numpy_operations
 
@@ -25,27 +25,33 @@ def _is_small_and_whole(aval: Any) -> bool:
 
 def _fold(traced: Any, inputs: Sequence[Any], found: list[tuple[Any, list[Any]]]) -> list[Any]:
     """Add a jaxpr's equations to those `found`, and return what is known of its outputs."""
-    jaxpr = jaxprs.opened(traced)
-    known = jaxprs.constants(traced) | dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def value(atom: Any) -> Any:
-        held = atom.val if isinstance(atom, Literal) else known.get(atom)
-        if held is None or isinstance(held, jax.core.Tracer) or not _is_small_and_whole(atom.aval):
+    def read(value: Any, aval: Any) -> np.ndarray | None:
+        if value is None or isinstance(value, jax.core.Tracer) or not _is_small_and_whole(aval):
             return None
-        return np.asarray(held).astype(atom.aval.dtype, copy=False)
+        return np.asarray(value).astype(aval.dtype, copy=False)
 
-    for equation in jaxpr.eqns:
-        operands = [value(atom) for atom in equation.invars]
+    def apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         found.append((equation, operands))
         is_constant = all(operand is not None for operand in operands)
         is_wanted = all(_is_small_and_whole(output.aval) for output in equation.outvars)
         if is_constant and is_wanted and numpy_operations.is_known(equation):
-            known[equation.outvars[0]] = numpy_operations.apply(equation, operands)
-        for inner, received in jaxprs.calls(equation, operands, in_loops=False):
-            outputs = _fold(inner, received, found)
-            # People skip a write by sending its index out of range with `where`. So the outputs of
-            # a call that selects are left unknown.
-            chooses = any(each.primitive.name == "select_n" for each in jaxprs.nested(equation))
-            if jaxprs.is_call(equation) and not chooses:
-                known.update(zip(equation.outvars, outputs, strict=True))
-    return [value(atom) for atom in jaxpr.outvars]
+            return [read(numpy_operations.apply(equation, operands), equation.outvars[0].aval)]
+        inside = [
+            _fold(inner, received, found)
+            for inner, received in jaxprs.calls(equation, operands, in_loops=False)
+        ]
+        # People skip a write by sending its index out of range with `where`. So the outputs of a
+        # call that selects are left unknown.
+        chooses = any(each.primitive.name == "select_n" for each in jaxprs.nested(equation))
+        return (
+            inside[0]
+            if jaxprs.is_call(equation) and not chooses
+            else [None] * len(equation.outvars)
+        )
+
+    known = [
+        read(value, variable.aval)
+        for value, variable in zip(inputs, jaxprs.opened(traced).invars, strict=True)
+    ]
+    return jaxprs.walk(traced, known, apply, read)

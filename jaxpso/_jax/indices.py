@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxpso._jax import jaxprs
 from jaxpso._jax.folding import with_known_operands
-from jaxpso._jax.perturbation import Perturbation, perturbed_outputs
+from jaxpso._jax.perturbation import Perturbation, evaluate_perturbed
 
 # Relative changes: slight ones keep a value in its domain, and large ones get past a `maximum`.
 _PERTURBATIONS = 0.137, -0.137, 1e3, -1e3
@@ -48,15 +49,15 @@ def index_past_the_end(
         known: whether an index that comes from `args` counts as constant.
         points: gives points at which the function may be called, as rows.
     """
+    inputs = [None, *(args if known else [None] * len(args))]
+    suspects = {
+        id(equation): access
+        for equation, operands in with_known_operands(traced, inputs)
+        for access in itertools.islice(_known_accesses(equation, operands), 1)
+    }
     try:
-        inputs = [None, *(args if known else [None] * len(args))]
-        suspects = {
-            id(equation): access
-            for equation, operands in with_known_operands(traced, inputs)
-            for access in itertools.islice(_known_accesses(equation, operands), 1)
-        }
         return _first_that_matters(traced, args, [*suspects.values()], points) if suspects else None
-    except Exception:
+    except jax.errors.JaxRuntimeError:  # A callback in the function has refused one of the points.
         return None
 
 
@@ -142,9 +143,9 @@ def _first_that_matters(
             id(each.equation): Perturbation(out_of_range, strengths[i])
             for i, each in enumerate(suspects)
         }
-        closed_over = dict(zip(traced.jaxpr.constvars, given, strict=False))
-        return perturbed_outputs(
-            traced.jaxpr, closed_over, by_equation, point, *given[len(closed_over) :]
+        count = len(traced.consts)
+        return evaluate_perturbed(
+            ClosedJaxpr(traced.jaxpr, given[:count]), by_equation, point, *given[count:]
         )
 
     with jax.ensure_compile_time_eval():

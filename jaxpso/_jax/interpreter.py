@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxpso._core.kernels import end_kernel
 from jaxpso._core.layout import array_module, precision
@@ -133,22 +133,13 @@ class _Reader:
 
     def _read(self, traced: Any, inputs: Sequence[Any], steps: dict[Any, Operation]) -> list[Any]:
         """Add a jaxpr's steps, and return its outputs."""
-        jaxpr = jaxprs.opened(traced)
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, constant in jaxprs.constants(traced).items():
-            values[variable] = frozen(constant, variable.aval)
 
-        def value(atom: Any) -> Any:
-            return frozen(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            operands = [value(atom) for atom in equation.invars]
+        def add(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
             if equation.primitive.name == "jit":
-                outputs = self._read(equation.params["jaxpr"], operands, steps)
-            else:
-                outputs = list(self._add(equation, operands, steps).outputs)
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return [value(atom) for atom in jaxpr.outvars]
+                return self._read(equation.params["jaxpr"], operands, steps)
+            return self._add(equation, operands, steps).outputs
+
+        return jaxprs.walk(traced, inputs, add, frozen)
 
     def _add(self, equation: Any, operands: list[Any], steps: dict[Any, Operation]) -> Operation:
         """The step for an equation: an earlier one, if that computes the same."""
@@ -295,6 +286,6 @@ def _parameters(equation: Any, orders: int, bodies: Sequence[Any]) -> Any:
     # A custom derivative is Python code that has not run yet. Its key is that of its trace.
     try:
         rule = key(control_flow.derivative(equation), orders - 1) if orders else None
-    except Exception:
+    except Exception:  # The rule is the user's own code, which may refuse to run.
         rule = object()
     return key(parameters["call_jaxpr"], 0), rule

@@ -1,45 +1,42 @@
 """Hoisting invariants out of a loop. XLA leaves them in, where a GPU spends kernels on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
 from jaxpso._jax import jaxprs
 
 T = TypeVar("T")
 
 
-def hoisted(body: Callable[[T], T], like: T) -> Callable[[T], T]:
-    """A loop's body without the operations that ignore its argument. Those are computed now.
+def hoist_invariants(body: Callable[[T], T], like: T) -> Callable[[T], T]:
+    """Return a loop's body without the operations that ignore its argument. Those are computed now.
 
     An operation that makes an array larger stays inside: XLA fuses it at no cost.
     """
     traced, shapes = jax.make_jaxpr(body, return_shape=True)(like)
-    jaxpr, fixed, inside = jaxprs.opened(traced), jaxprs.constants(traced), []
-    for equation in jaxpr.eqns:
-        is_invariant = all(isinstance(atom, Literal) or atom in fixed for atom in equation.invars)
-        grows = _largest(equation.outvars) > _largest(equation.invars)
-        if is_invariant and not grows and not equation.effects:
-            _apply(equation, fixed)
-        else:
-            inside.append(equation)
+    hoisted: dict[int, list[Any]] = {}
 
-    def remainder(argument: T) -> T:
-        known = fixed | dict(zip(jaxpr.invars, jax.tree.leaves(argument), strict=True))
-        for equation in inside:
-            _apply(equation, known)
-        outputs = [jaxprs.value_of(atom, known) for atom in jaxpr.outvars]
+    def hoist(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Compute an equation now if it can be. `None` stands for a value of the loop's."""
+        is_invariant = all(operand is not None for operand in operands)
+        grows = _find_largest(equation.outvars) > _find_largest(equation.invars)
+        if is_invariant and not grows and not equation.effects:
+            hoisted[id(equation)] = jaxprs.bind(equation, operands)
+        return hoisted.get(id(equation), [None] * len(equation.outvars))
+
+    def apply_the_rest(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        return hoisted.get(id(equation)) or jaxprs.bind(equation, operands)
+
+    def run_the_rest(argument: T) -> T:
+        outputs = jaxprs.walk(traced, jax.tree.leaves(argument), apply_the_rest)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return remainder
+    jaxprs.walk(traced, [None] * len(traced.in_avals), hoist)
+    return run_the_rest
 
 
-def _largest(atoms: list[Any]) -> int:
+def _find_largest(atoms: Sequence[Any]) -> int:
     return max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)
-
-
-def _apply(equation: Any, known: dict[Any, Any]) -> None:
-    outputs = jaxprs.bind(equation, [jaxprs.value_of(atom, known) for atom in equation.invars])
-    known.update(zip(equation.outvars, outputs, strict=True))

@@ -3,13 +3,15 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxpso._core import batching
+
+T = TypeVar("T")
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
@@ -43,9 +45,35 @@ def constants(traced: Any) -> dict[Any, Any]:
     return dict(zip(opened(traced).constvars, getattr(traced, "consts", ()), strict=True))
 
 
-def value_of(atom: Any, known: dict[Any, Any]) -> Any:
-    """The value of a literal, or of a variable that is `known`."""
-    return atom.val if isinstance(atom, Literal) else known[atom]
+def walk(
+    traced: Jaxpr | ClosedJaxpr,
+    inputs: Sequence[T],
+    apply: Callable[[JaxprEqn, list[T]], Sequence[T]],
+    read: Callable[[Any, Any], T] = lambda constant, aval: constant,
+) -> list[T]:
+    """Evaluate a jaxpr on values of any kind, and return its outputs.
+
+    Whatever follows values through a jaxpr does so by this function.
+
+    Args:
+        traced: the jaxpr.
+        inputs: a value for each of its inputs.
+        apply: gives an equation's outputs from its operands. It decides whether to go inside.
+        read: gives the value of a literal or a closed-over array, from that and its abstract value.
+    """
+    jaxpr = opened(traced)
+    values = {
+        variable: read(constant, variable.aval) for variable, constant in constants(traced).items()
+    }
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def look_up(atom: Any) -> T:
+        return read(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, [look_up(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [look_up(atom) for atom in jaxpr.outvars]
 
 
 def is_float(value: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxpso._jax import control_flow, interpreter, jaxprs, numpy_operations
 from jaxpso._jax.cache import Cache
@@ -24,18 +25,14 @@ def call_on_host(function: Callable[[], T]) -> T:
 
 
 def _evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = jaxprs.opened(traced)
-    known = jaxprs.constants(traced) | dict(zip(jaxpr.invars, inputs, strict=True))
-    for equation in jaxpr.eqns:
-        operands = [jaxprs.value_of(atom, known) for atom in equation.invars]
+    def apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if numpy_operations.is_known(equation):
-            outputs = [numpy_operations.apply(equation, operands)]
-        elif jaxprs.is_call(equation):
-            outputs = _evaluate(jaxprs.inner_jaxprs(equation)[0], operands)
-        else:
-            outputs = _by_xla(equation, operands)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [jaxprs.value_of(atom, known) for atom in jaxpr.outvars]
+            return [numpy_operations.apply(equation, operands)]
+        if jaxprs.is_call(equation):
+            return _evaluate(jaxprs.inner_jaxprs(equation)[0], operands)
+        return _by_xla(equation, operands)
+
+    return jaxprs.walk(traced, inputs, apply)
 
 
 def _by_xla(equation: Any, operands: list[Any]) -> list[Any]:

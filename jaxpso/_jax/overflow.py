@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
 from jaxpso._jax import jaxprs
 
@@ -30,15 +30,12 @@ def overflows(traced: Any, sizes: Sequence[float | None]) -> list[frozenset[int]
     exponent. That includes a negative exponent, which gives nonsense.
 
     Args:
-        traced: a jaxpr. If it cannot be read, nothing is found.
+        traced: a jaxpr.
         sizes: for each of its inputs, the largest magnitude if that is an integer, or `None`.
     """
     found: list[frozenset[int]] = []
     inputs = [None if s is None else _Bound(s, frozenset([i])) for i, s in enumerate(sizes)]
-    try:
-        _propagate(traced, inputs, found)
-    except Exception:
-        return []
+    _propagate(traced, inputs, found)
     return found
 
 
@@ -50,41 +47,38 @@ def largest_magnitude(array: Any) -> float:
 
 def _propagate(traced: Any, inputs: Sequence[Any], found: list[frozenset[int]]) -> list[_Bound]:
     """Add a jaxpr's overflows to those `found`, and return the bounds on its outputs."""
-    jaxpr, closed_over = jaxprs.opened(traced), jaxprs.constants(traced)
-    bounds = dict(zip(jaxpr.invars, inputs, strict=True))
-    default = np.dtype(jax.dtypes.canonicalize_dtype(int))
 
-    def bound(atom: Any) -> _Bound:
-        if not jaxprs.is_whole(atom.aval):
+    def read(constant: Any, aval: Any) -> _Bound:
+        is_known = jaxprs.is_whole(aval) and not isinstance(constant, jax.core.Tracer)
+        return _Bound(largest_magnitude(constant)) if is_known else _UNKNOWN
+
+    def check(output: _Bound, aval: Any) -> _Bound:
+        """Note an output that may overflow, and return its bound."""
+        if not jaxprs.is_whole(aval):
             return _UNKNOWN
-        constant = atom.val if isinstance(atom, Literal) else closed_over.get(atom)
-        if constant is None or isinstance(constant, jax.core.Tracer):
-            return bounds.get(atom) or _UNKNOWN
-        return _Bound(largest_magnitude(constant))
+        # Arithmetic in any other type, such as a hash in `uint32`, wraps round on purpose.
+        if aval.dtype != jax.dtypes.canonicalize_dtype(int):
+            return output._replace(size=min(output.size, _UNKNOWN.size))
+        if output.size >= -float(np.iinfo(aval.dtype).min):
+            found.append(output.inputs)
+        return output
 
-    for equation in jaxpr.eqns:
-        inner = jaxprs.inner_jaxprs(equation)
-        if not (inner or any(jaxprs.is_whole(each.aval) for each in equation.outvars)):
-            continue
-        operands = [bound(atom) for atom in equation.invars]
+    def apply(equation: JaxprEqn, operands: list[_Bound]) -> list[_Bound]:
+        name, avals = equation.primitive.name, [each.aval for each in equation.outvars]
         calls = jaxprs.calls(equation, operands, in_loops=True)
         results = [_propagate(each, received, found) for each, received in calls]
-        if jaxprs.is_call(equation) or equation.primitive.name in ("cond", "scan", "while"):
+        if not any(map(jaxprs.is_whole, avals)):
+            return [_UNKNOWN] * len(avals)
+        if jaxprs.is_call(equation) or name in ("cond", "scan", "while"):
             # The condition of a `while_loop` comes first, and gives none of the loop's outputs.
-            results = results[-1:] if equation.primitive.name == "while" else results
+            results = results[-1:] if name == "while" else results
             outputs = [_largest(each) for each in zip(*results, strict=True)]
         else:
             size = _size(equation, [operand.size for operand in operands])
-            outputs = [_largest(operands)._replace(size=size)] * len(equation.outvars)
-        for variable, output in zip(equation.outvars, outputs, strict=True):
-            # Arithmetic in any other type, such as a hash in `uint32`, wraps round on purpose.
-            if jaxprs.is_whole(variable.aval) and variable.aval.dtype == default:
-                if output.size >= -float(np.iinfo(default).min):
-                    found.append(output.inputs)
-            elif jaxprs.is_whole(variable.aval):
-                output = output._replace(size=min(output.size, _UNKNOWN.size))
-            bounds[variable] = output
-    return [bound(atom) for atom in jaxpr.outvars]
+            outputs = [_largest(operands)._replace(size=size)] * len(avals)
+        return list(map(check, outputs, avals))
+
+    return jaxprs.walk(traced, [each or _UNKNOWN for each in inputs], apply, read)
 
 
 def _largest(bounds: Sequence[_Bound]) -> _Bound:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxpso._jax import control_flow, jaxprs
 
@@ -22,27 +23,25 @@ class Perturbation(NamedTuple):
     strength: Any
 
 
-def perturbed_outputs(
-    traced: Any, closed_over: dict[Any, Any], changes: dict[int, Perturbation], *inputs: Any
-) -> list[Any]:
-    """A jaxpr's outputs, with `changes` to some equations, which are given by their `id`."""
-    jaxpr = jaxprs.opened(traced)
-    known = closed_over | dict(zip(jaxpr.invars, inputs, strict=True))
+def evaluate_perturbed(
+    traced: ClosedJaxpr, changes: dict[int, Perturbation], *inputs: Any
+) -> list[jax.Array]:
+    """Evaluate a jaxpr with `changes` to some equations, which are given by their `id`."""
 
-    def as_function(inner: Any) -> Callable[..., list[Any]]:
-        return functools.partial(perturbed_outputs, inner, jaxprs.constants(inner), changes)
-
-    for equation in jaxpr.eqns:
-        operands = [jaxprs.value_of(atom, known) for atom in equation.invars]
+    def apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if jaxprs.is_call(equation):
-            outputs = as_function(jaxprs.inner_jaxprs(equation)[0])(*operands)
+            outputs = evaluate_perturbed(jaxprs.inner_jaxprs(equation)[0], changes, *operands)
         else:
-            bodies = [as_function(body) for body in control_flow.bodies(equation)]
+            bodies = [
+                functools.partial(evaluate_perturbed, body, changes)
+                for body in control_flow.bodies(equation)
+            ]
             outputs = control_flow.apply(equation, operands, bodies)
         if change := changes.get(id(equation)):
-            outputs = [_perturb(outputs[0], change.where(equation, operands), change.strength)]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [jnp.asarray(jaxprs.value_of(atom, known)) for atom in jaxpr.outvars]
+            return [_perturb(outputs[0], change.where(equation, operands), change.strength)]
+        return outputs
+
+    return [jnp.asarray(output) for output in jaxprs.walk(traced, inputs, apply)]
 
 
 def _perturb(value: jax.Array, where: jax.Array, strength: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxpso._core import checks
 from jaxpso._core.layout import precision
@@ -20,6 +21,8 @@ from jaxpso._jax.interpreter import Numbers
 
 _Evaluate: TypeAlias = Callable[[Numbers, Sequence[Any], bool], list[Any]]
 
+# How JAX, or our interpreter, says that it has no rule for an operation.
+_NO_RULE = NotImplementedError, ValueError
 _CONTEXT = jax.make_user_context()
 # The programs that have passed `_try_a_batch`, by their keys, while some compilation uses them.
 _PROVEN: "weakref.WeakValueDictionary[Any, TracedProgram]" = weakref.WeakValueDictionary()
@@ -82,49 +85,41 @@ class Trace:
 
     def program(self) -> tuple[TracedProgram, Numbers]:
         """The program and its numbers, by the fastest method that works on a batch of points."""
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*_NO_RULE):
             return self._interpreted()
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*_NO_RULE):
             return self._plain(in_turn=False)
         # Some operation has no rule for `vmap`, as a bare callback has none.
         return self._plain(in_turn=True)
 
-    def fingerprint(self) -> Any:
-        """A key that is equal for two functions only if they compute the same, numbers and all."""
-        try:
-            with afresh(self._token):
-                return interpreter.whole_key(self.jaxpr)
-        except Exception:
-            return object()
+    def fingerprint(self) -> object:
+        """Make a key that is equal for two functions only if they compute the very same."""
+        with afresh(self._token), contextlib.suppress(NotImplementedError):
+            return interpreter.whole_key(self.jaxpr)
+        return object()
 
     def digest(self) -> str:
         """A digest of its operations and constants, which is the same in every process."""
         whole = hashlib.sha256()
-        with contextlib.suppress(Exception):
-            names = (each.primitive.name for each in jaxprs.nested(*self.jaxpr.eqns))
-            whole.update(" ".join(names).encode())
+        names = (each.primitive.name for each in jaxprs.nested(*self.jaxpr.eqns))
+        whole.update(" ".join(names).encode())
         for constant in self.constants():
             if not (checks.traced(constant) or checks.is_key(constant)):
                 whole.update(np.asarray(constant).tobytes())
         return whole.hexdigest()[:16]
 
     def constants(self) -> list[Any]:
-        """Every number and array in the function: at any depth, if the jaxpr can be read."""
-        try:
-            return list(jaxprs.all_constants(self.jaxpr))
-        except Exception:
-            return list(self.jaxpr.consts)
+        """List every number and array in the function, at any depth."""
+        return list(jaxprs.all_constants(self.jaxpr))
 
     def uses_last_input(self) -> bool:
-        """Whether any output depends on the last input; true if the jaxpr cannot be read."""
-        try:
-            reached = {self.jaxpr.jaxpr.invars[-1]}
-            for equation in self.jaxpr.eqns:
-                if any(not hasattr(a, "val") and a in reached for a in equation.invars):
-                    reached.update(equation.outvars)
-            return any(not hasattr(a, "val") and a in reached for a in self.jaxpr.jaxpr.outvars)
-        except Exception:
-            return True
+        """Whether any output depends on the last input."""
+
+        def spread(equation: JaxprEqn, flags: list[bool]) -> list[bool]:
+            return [any(flags)] * len(equation.outvars)
+
+        inputs = [False] * (len(self.jaxpr.in_avals) - 1) + [True]
+        return any(jaxprs.walk(self.jaxpr, inputs, spread, lambda constant, aval: False))
 
     def holds_infinity(self) -> bool:
         """Whether some constant is infinite in the working precision."""

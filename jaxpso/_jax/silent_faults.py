@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxpso._jax import indices, jaxprs
-from jaxpso._jax.perturbation import Perturbation, perturbed_outputs
+from jaxpso._jax.perturbation import Perturbation, evaluate_perturbed
 
 # A slight change keeps a value in its domain, and large ones get past a `maximum` or a `minimum`.
 _STRENGTHS = 0.137, 1e3, -1e3
@@ -113,9 +113,8 @@ def is_wrong(
             )
             for each, is_tried in zip(suspects, which, strict=True)
         }
-        closed_over = jax.lax.stop_gradient(list(traced.consts))
-        known = dict(zip(traced.jaxpr.constvars, closed_over, strict=True))
-        found = perturbed_outputs(traced, known, changes, *jax.lax.stop_gradient(inputs))
+        fixed = ClosedJaxpr(traced.jaxpr, jax.lax.stop_gradient(list(traced.consts)))
+        found = evaluate_perturbed(fixed, changes, *jax.lax.stop_gradient(inputs))
         return jnp.concatenate([each.ravel() for each in found])
 
     values = jax.lax.map(outputs, np.array([0, *_STRENGTHS], np.float32))

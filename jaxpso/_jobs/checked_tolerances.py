@@ -8,6 +8,7 @@ import numpy as np
 from jaxpso._black_box.calls import Calls
 from jaxpso._engine.batch import Extent, put, take
 from jaxpso._engine.equality_check import needs_a_check, probes, with_checked_tolerances
+from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._engine.record import Record
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
@@ -31,7 +32,9 @@ def check_equalities(
             return records  # Those come from exact gradients, so nothing need be compiled.
         data = functions.converted(extent.instances.varied) if extent.instances else {}
         each = records, runs // (extent.runs or 1), extent.own_boxes(runs)
-        cache = Cache(task, functions.with_memory_limit(), data, fuses=functions.are_for_fusing)
+        cache = Cache(
+            task, functions.with_memory_limit(), data, fuses=should_fuse_functions(functions)
+        )
         return jax.device_get(cache.call(_check_traced, *each))
     records = jax.tree.map(np.copy, records)
     for run in np.flatnonzero(records.violation == 0).tolist():

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from jaxpso._core import machine
-from jaxpso._engine.plan import ACCELERATOR_WORK, bytes_per_run, runs_in_cache
+from jaxpso._engine.plan import ACCELERATOR_WORK, count_runs_in_cache, estimate_run_bytes
 from jaxpso._engine.task import Task
 from jaxpso._problem.traced import Traced
 
@@ -57,11 +57,15 @@ def chunk_size(
     on_cpu, points = on[0].platform == "cpu", task.largest_request
     # Runs that a CPU takes one after another share the memory for the functions.
     are_together = (task.facts.is_generational or not on_cpu) and not is_fused
-    each = _TEMPORARIES * bytes_per_run(task) + data + are_together * points * functions.footprint
+    each = (
+        _TEMPORARIES * estimate_run_bytes(task) + data + are_together * points * functions.footprint
+    )
     most = min(
         room(on) / threads(on) / each,
         (_CPU_WORK if on_cpu else ACCELERATOR_WORK) / (points * functions.work),
-        runs_in_cache(task) * (_CACHES_FOR_FUSED_CODE if is_fused else 1) if on_cpu else math.inf,
+        count_runs_in_cache(task) * (_CACHES_FOR_FUSED_CODE if is_fused else 1)
+        if on_cpu
+        else math.inf,
     )
     # A callback, or a loop with no known length, may take any time at all.
     if functions.costs.is_opaque:

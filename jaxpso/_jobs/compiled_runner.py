@@ -11,15 +11,13 @@ from jaxpso._black_box.entries import Entries
 from jaxpso._black_box.journal import Journal
 from jaxpso._core.layout import enable_x64, precision
 from jaxpso._engine.batch import Extent
-from jaxpso._engine.fused_runs import refuse_if_asked_for
-from jaxpso._engine.plan import FUSED, Batching, Execution, devices_for
+from jaxpso._engine.plan import Batching, Plan, refuse_if_asked_for
 from jaxpso._engine.recent import Recent
 from jaxpso._engine.run import Run, find_shapes, is_running
-from jaxpso._engine.segment import Chunk, CompiledSegment, FusedSegment
+from jaxpso._engine.segment import Chunk, FusedSegment, XlaSegment
 from jaxpso._engine.task import Task
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._jax import cluster
-from jaxpso._jax.cache import chosen_compiler
 from jaxpso._jobs import chunks
 from jaxpso._jobs.runner import Runner
 from jaxpso._problem.traced import Traced
@@ -47,11 +45,11 @@ class CompiledRunner(Runner):
     def __init__(
         self, task: Task, functions: Traced, key: jax.Array, extent: Extent, journal: Journal
     ) -> None:
-        self.task, self.devices = task, devices_for(task, extent.size, functions.work)
+        self.task, self._plan = task, Plan.for_batch(task, functions, extent.size)
+        self.devices = list(self._plan.devices)
         self._functions, self._key, self._extent, self._journal = functions, key, extent, journal
         self._x64 = precision() == np.float64
         self._size = 0
-        self._may_fuse = self.devices[0].platform == "cpu" and chosen_compiler() != "xla"
 
     def advance(self, indices: np.ndarray, runs: Run) -> Run:
         if not self.task.logs:
@@ -112,11 +110,11 @@ class CompiledRunner(Runner):
 
     def _estimate_size(self) -> None:
         task, functions = self.task, self._functions
-        devices = self.devices[:1] if self._may_fuse else self.devices
+        devices, is_fused = self.devices, self._plan.compiler == "fused"
         seeds = self._extent.runs or 1
         data = sum(array.nbytes for array in self._extent.data(np.zeros(1, int)).values()) // seeds
         size = chunks.chunk_size(
-            task, functions, self._extent.size, devices, jax.process_count(), data, self._may_fuse
+            task, functions, self._extent.size, devices, jax.process_count(), data, is_fused
         )
         size = min(cluster.exchange(size))
         self._size = chunks.aligned(size, seeds, len(devices)) if data else size
@@ -137,29 +135,28 @@ class CompiledRunner(Runner):
     def _compile(self, size: int) -> float:
         """Compile for chunks of this size, and return the bytes that one takes on a device."""
         task, functions = self.task, self._functions
-        devices = self.devices[:1] if self._may_fuse else self.devices
-        count = max(n for n in range(1, len(devices) + 1) if size % n == 0)
+        is_fused = self._plan.compiler == "fused"
+        self._chunk_plan = plan = (
+            self._plan if is_fused else self._plan.fit_chunk(task, functions, size)
+        )
         runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), find_shapes(task))
-        self._runs_per_group = math.gcd(size // count, self._extent.runs or 1)
+        self._runs_per_group = math.gcd(size // len(plan.devices), self._extent.runs or 1)
         self._data_of_chunks: dict[int, Any] = {}
         indices, self._work = np.zeros(size, np.uint32), 1.0
         example = Chunk(indices, self._data(indices), runs, self._extent.own_boxes(indices))
-        self._segment: FusedSegment | CompiledSegment
-        if self._may_fuse:
-            try:
+        self._segment: FusedSegment | XlaSegment
+        try:
+            if is_fused:
                 self._segment = FusedSegment(task, functions, self._key, example, self._extent.size)
-            except Unsupported as reason:
-                refuse_if_asked_for(reason)
-                self._may_fuse = False
-                self._estimate_size()
-                return self._compile(self._size)
-            self._execution, self.compiler, self.devices = FUSED, "fused", devices
-        else:
-            self._execution = Execution.of(task, functions, devices[0].platform, size // count)
-            used = tuple(devices[:count])
-            self._segment = CompiledSegment(
-                task, functions, self._key, self._execution, used, example
-            )
+            else:
+                self._segment = XlaSegment(task, functions, self._key, plan, example)
+        except Unsupported as reason:
+            refuse_if_asked_for(reason)
+            self._plan = Plan.for_batch(task, functions, self._extent.size, may_fuse=False)
+            self.devices = list(self._plan.devices)
+            self._estimate_size()
+            return self._compile(self._size)
+        self.compiler = plan.compiler
         return self._segment.memory
 
     def _data(self, indices: np.ndarray) -> dict[int, Any]:
@@ -169,7 +166,7 @@ class CompiledRunner(Runner):
     def _advance(self, indices: np.ndarray, runs: Run) -> Run:
         # Runs that are taken one after another share the segment's time.
         sharing = 1
-        if self._execution.batching == Batching.IN_TURN:
+        if self._chunk_plan.batching == Batching.IN_TURN:
             sharing = max(int(np.sum(np.asarray(runs.record.status) == 0)), 1)
         work, start = max(self._work / sharing, 1), time.perf_counter()
         with enable_x64(self._x64):  # The setting is local to a thread.

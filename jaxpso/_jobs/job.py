@@ -22,6 +22,7 @@ from jaxpso._core.warn import after_the_search, carrying
 from jaxpso._diagnose.answer import check_result
 from jaxpso._diagnose.scales import warn_of_scales
 from jaxpso._engine.batch import Extent, Snapshot, bytes_of, put, take
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._engine.record import Record
 from jaxpso._engine.run import find_shapes
 from jaxpso._engine.status import Status
@@ -299,7 +300,11 @@ class Job:
         if self._calls:
             return self._calls.fit_model(self._runner.task, 0, point, values)
         assert isinstance(self._functions, Traced)
-        return None if self._functions.costs.has_effects else NearbyModel(self._functions.call, 0)
+        return (
+            None
+            if self._functions.costs.has_effects
+            else NearbyModel(functools.partial(call_functions, self._functions), 0)
+        )
 
 
 def _describe_job(problem: Problem, setup: Setup, key: jax.Array, extent: Extent) -> dict[str, Any]:

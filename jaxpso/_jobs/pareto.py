@@ -118,13 +118,13 @@ def solve(
     functions = prepare_traced_functions(problem, "pareto.minimize")
     options = RunOptions(max_evals, x0=x0, history=history)
     task = read_setup(problem, algorithm, options).make_task(functions.constraints)
-    front = Cache(task, functions).call(_run_once, read_key("key", key), limits=Horizon.of(task))
+    front = Cache(task, functions).call(_run_once, read_key("key", key), horizon=Horizon.of(task))
     return check_result(problem, functions, front)
 
 
-def _run_once(task: Task, functions: Traced, key: Any, limits: Horizon) -> Front:
+def _run_once(task: Task, functions: Traced, key: Any, horizon: Horizon) -> Front:
     task, functions = _without_a_derivative((task, functions))
-    record = final_record(task, functions, key, limits)
+    record = final_record(task, functions, key, horizon)
     aux = jax.vmap(functions.aux_at, in_axes=1)(arrange_front(record).points)
     return dataclasses.replace(make_front(task, record), aux=aux)
 

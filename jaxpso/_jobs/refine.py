@@ -105,7 +105,7 @@ def refine(
             raise ValueError(f"problem: {reason}, and JAX gives no gradient in reverse mode")
         each = each._replace(data=functions.converted(each.data))
         polished = Cache(task, functions.with_memory_limit(), each).call(
-            _polish, limits=Horizon.of(task)
+            _polish, horizon=Horizon.of(task)
         )
     else:
         polished, failure = _polish_black_box(setup, functions, each)
@@ -156,9 +156,9 @@ def _bring_inside(box: Box, point: jax.Array, own: Boxes | None) -> jax.Array:
     return box.snap(jnp.clip(jnp.nan_to_num(point), box.lower, box.upper)[:, None])
 
 
-def _polish(task: Task, functions: Traced, runs: _Polishing, limits: Horizon) -> Result:
+def _polish(task: Task, functions: Traced, runs: _Polishing, horizon: Horizon) -> Result:
     def polish(run: _Polishing) -> Result:
-        return run_once(run.adapt(task), functions.of_instance(run.data), run.key, limits)
+        return run_once(run.adapt(task), functions.of_instance(run.data), run.key, horizon)
 
     # Equal groups, since a remainder would be compiled apart.
     count = len(runs[0])

@@ -13,6 +13,7 @@ from jaxpso._black_box.precondition import Precondition
 from jaxpso._core import checks, machine
 from jaxpso._core.layout import Array, precision
 from jaxpso._core.part import Part, holds_users_code, static
+from jaxpso._diagnose.functions import trace_and_check
 from jaxpso._engine.keepers import EstimateKeeper, FrontKeeper, Keeper
 from jaxpso._engine.record import place_samples
 from jaxpso._engine.search import Facts
@@ -176,14 +177,14 @@ def prepare_functions(problem: Problem, instances: InstanceData | None = None) -
     """
     if not problem._is_traced:
         return BlackBox.of(problem)
-    return Traced.of(problem, instances.varied if instances else None)
+    return trace_and_check(problem, instances)
 
 
 def prepare_traced_functions(problem: Problem, remedy: str) -> Traced:
     """Trace a problem's functions for `solve`, which refuses a black box and names a `remedy`."""
     if problem._calling is not None:
         raise TypeError(f"problem is a black box, which solve cannot trace: use {remedy}")
-    return Traced.of(problem)
+    return trace_and_check(problem)
 
 
 def read_setup(

@@ -68,16 +68,16 @@ def solve(
     checks.known("unconverged", unconverged, ["nan", "zero"])
     cache = Cache(task, functions)
     result = cache.call(
-        run_once, read_key("key", key), limits=Horizon.of(task), unconverged=unconverged
+        run_once, read_key("key", key), horizon=Horizon.of(task), unconverged=unconverged
     )
     return check_result(problem, functions, result)
 
 
 def run_once(
-    task: Task, functions: Traced, key: Any, limits: Horizon, unconverged: str = "nan"
+    task: Task, functions: Traced, key: Any, horizon: Horizon, unconverged: str = "nan"
 ) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
-    record = final_record(task, functions, key, limits)
+    record = final_record(task, functions, key, horizon)
     if needs_a_check(task) and not functions.costs.has_effects:
         fixed_task, fixed_functions = jax.lax.stop_gradient((task, functions))
         record = with_checked_tolerances(fixed_task, record, fixed_functions.at_columns)

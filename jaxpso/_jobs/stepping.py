@@ -22,8 +22,9 @@ from jaxpso._core.layout import Array, precision
 from jaxpso._core.part import Part, static
 from jaxpso._diagnose.answer import check_result
 from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._engine.loop import advance_one_round
-from jaxpso._engine.plan import should_fuse_search
+from jaxpso._engine.plan import should_fuse_functions, should_fuse_search
 from jaxpso._engine.record import Record
 from jaxpso._engine.run import Run, begin, is_running
 from jaxpso._engine.search import Particles, View
@@ -41,7 +42,7 @@ from jaxpso._jobs.setup import (
 from jaxpso._problem.box import Box
 from jaxpso._problem.prepare import shaped_like
 from jaxpso._problem.problem import Problem
-from jaxpso._problem.traced import Traced
+from jaxpso._problem.traced import Traced, trace_functions
 from jaxpso._problem.values import Evaluation, Values, flatten_evaluation
 from jaxpso._problem.variables.tree import has_objects
 from jaxpso._results.from_records import make_result
@@ -174,10 +175,10 @@ class State(Part):
             points = jax.vmap(points)
         return points(self._task.problem.box, positions)
 
-    def _as_points(self, columns: jax.Array) -> Any:
+    def _as_points(self, columns: Array) -> Any:
         return self._x_of(columns.swapaxes(-1, -2))
 
-    def _x_of(self, rows: jax.Array) -> Any:
+    def _x_of(self, rows: Array) -> Any:
         box = self._task.problem.box
         x = box.x_of(jnp.asarray(rows))
         # Objects stay in NumPy's arrays.
@@ -237,7 +238,9 @@ def step(state: State) -> State:
     """
     checks.instance("state", state, State, "what jaxpso.init returned")
     if isinstance(state._functions, Traced):
-        fuses = should_fuse_search(state._task, state._run) and state._functions.are_for_fusing
+        fuses = should_fuse_search(state._task, state._run) and should_fuse_functions(
+            state._functions
+        )
         cache = Cache(state._task, state._functions, fuses=fuses)
         run = cache.call(advance_one_round, state._run)
         _check_at_the_end(state, state._functions, run)
@@ -274,10 +277,12 @@ def _check_at_the_end(before: State, functions: Traced, run: Run) -> None:
 
 def _agree_as_they_are_now(problem: Problem, task: Task, run: Run) -> bool:
     """Whether the functions, traced anew, agree with a plain call at the run's best point."""
-    functions, point = Traced.of(problem), np.asarray(run.record.point)
+    functions, point = trace_functions(problem)[0], np.asarray(run.record.point)
     if problem.random or functions.costs.has_effects:
         return functions.has_constants_of(functions.trace_again(problem))
-    values = jax.tree.map(lambda rows: np.asarray(rows)[..., 0], functions.call(point[:, None]))
+    values = jax.tree.map(
+        lambda rows: np.asarray(rows)[..., 0], call_functions(functions, point[:, None])
+    )
     return not disagreement(problem, task.problem, functions, point, values)
 
 
@@ -311,7 +316,7 @@ def tell(state: State, evaluation: Evaluation) -> State:
     count = run.points.shape[1]
     checks.instance("evaluation", evaluation, Evaluation, "a jaxpso.Evaluation")
     batches = as_batches(evaluation)
-    for kind, tree in zip(batches._fields, batches, strict=True):
+    for kind, tree in zip(Values._fields, batches[:3], strict=True):
         is_ambiguous = type(tree) in (list, tuple) and len(tree) == count > 1
         if is_ambiguous and state._setup:
             raise ValueError(

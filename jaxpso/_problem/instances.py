@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._black_box.failures import unmasked
 from jaxpso._core import checks
 from jaxpso._core.key_order import KeyOrder
 from jaxpso._core.layout import Layout, array_module, is_array
@@ -14,6 +13,7 @@ from jaxpso._core.part import Part
 from jaxpso._problem.args import as_python
 from jaxpso._problem.bounds import as_arrays
 from jaxpso._problem.problem import Problem
+from jaxpso._problem.values import unmasked
 
 
 class Instances(Part):

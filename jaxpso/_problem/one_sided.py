@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._core.layout import Array, array_module
 from jaxpso._problem.flat import FlatProblem
 
 
@@ -22,10 +23,14 @@ def is_inequality(problem: FlatProblem) -> np.ndarray:
     return np.arange(count(problem)) < problem.counts[0]
 
 
+def stack(inequality: Array, equality: Array) -> jax.Array:
+    """Put the constraints' rows in one-sided order."""
+    return array_module((inequality, equality)).concatenate([inequality, equality, -equality])
+
+
 def of(problem: FlatProblem, rows: jax.Array) -> jax.Array:
-    """The one-sided constraints' rows, from all the functions' values, or from the Jacobian."""
-    first_equality = 1 + problem.counts[0]
-    return jnp.concatenate([rows[1:], -rows[first_equality:]])
+    """Return the one-sided constraints' rows, from all the functions' values or the Jacobian."""
+    return stack(*problem.constraints.split(rows)[1:])
 
 
 def limits(problem: FlatProblem) -> jax.Array:

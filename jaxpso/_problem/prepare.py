@@ -11,26 +11,9 @@ from jaxpso._core.layout import Layout, array_module
 from jaxpso._problem.bounds import as_arrays
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.instances import InstanceData
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.tolerances import Tolerances
-from jaxpso._problem.traced import Traced
-
-
-def prepare_traced(
-    problem: Problem, refusal: str, instances: InstanceData | None = None
-) -> tuple[FlatProblem, Traced]:
-    """Return the flat problem, and its functions traced as they are now.
-
-    If there are `instances`, `problem` is the first of them. A black box is refused, and `refusal`
-    says why in the error.
-    """
-    checks.instance("problem", problem, Problem, "a jaxpso.Problem")
-    if problem._calling is not None:
-        raise TypeError(f"problem is a black box, {refusal}")
-    box = Box.of(problem)
-    functions = Traced.of(problem, instances.varied if instances else None)
-    return FlatProblem.of(box, read_tolerances(problem), functions.constraints), functions
+from jaxpso._problem.traced import Traced, trace_functions
 
 
 def shaped_like(problem: Problem, x0: Any) -> Problem:
@@ -60,10 +43,15 @@ def shaped_like(problem: Problem, x0: Any) -> Problem:
 
 def _traces(problem: Problem) -> bool:
     try:
-        Traced.of(problem)
+        trace_functions(problem)
     except Exception:
         return False
     return True
+
+
+def flatten_problem(problem: Problem, functions: Traced) -> FlatProblem:
+    """Return the flat form of a problem, whose traced functions show its constraints."""
+    return FlatProblem.of(Box.of(problem), read_tolerances(problem), functions.constraints)
 
 
 def read_tolerances(problem: Problem) -> Tolerances:

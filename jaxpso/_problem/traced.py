@@ -16,17 +16,12 @@ from jaxpso._core.kernels import stored
 from jaxpso._core.key_order import KeyOrder
 from jaxpso._core.layout import Layout, is_array, label, precision
 from jaxpso._core.part import Part, static
-from jaxpso._core.warn import warn
-from jaxpso._jax.cache import Cache, chosen_compiler
 from jaxpso._jax.costs import Costs
-from jaxpso._jax.dtypes import precision_of_other_threads
-from jaxpso._jax.indices import Access, index_past_the_end
 from jaxpso._jax.interpreter import Numbers
 from jaxpso._jax.program import Trace, TracedProgram
 from jaxpso._jax.silent_faults import find_suspects
 from jaxpso._problem import objectives
 from jaxpso._problem.args import Args, Forms, with_floats
-from jaxpso._problem.box import Box
 from jaxpso._problem.mistakes import explain_tracing
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import ValueLayouts, Values, flatten_evaluation
@@ -40,12 +35,7 @@ from jaxpso._problem.variables.tree import (
 # The place of a random function's key, after every leaf of `args`.
 _KEY = 2**30
 _MOST_SAMPLES_AT_ONCE = 4096
-_POINTS_FOR_THE_INDEX_CHECK = 16
-_LONGEST_WITHOUT_A_WARNING = 3000
 _BYTES_AT_ONCE, _MOST_POINTS_AT_ONCE = 10**8, 2**16
-# XLA spreads a large array over the cores, and has faster products of large matrices. So fused code
-# is for functions whose largest array for one point, and whose data, have at most so many bytes.
-_MOST_BYTES_TO_FUSE, _MOST_BYTES_OF_DATA_TO_FUSE = 2**19, 2**22
 # Unwanted points are skipped, in blocks, only if a point takes enough operations for that to pay.
 _LEAST_WORK_TO_SKIP, _POINTS_PER_BLOCK = 2000, 8
 
@@ -78,7 +68,7 @@ class _TracedCode:
 
 
 def _traced_again(source: Problem, outline: str) -> _TracedCode:
-    code = Traced.of(source).code
+    code = trace_functions(source)[0].code
     if code.program.outline() != outline:
         raise ValueError("the problem's functions, or JAX, have changed since this was pickled")
     return code
@@ -103,43 +93,6 @@ class Traced(Part):
     at_once: int | None = static(None)
     aux_numbers: Numbers | None = None
     samples: int = static(0)
-
-    @classmethod
-    def of(cls, problem: Problem, varied: dict[int, Any] | None = None) -> "Traced":
-        """Trace a problem's functions, which also shows the layouts of its constraints.
-
-        `varied` has the data of every instance, if `problem` is the first of several.
-        """
-        refuse_objects(problem.variables)
-        args = Args(problem.args, varied or {})
-        forms, trace = args.traced_faithfully(
-            functools.partial(_trace_with_float_options, problem, args)
-        )
-        inputs = _inputs(problem, args, forms)
-        if problem.random and not trace.uses_last_input():
-            warn(
-                "random=True, but the problem's functions do not use their key: draw from that one"
-            )
-        _, constraints, order = trace.shapes
-        has_aux, order = order is not None, order or KeyOrder()
-        if problem.random and has_aux:
-            raise ValueError("aux cannot be used with random=True, since it would be of one sample")
-        _check_indices(problem, trace, list(inputs.values()), args.has_whole_numbers)
-        program, numbers = trace.program()
-        _refuse_callbacks_in_another_precision(program.costs)
-        _warn_if_long(program.costs.length)
-        is_concrete = not checks.traced((problem, numbers))
-        source = problem if is_concrete else None
-        aux, aux_numbers = None, None
-        if has_aux:
-            aux_trace = _trace_with_float_options(problem, args, forms, for_aux=True)
-            aux_program, aux_numbers = aux_trace.program()
-            aux = aux_program, jax.tree.structure(aux_trace.shapes)
-        constants, has_suspects = _concrete_constants(trace), bool(find_suspects(trace.jaxpr))
-        code = _TracedCode(
-            program, forms.floats, source, constants, forms, has_suspects, aux, order
-        )
-        return cls(numbers, inputs, code, constraints, aux_numbers=aux_numbers)
 
     def trace_again(self, problem: Problem) -> Trace:
         """A new trace of the problem from which it was made, with the user's own lines in it."""
@@ -168,14 +121,6 @@ class Traced(Part):
     def footprint(self) -> int:
         """Roughly the bytes that one evaluation holds at a time."""
         return (2 * self.costs.footprint + 8) * min(max(self.samples, 1), _MOST_SAMPLES_AT_ONCE)
-
-    @property
-    def are_for_fusing(self) -> bool:
-        """Whether fused code would evaluate them faster than XLA, or has been asked for."""
-        if name := chosen_compiler():
-            return name == "fused"
-        data = sum(np.size(leaf) for leaf in jax.tree.leaves(self)) * precision().itemsize
-        return data <= _MOST_BYTES_OF_DATA_TO_FUSE and self.costs.footprint <= _MOST_BYTES_TO_FUSE
 
     def with_memory_limit(self) -> "Traced":
         """The same functions, evaluated in batches that are small enough to limit memory."""
@@ -254,10 +199,34 @@ class Traced(Part):
         # different rounding in each.
         return jax.tree.map(stored, in_pieces(at_one, points, self.at_once))
 
-    def call(self, points: Any) -> Values:
-        """The values at the columns of `points`, from Python."""
-        cache = Cache(self.with_memory_limit(), points, fuses=self.are_for_fusing)
-        return cache.call(Traced.at_columns)
+
+def trace_functions(problem: Problem, varied: dict[int, Any] | None = None) -> tuple[Traced, Trace]:
+    """Trace a problem's functions, which also shows the layouts of its constraints.
+
+    `varied` has the data of every instance, if `problem` is the first of several. The trace itself
+    is returned too, for the checks that look inside it.
+    """
+    refuse_objects(problem.variables)
+    args = Args(problem.args, varied or {})
+    forms, trace = args.traced_faithfully(
+        functools.partial(_trace_with_float_options, problem, args)
+    )
+    inputs = _inputs(problem, args, forms)
+    _, constraints, order = trace.shapes
+    has_aux, order = order is not None, order or KeyOrder()
+    if problem.random and has_aux:
+        raise ValueError("aux cannot be used with random=True, since it would be of one sample")
+    program, numbers = trace.program()
+    is_concrete = not checks.traced((problem, numbers))
+    source = problem if is_concrete else None
+    aux, aux_numbers = None, None
+    if has_aux:
+        aux_trace = _trace_with_float_options(problem, args, forms, for_aux=True)
+        aux_program, aux_numbers = aux_trace.program()
+        aux = aux_program, jax.tree.structure(aux_trace.shapes)
+    constants, has_suspects = _concrete_constants(trace), bool(find_suspects(trace.jaxpr))
+    code = _TracedCode(program, forms.floats, source, constants, forms, has_suspects, aux, order)
+    return Traced(numbers, inputs, code, constraints, aux_numbers=aux_numbers), trace
 
 
 def _concrete_constants(trace: Trace) -> list[Any]:
@@ -315,49 +284,3 @@ def _as_traced_array(path: Any, leaf: Any) -> jax.Array:
             f"aux{f' at {label(path)}' if path else ''} must be numbers, unless problem is a black"
             f" box; got {type(leaf).__name__}"
         ) from None
-
-
-def _check_indices(problem: Problem, trace: Trace, inputs: list[Any], in_args_too: bool) -> None:
-    """Refuse an index past the end that is a constant, or comes from `args`."""
-
-    def points() -> np.ndarray:
-        box, random = Box.of(problem), np.random.default_rng(0)
-        shares = random.uniform(size=(_POINTS_FOR_THE_INDEX_CHECK, box.size))
-        if checks.traced(box):
-            return np.where(box.integer, 1, shares).astype(precision())
-        lower = np.where(box.open, np.maximum(box.lower, box.centre - box.spread), box.lower)
-        upper = np.where(box.open, np.minimum(box.upper, box.centre + box.spread), box.upper)
-        rows = (lower + shares * (upper - lower)).astype(precision())
-        return np.clip(np.where(box.integer, rows.round(), rows), box.lower, box.upper)
-
-    if access := index_past_the_end(trace.jaxpr, inputs, False, points):
-        raise IndexError(f"the problem's functions use {_described(access)}")
-    if in_args_too and (access := index_past_the_end(trace.jaxpr, inputs, True, points)):
-        raise IndexError(f"args make the problem's functions use {_described(access)}")
-
-
-def _refuse_callbacks_in_another_precision(costs: Costs) -> None:
-    """XLA runs a callback in a thread of its own, where JAX would round float64 to float32."""
-    if costs.needs_a_callback and precision().itemsize > precision_of_other_threads().itemsize:
-        raise ValueError(
-            "the problem's functions hold a callback, which JAX can give float64 only after"
-            ' jax.config.update("jax_enable_x64", True). Set that, or use jaxpso.black_box(problem)'
-        )
-
-
-def _warn_if_long(length: int) -> None:
-    if length > _LONGEST_WITHOUT_A_WARNING:
-        warn(
-            f"the problem's functions trace to {length:,} operations, so they are slow to compile."
-            " JAX writes a Python loop out in full. Write a loop over data with arrays, as in"
-            " jnp.log(density(data)).sum(), or with jax.vmap, and one over steps with jax.lax.scan"
-        )
-
-
-def _described(access: Access) -> str:
-    harm = "drop or misplace the write" if access.is_write else "read another element"
-    return (
-        f"index {access.position} on an axis of length {access.length}, where JAX would silently"
-        f" {harm}. Indices count from 0 to {access.length - 1}: a formula's x1 is x[0]."
-        ' If it is meant, give .at[...] a mode, such as mode="clip" or mode="drop"'
-    )

@@ -9,20 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.extended_tuple import ExtendedTuple
-from jaxpso._core.key_order import KeyOrder
+from jaxpso._core.key_order import KeyOrder, map_in_order
 from jaxpso._core.layout import Layout, array_module
 from jaxpso._problem import objectives
 
 
-class _FunctionValues(NamedTuple):
-    objective: Any
-    inequality: Any = None
-    equality: Any = None
-
-
-class Evaluation(ExtendedTuple, _FunctionValues):  # type: ignore[misc]
-    """The values of a problem's functions. It unpacks into its first three attributes.
+class Evaluation(NamedTuple):
+    """The values of a problem's functions.
 
     An objective returns one where a single simulation gives everything. `tell` takes one whose
     arrays have a leading axis over the points that were asked for.
@@ -35,16 +28,10 @@ class Evaluation(ExtendedTuple, _FunctionValues):  # type: ignore[misc]
             box's may hold text too.
     """
 
-    _extra = ("aux",)
+    objective: Any
+    inequality: Any = None
+    equality: Any = None
     aux: Any = None
-
-    def __new__(
-        cls, objective: Any, inequality: Any = None, equality: Any = None, aux: Any = None
-    ) -> "Evaluation":
-        """An evaluation with no `aux`, unless one is given."""
-        evaluation = super().__new__(cls, objective, inequality, equality)
-        evaluation.aux = aux
-        return evaluation
 
 
 class Values(NamedTuple):
@@ -139,7 +126,7 @@ def flatten_evaluation(
     """
     trees = {
         kind: jax.tree.map(lambda leaf, kind=kind: checked_numbers(kind, leaf), tree)
-        for kind, tree in zip(evaluation._fields, evaluation, strict=True)
+        for kind, tree in zip(Values._fields, evaluation[:3], strict=True)
     }
     layouts = {kind: Layout.of(tree, len(batch)) for kind, tree in trees.items()}
     for kind, tree in trees.items():
@@ -167,3 +154,13 @@ class NearbyModel(NamedTuple):
 
     evaluate: Callable[[np.ndarray], Values]
     error: float
+
+
+def unmasked(tree: Any) -> Any:
+    """The tree, with NaN in place of every masked value, which NumPy would read as a number."""
+
+    def filled(leaf: Any) -> Any:
+        has_masked_numbers = np.ma.is_masked(leaf) and leaf.dtype.kind in "iuf"
+        return leaf.astype(float).filled(np.nan) if has_masked_numbers else leaf
+
+    return map_in_order(filled, tree)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpso._black_box import auxiliary
-from jaxpso._core.key_order import KeyOrder, map_in_order
+from jaxpso._core.key_order import map_in_order
 from jaxpso._core.layout import array_module
 from jaxpso._engine.record import History
 from jaxpso._engine.status import Status
@@ -16,19 +16,13 @@ from jaxpso._problem.objectives import labels_of
 from jaxpso._results import columns
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import EvaluationLog
-from jaxpso._results.runs import (
-    NOTHING_EVALUATED,
-    NOTHING_FINITE,
-    UNBOUNDED,
-    WRITTEN_BY_THE_USER,
-    Runs,
-    in_the_users_order,
-)
+from jaxpso._results.runs import NOTHING_EVALUATED, NOTHING_FINITE, UNBOUNDED, Runs, register_pytree
 from jaxpso._results.table import Cell, Table
 
 _ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 11, 12
 
 
+@register_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Front(Runs):
     """The best trade-offs that a run evaluated. It is a pytree of fixed shape.
@@ -115,7 +109,19 @@ class Front(Runs):
 
         A name that ends in `.csv` gets its `table` instead.
         """
-        self._save(path, _LEAVES)
+        self._save(path)
+
+    def _check_shapes(self) -> None:
+        shape, by_point = (
+            self.kept.shape,
+            (self.x, self.fun, self.inequality, self.equality, self.aux),
+        )
+        fits = all(array.shape[: len(shape)] == shape for array in jax.tree.leaves(by_point))
+        fits &= (
+            self.violation.shape == shape and self.evals.shape == self.status.shape == shape[:-1]
+        )
+        if not fits or self.kept.dtype != bool:
+            raise ValueError(f"its arrays do not have the shape of its points, {shape}")
 
     def _rows(self) -> Table:
         return self.table()
@@ -182,57 +188,3 @@ class Front(Runs):
 def _short(cell: Cell) -> Cell:
     """A float to six digits, and never a negative zero."""
     return float(f"{cell:.6g}") + 0.0 if isinstance(cell, float) else cell
-
-
-_LEAVES = (
-    "x",
-    "fun",
-    "inequality",
-    "equality",
-    "violation",
-    "kept",
-    "evals",
-    "status",
-    "history",
-    "aux",
-)
-
-
-def _flatten(front: Front) -> tuple[list[Any], Any]:
-    fields = {name: getattr(front, name) for name in (*_LEAVES, "_chosen")}
-    if front._names:  # JAX would sort a dict.
-        fields["fun"] = tuple(front.fun.values())
-    fields["x"] = front._x_without_objects
-    order = KeyOrder.of([fields[name] for name in WRITTEN_BY_THE_USER])
-    keys = map(jax.tree_util.GetAttrKey, fields)
-    return list(zip(keys, fields.values(), strict=True)), (front._by_instance, front._names, order)
-
-
-def _unflatten(constants: Any, leaves: Any) -> Front:
-    by_instance, names, order = constants
-    fields = dict(zip((*_LEAVES, "_chosen"), leaves, strict=True))
-    if names and isinstance(fields["fun"], tuple):
-        fields["fun"] = dict(zip(names, fields["fun"], strict=True))
-    fields |= in_the_users_order(order, fields)
-    if isinstance(chosen := fields["_chosen"], Chosen):
-        fields["x"] = chosen.with_objects(fields["x"])
-    return Front(**fields, _by_instance=by_instance)
-
-
-jax.tree_util.register_pytree_with_keys(Front, _flatten, _unflatten)
-
-
-def front_from_saved(fields: dict[str, Any], settings: dict[str, Any]) -> Front:
-    """The front that a file holds."""
-    fields["_by_instance"] = bool(fields.pop("by_instance"))
-    fields["history"] = fields["history"] and History(**fields["history"])
-    if "chosen" in fields:
-        fields["_chosen"] = Chosen.from_saved(fields.pop("chosen"), settings.pop("choices"))
-    front = Front(**fields)
-    shape = front.kept.shape
-    by_point = front.x, front.fun, front.inequality, front.equality, front.aux
-    fits = all(array.shape[: len(shape)] == shape for array in jax.tree.leaves(by_point))
-    fits &= front.violation.shape == shape and front.evals.shape == front.status.shape == shape[:-1]
-    if not fits or front.kept.dtype != bool:
-        raise ValueError(f"its arrays do not have the shape of its points, {shape}")
-    return front

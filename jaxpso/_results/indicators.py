@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxpso._core import checks
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import Array, array_module
 from jaxpso._problem.objectives import FEWEST, labels_of
 from jaxpso._results.front import Front
 
@@ -39,8 +40,8 @@ def hypervolume(front: Any, reference: Any) -> Any:
     if points.shape[-1] == 2:
         return _area(points)
     if xp is np:
-        return _volumes(points)[()]
-    volumes = functools.partial(_volumes, dtype=points.dtype)
+        return _measure_volumes(points)[()]
+    volumes = functools.partial(_measure_volumes, dtype=points.dtype)
     like = jax.ShapeDtypeStruct(points.shape[:-2], points.dtype)
     return jax.pure_callback(volumes, like, points, vmap_method="expand_dims")
 
@@ -53,36 +54,13 @@ def _area(points: Any) -> Any:
     return (xp.diff(ordered[..., 0], axis=-1, append=0) * heights).sum(axis=-1) + 0.0
 
 
-def _volumes(points: Any, dtype: Any = float) -> np.ndarray:
-    """The `_volume` of each run's points."""
-    points = np.asarray(points, float)
-    each = [_volume(points[run]) for run in np.ndindex(points.shape[:-2])]
+def _measure_volumes(points: Array, dtype: DTypeLike = float) -> np.ndarray:
+    """Return the volume between each run's points and the origin."""
+    import moocore  # It is slow to import, and few jobs need it.
+
+    points, origin = np.asarray(points, float), np.zeros(points.shape[-1])
+    each = [moocore.hypervolume(points[run], ref=origin) for run in np.ndindex(points.shape[:-2])]
     return np.array(each, dtype).reshape(points.shape[:-2])
-
-
-def _volume(points: np.ndarray) -> float:
-    """The volume between some rows and the origin, by a sweep along the last objective.
-
-    In the other objectives, the region that no point so far dominates is held as disjoint boxes.
-    Each point cuts what it dominates out of those boxes, and adds that part's measure times the
-    point's distance from the origin in the last objective.
-    """
-    points = points[points[:, -1] < 0]
-    lower = points[:, :-1].min(axis=0, initial=0, keepdims=True)
-    upper, volume = np.zeros_like(lower), 0.0
-    for *corner, level in points[np.argsort(points[:, -1])]:
-        is_hit = (upper > corner).all(axis=1)
-        low, high = lower[is_hit], upper[is_hit]
-        pieces = [(lower[~is_hit], upper[~is_hit])]
-        for axis, value in enumerate(corner):
-            is_cut = low[:, axis] < value
-            pieces.append(
-                (low[is_cut], np.where(np.arange(len(corner)) == axis, value, high[is_cut]))
-            )
-            low[is_cut, axis] = value
-        volume -= level * (high - low).prod(axis=1).sum()
-        lower, upper = map(np.concatenate, zip(*pieces, strict=True))
-    return volume
 
 
 def igd(front: Any, true_front: Any) -> Any:
@@ -170,3 +148,10 @@ def in_order(argument: str, given: Any, names: tuple[Any, ...] | None, count: in
     if not checks.traced(array) and not np.isfinite(array).all():
         raise ValueError(f"{argument} must be finite numbers")
     return array
+
+
+def keep_undominated(rows: np.ndarray) -> np.ndarray:
+    """Return the distinct rows that no other dominates, in the order of the first objective."""
+    import moocore
+
+    return moocore.filter_dominated(np.unique(rows, axis=0)) if len(rows) else rows

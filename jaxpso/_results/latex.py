@@ -1,122 +1,76 @@
 """A user's text as LaTeX that pdflatex sets with no package, and that runs no command of theirs."""
 
-# ruff: noqa: RUF001  (These tables are meant to hold characters that look like ASCII ones.)
-
+import functools
 import re
 import unicodedata
+from collections.abc import Callable
 
+# ruff: noqa: RUF001  (These lists are meant to hold characters that look like ASCII ones.)
 
-def _pairs(words: str) -> dict[str, str]:
-    """A table from words that each have a character, and then what stands for it."""
-    return {word[0]: word[1:] for word in words.split()}
-
-
-_SPECIAL_ASCII = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, these would be read as options of the `\\` before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-# LaTeX has no command for a Greek letter that looks like a Latin one.
-_GREEK = _pairs(r"""
-    α\alpha β\beta γ\gamma δ\delta ε\varepsilon ζ\zeta η\eta θ\theta ι\iota κ\kappa λ\lambda μ\mu
-    ν\nu ξ\xi οo π\pi ρ\rho σ\sigma τ\tau υ\upsilon φ\varphi χ\chi ψ\psi ω\omega
-    ϵ\epsilon ϑ\vartheta ϕ\phi ϖ\varpi ϱ\varrho ς\varsigma
-    Α\mathrm{A} Β\mathrm{B} Γ\Gamma Δ\Delta Ε\mathrm{E} Ζ\mathrm{Z} Η\mathrm{H} Θ\Theta Ι\mathrm{I}
-    Κ\mathrm{K} Λ\Lambda Μ\mathrm{M} Ν\mathrm{N} Ξ\Xi Ο\mathrm{O} Π\Pi Ρ\mathrm{P} Σ\Sigma
-    Τ\mathrm{T} Υ\Upsilon Φ\Phi Χ\mathrm{X} Ψ\Psi Ω\Omega
-""")
-_SYMBOLS = _pairs(r"""
-    ≤\leq ≥\geq ⩽\leq ⩾\geq ≦\leq ≧\geq ≠\neq ≈\approx ≃\simeq ≅\cong ≡\equiv ∼\sim ∝\propto
-    ≪\ll ≫\gg ≺\prec ≻\succ ⪯\preceq ⪰\succeq ⊥\perp ∥\parallel ∣\mid ‖\|
-    −- ±\pm ∓\mp ×\times ÷\div ·\cdot ⋅\cdot ∗\ast ⋆\star ∘\circ ⊕\oplus ⊗\otimes ⊙\odot ⊤\top
-    ∞\infty ∂\partial ∇\nabla ∆\Delta ∑\sum ∏\prod ∫\int √\surd ∠\angle ℓ\ell ℏ\hbar
-    ∈\in ∉\notin ∋\ni ⊂\subset ⊃\supset ⊆\subseteq ⊇\supseteq ∪\cup ∩\cap ∖\setminus ∅\emptyset
-    ∀\forall ∃\exists ¬\neg ∧\wedge ∨\vee ⋯\cdots °{}^\circ ′{}' ″{}''
-    ←\leftarrow →\rightarrow ↑\uparrow ↓\downarrow ↔\leftrightarrow ↦\mapsto
-    ⇐\Leftarrow ⇒\Rightarrow ⇔\Leftrightarrow
-    ⟨\langle ⟩\rangle ⌊\lfloor ⌋\rfloor ⌈\lceil ⌉\rceil
-""")
-_MATH = _GREEK | _SYMBOLS
-
-# What LaTeX reads as UTF-8 by itself: in its default font encodings, and only in T1.
-_NATIVE = frozenset(
-    "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿĀāĂăĆćĈĉĊċČčĎďĒēĔĕĖėĚěĜĝĞğĠġĢģĤĥ"
-    "ĨĩĪīĬĭİıĲĳĴĵĶķĹĺĻļĽľŁłŃńŅņŇňŌōŎŏŐőŒœŔŕŖŗŘřŚśŜŝŞşŠšŢţŤťŨũŪūŬŭŮůŰűŴŵŶŷŸŹźŻżŽžȘșȚțȷẞ"
-    "¡¢£¤¥¦§¨©ª®¯´¶¸º¼½¾¿ƒˆˇ˘˙˜˝฿‐‑‒–—―‘’“”†‡•…‰‱※‽⁄⁎⁒₡₤₦₩₫€₱№℗℞℠™℧℮␢␣◦◯♪"
+# At the start of a row, a bracket or a star would be read as an option of the `\\` before it.
+_OWN_RULES = {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"\textbar", '"': '"'}
+# pylatexenc's commands for these exist only in the font encoding T1.
+_ONLY_IN_T1 = "«»ÐÞðþĄąĐđĘęĮįŊŋŲų˛‚„‹›"
+# Its commands for these need a package, as do those for Cyrillic and for mathematical alphabets.
+_NEED_A_PACKAGE = (
+    "ŉƕƞəɛɸʔʞΐϒϰ϶‑‵ℂℋℌℍℐℑℒℕℙℚℛℜℝℤℨℬℭℰℱℳℶℷℸ⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞↚↛↜↝↞↠↢↣↫↬↭↮↰↱↶↷↺↻↾↿⇂⇃⇄⇅⇆⇇⇈⇉⇊⇋⇍⇎⇏⇚⇛⇝⇵"
+    "∁∄∅∎∔∖∟∡∢∤∦∬∭∯∰∱∴∵∻∽∾≆≊≋≌≎≏≑≒≓≖≗≙≛≜≦≧≨≩≬≮≯≰≱≲≳≴≵≶≷≸≹≾≿⊀⊁⊈⊉⊊⊋⊏⊐⊚⊛⊝⊞⊟⊠⊡⊧⊨⊩⊪⊫⊬⊭⊮⊯⊲⊳⊴⊵⊶⊷⊸⊹"
+    "⊺⊻⊾⋇⋉⋊⋋⋌⋍⋎⋏⋐⋑⋒⋓⋔⋖⋗⋘⋙⋚⋛⋞⋟⋦⋧⋨⋩⋪⋫⋬⋭⋰⌅⌆⌕⌜⌝⌞⌟■□▪▴▵▸▾▿◂◊♩♭♮♯⟿⧫⨏⨖⩽⩾⪅⪆⪇⪈⪉⪊⪋⪌⪕⪖⪵⪶⪷⪸⪹⪺⫅⫆⫋⫌"
 )
-_NATIVE_IN_T1 = frozenset("«»ÐÞðþĄąĐđĘęĮįŊŋŲųǪǫ˛‚„‹›")
-
-# For each combining accent, the commands that put it on a letter in text, and in mathematics.
+_CYRILLIC, _FIRST_OF_THE_ALPHABETS = range(0x400, 0x530), 0x1D400
+# pylatexenc knows only accents that Unicode joins to their letter, which leaves out a mean's bar.
 _ACCENTS = {
-    "\N{COMBINING GRAVE ACCENT}": (r"\`", r"\grave"),
-    "\N{COMBINING ACUTE ACCENT}": (r"\'", r"\acute"),
-    "\N{COMBINING CIRCUMFLEX ACCENT}": (r"\^", r"\hat"),
-    "\N{COMBINING TILDE}": (r"\~", r"\tilde"),
-    "\N{COMBINING MACRON}": (r"\=", r"\bar"),
-    "\N{COMBINING OVERLINE}": (r"\=", r"\bar"),
-    "\N{COMBINING BREVE}": (r"\u", r"\breve"),
-    "\N{COMBINING DOT ABOVE}": (r"\.", r"\dot"),
-    "\N{COMBINING DIAERESIS}": (r"\"", r"\ddot"),
-    "\N{COMBINING CARON}": (r"\v", r"\check"),
-    "\N{COMBINING DOT BELOW}": (r"\d", None),
-    "\N{COMBINING CEDILLA}": (r"\c", None),
+    "\N{COMBINING CIRCUMFLEX ACCENT}": r"\hat",
+    "\N{COMBINING TILDE}": r"\tilde",
+    "\N{COMBINING MACRON}": r"\bar",
+    "\N{COMBINING OVERLINE}": r"\bar",
+    "\N{COMBINING DOT ABOVE}": r"\dot",
+    "\N{COMBINING DIAERESIS}": r"\ddot",
 }
-_SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
-_ACCENTED_OR_SINGLE = re.compile(f".[{''.join(_ACCENTS)}]*", re.DOTALL)
 
 
-def latex(text: str) -> str:
-    """Text that LaTeX shows as it is. A character that it cannot set shows as `[U+65E5]`."""
-    letters = _ACCENTED_OR_SINGLE.findall(unicodedata.normalize("NFC", text))
-    return re.sub("-(?=-)", "-{}", "".join(map(_letter, letters)))  # Two hyphens make no dash.
+def escape_latex(text: str) -> str:
+    """Write text so that LaTeX shows it as it is. What it cannot set shows as `[U+65E5]`."""
+    written = _make_encoder()(unicodedata.normalize("NFC", text))
+    return re.sub("-(?=-)", "-{}", written)  # Two hyphens make no dash.
 
 
-def _letter(letter: str) -> str:
-    """One character, with any combining accents that follow it."""
-    if len(letter) > 1:
-        return _accented(letter) or "".join(map(_letter, letter))
-    if letter.isascii():
-        return _SPECIAL_ASCII.get(letter, letter)
-    if letter in _MATH:
-        return f"${_MATH[letter]}$"
-    if letter in _NATIVE:
-        return letter
-    if letter in _NATIVE_IN_T1:
-        return rf"{{\fontencoding{{T1}}\selectfont {letter}}}"
-    return _accented(letter) or _variant(letter) or latex(f"[U+{ord(letter):04X}]")
+@functools.cache
+def _make_encoder() -> Callable[[str], str]:
+    from pylatexenc import latexencode
+
+    table = {
+        code: rf"\fontencoding{{T1}}\selectfont{command}" if chr(code) in _ONLY_IN_T1 else command
+        for code, command in latexencode.get_builtin_uni2latex_dict().items()
+        if not (
+            chr(code) in _NEED_A_PACKAGE or code in _CYRILLIC or code >= _FIRST_OF_THE_ALPHABETS
+        )
+    }
+    table |= {ord(character): command for character, command in _OWN_RULES.items()}
+    accented = re.compile(f"(.)([{''.join(_ACCENTS)}])"), _write_accent
+    rules = [
+        latexencode.UnicodeToLatexConversionRule(latexencode.RULE_REGEX, [accented]),
+        latexencode.UnicodeToLatexConversionRule(latexencode.RULE_DICT, table),
+    ]
+    encoder = latexencode.UnicodeToLatexEncoder(
+        conversion_rules=rules,
+        replacement_latex_protection=_protect,
+        unknown_char_policy=_write_unknown,
+        unknown_char_warning=False,
+    )
+    return encoder.unicode_to_latex
 
 
-def _accented(letter: str) -> str | None:
-    """A Latin or a Greek letter under accents that LaTeX has, or else `None`."""
-    decomposed = unicodedata.normalize("NFD", letter)
-    base, accents = decomposed[0], decomposed[1:]
-    is_greek, is_latin = base in _GREEK, base.isascii() and base.isalpha()
-    if not (accents and (is_greek or is_latin)):
-        return None
-    result = _GREEK.get(base, base)
-    for accent in accents:
-        in_text, in_math = _ACCENTS.get(accent, (None, None))
-        command = in_math if is_greek else in_text
-        if command is None:
-            return None
-        if is_latin and result != base and in_math:  # Text accents do not stack.
-            result = rf"${in_math}{{\mbox{{{result}}}}}$"
-        else:
-            result = f"{command}{{{result}}}"
-    return f"${result}$" if is_greek else result
+def _protect(command: str) -> str:
+    """Put a command in a group, so that it can neither run into the next letter nor outlast it."""
+    return f"{{{command}}}" if re.search(r"\\[a-zA-Z]+$|^\\fontencoding", command) else command
 
 
-def _variant(character: str) -> str | None:
-    """A form of other characters, such as the micro sign or a subscript, or else `None`."""
-    usual = unicodedata.normalize("NFKC", character)
-    if usual == character:
-        return None
-    script = _SCRIPTS.get(unicodedata.decomposition(character).split()[0])
-    return f"{script}{{{latex(usual)}}}" if script else latex(usual)
+def _write_accent(match: re.Match[str]) -> str:
+    return rf"\ensuremath{{{_ACCENTS[match[2]]}{{\mbox{{{escape_latex(match[1])}}}}}}}"
+
+
+def _write_unknown(character: str) -> str:
+    """Write a character as the plain one of which it is a form, or else as its code point."""
+    plain = unicodedata.normalize("NFKC", character)
+    return escape_latex(plain if plain != character else f"[U+{ord(character):04X}]")

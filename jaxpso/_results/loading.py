@@ -7,9 +7,9 @@ from typing import Any
 
 from jaxpso._core import files
 from jaxpso._files import archive, migrations
-from jaxpso._results.front import front_from_saved
+from jaxpso._results.front import Front
 from jaxpso._results.log import EvaluationLog
-from jaxpso._results.result import result_from_saved
+from jaxpso._results.result import Result
 from jaxpso._results.runs import in_numpy
 
 
@@ -27,12 +27,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     with archive.refusing_damage(repr(str(path)), "result"):
         migrations.upgrade_result(fields, version)
         log = fields.pop("log", None)
-        found: Any
-        if "kept" in fields:  # Only a front has this field.
-            found = front_from_saved(fields, settings)
-        else:
-            found = result_from_saved(fields, settings)
-        found = in_numpy(found)
+        kind = Front if "kept" in fields else Result  # Only a front has that field.
+        found = in_numpy(kind._from_saved(fields, settings))
         return dataclasses.replace(
             found, settings=settings, log=log and EvaluationLog.from_saved(log)
         )

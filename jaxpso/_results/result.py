@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxpso._core.feasibility import find_best
 from jaxpso._core.key_order import KeyOrder
 from jaxpso._core.layout import Layout, array_module
 from jaxpso._engine.record import History
@@ -18,10 +19,11 @@ from jaxpso._problem.values import Evaluation
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import EvaluationLog
 from jaxpso._results.report import Summary, describe, summarise, table_of_runs
-from jaxpso._results.runs import WRITTEN_BY_THE_USER, Runs, in_the_users_order
+from jaxpso._results.runs import Runs, register_pytree
 from jaxpso._results.table import Table
 
 
+@register_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(Runs):
     """The best point that a run evaluated, by the feasibility rule. It is a pytree.
@@ -84,7 +86,7 @@ class Result(Runs):
             return self
         rows, runs = (shape[0], shape[1:]) if self._by_instance else (1, shape)
         fun, violation = (xp.asarray(a).reshape(rows, -1) for a in (self.fun, self.violation))
-        first = xp.lexsort((xp.where(xp.isfinite(fun), fun, xp.inf), violation))[:, 0]
+        first = find_best(violation, xp.where(xp.isfinite(fun), fun, xp.inf))
         if not self._by_instance:
             return self[xp.unravel_index(first[0], runs)]
         best = self[np.arange(rows), *xp.unravel_index(first, runs)]
@@ -99,7 +101,15 @@ class Result(Runs):
 
         A name that ends in `.csv` gets a table instead, with a row for each run.
         """
-        self._save(path, _LEAVES)
+        self._save(path)
+
+    def _check_shapes(self) -> None:
+        for name in self._LEAVES:
+            has_text = any(a.dtype.kind in "UO" for a in jax.tree.leaves(getattr(self, name)))
+            if has_text and name != "aux":
+                raise ValueError(f"{name} holds text")
+            if not _fits_runs(self, name):
+                raise ValueError(f"{name} does not have the shape of its runs, {self.fun.shape}")
 
     def _rows(self) -> Table:
         return table_of_runs(self)
@@ -110,60 +120,12 @@ class Result(Runs):
 
 # The fields that may be pytrees. Each of the others is one array, or a tolerance.
 _TREES = "x", "inequality", "equality", "history", "aux", "standard_error"
-_LEAVES = [
-    field.name
-    for field in dataclasses.fields(Result)
-    if field.name not in ("settings", "log") and not field.name.startswith("_")
-]
-
-
-def _flatten(result: Result) -> tuple[list[Any], tuple[bool, KeyOrder]]:
-    fields = {name: getattr(result, name) for name in (*_LEAVES, "_chosen")}
-    fields["x"] = result._x_without_objects
-    order = KeyOrder.of([fields[name] for name in WRITTEN_BY_THE_USER])
-    keys = map(jax.tree_util.GetAttrKey, fields)
-    return list(zip(keys, fields.values(), strict=True)), (result._by_instance, order)
-
-
-def _unflatten(constants: Any, leaves: Any) -> Result:
-    by_instance, order = constants
-    fields = dict(zip((*_LEAVES, "_chosen"), leaves, strict=True))
-    fields |= in_the_users_order(order, fields)
-    if isinstance(chosen := fields["_chosen"], Chosen):
-        fields["x"] = chosen.with_objects(fields["x"])
-    return Result(**fields, _by_instance=by_instance)
-
-
-jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 
 def zero_point(result: Result) -> Any:
     """Zeros in the shape of one run's `x`."""
     layout = Layout.of(result._x_without_objects, skip=np.ndim(result.fun))
     return KeyOrder.of(result._x_without_objects).restore(layout.unflatten(np.zeros(layout.size)))
-
-
-def result_from_saved(fields: dict[str, Any], settings: dict[str, Any]) -> Result:
-    """The result that a file holds."""
-    history, errors = fields["history"], fields.get("standard_error")
-    fields["standard_error"] = errors and Evaluation(**errors)
-    fields["_by_instance"] = bool(fields.pop("by_instance"))
-    if "chosen" in fields:
-        fields["_chosen"] = Chosen.from_saved(fields.pop("chosen"), settings.pop("choices"))
-    fields["history"] = None if history is None else History(**history)
-    result = Result(**fields)
-    _check_shapes(result)
-    return result
-
-
-def _check_shapes(result: Result) -> None:
-    """Refuse a file in which some field does not fit the shape of the runs."""
-    for name in _LEAVES:
-        has_text = any(a.dtype.kind in "UO" for a in jax.tree.leaves(getattr(result, name)))
-        if has_text and name != "aux":
-            raise ValueError(f"{name} holds text")
-        if not _fits_runs(result, name):
-            raise ValueError(f"{name} does not have the shape of its runs, {result.fun.shape}")
 
 
 def _fits_runs(result: Result, name: str) -> bool:

@@ -2,24 +2,30 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxpso._core import checks, files
 from jaxpso._core.key_order import KeyOrder
+from jaxpso._engine.record import History
 from jaxpso._engine.status import Status
 from jaxpso._files import archive
+from jaxpso._problem.values import Evaluation
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import EvaluationLog
 from jaxpso._results.table import Table
 
 T = TypeVar("T")
+R = TypeVar("R", bound="Runs")
 
 # The fields whose dicts keep the order in which the user wrote them.
-WRITTEN_BY_THE_USER = "x", "inequality", "equality", "aux"
+_WRITTEN_BY_THE_USER = "x", "fun", "inequality", "equality", "aux"
+
+# The fields that are named tuples, which a file holds as dicts.
+_NAMED_TUPLES: dict[str, Callable[..., Any]] = {"history": History, "standard_error": Evaluation}
 
 UNBOUNDED = "The problem is unbounded: a variable with no bound ran off towards infinity."
 NOTHING_EVALUATED = "No feasible point was found: nothing has been evaluated yet."
@@ -38,6 +44,7 @@ class Runs:
     _by_instance: bool
     _chosen: Chosen | None
 
+    _LEAVES: ClassVar[list[str]]  # The fields that are in its pytree, and in its files.
     _ADVICE_ON_INDEXING = ""  # Ends the error for indexing a single run.
 
     @property
@@ -96,15 +103,15 @@ class Runs:
             settings = settings | {"instances": len(picked) if by_instance else None}
         return dataclasses.replace(picked, settings=settings, log=log, _by_instance=by_instance)
 
-    def _save(self, path: str | os.PathLike[str], names: Sequence[str]) -> None:
-        """Write the fields with these names, and the rest that `jaxpso.load` needs."""
+    def _save(self, path: str | os.PathLike[str]) -> None:
+        """Write its arrays, and the rest that `jaxpso.load` needs."""
         if files.is_csv(target := files.as_path("path", path)):
             with files.replacing(target) as file:
                 file.write(self._rows().to_csv().encode())
             return
-        fields, settings = {name: getattr(self, name) for name in names}, dict(self.settings)
+        fields, settings = {name: getattr(self, name) for name in self._LEAVES}, dict(self.settings)
         fields["x"] = self._x_without_objects
-        for name in "history", "standard_error":  # Named tuples, which a file holds as dicts.
+        for name in _NAMED_TUPLES:
             if fields.get(name):
                 fields[name] = fields[name]._asdict()
         if self._chosen:
@@ -112,6 +119,23 @@ class Runs:
         fields["by_instance"] = self._by_instance
         fields["log"] = self.log and self.log.as_saved()
         archive.write(path, "result", fields, settings)
+
+    @classmethod
+    def _from_saved(cls, fields: dict[str, Any], settings: dict[str, Any]) -> Self:
+        """Undo `_save`, but for the settings and the log."""
+        fields["_by_instance"] = bool(fields.pop("by_instance"))
+        if "chosen" in fields:
+            fields["_chosen"] = Chosen.from_saved(fields.pop("chosen"), settings.pop("choices"))
+        for name, kind in _NAMED_TUPLES.items():
+            if fields.get(name):
+                fields[name] = kind(**fields[name])
+        found = cls(**fields)
+        found._check_shapes()
+        return found
+
+    def _check_shapes(self) -> None:
+        """Refuse arrays from a file that do not fit each other."""
+        raise NotImplementedError
 
     def _rows(self) -> Table:
         """A table with a row for each of its points."""
@@ -135,10 +159,32 @@ class Runs:
         return arrays and not checks.traced(self) and self.status.dtype.kind == "i"
 
 
-def in_the_users_order(order: KeyOrder, fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields that are `WRITTEN_BY_THE_USER`, in the `order` of a list of them."""
-    trees = order.restore([fields[name] for name in WRITTEN_BY_THE_USER])
-    return dict(zip(WRITTEN_BY_THE_USER, trees, strict=True))
+def register_pytree(cls: type[R]) -> type[R]:
+    """Make a dataclass of `Runs` a pytree, whose dicts keep the order that the user gave them."""
+    every = (field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+    cls._LEAVES = [
+        name for name in every if name not in ("settings", "log") and not name.startswith("_")
+    ]
+    names = *cls._LEAVES, "_chosen"
+
+    def flatten(runs: R) -> tuple[list[Any], tuple[bool, KeyOrder]]:
+        fields = {name: getattr(runs, name) for name in names} | {"x": runs._x_without_objects}
+        order = KeyOrder.of([fields[name] for name in _WRITTEN_BY_THE_USER])
+        return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names], (
+            runs._by_instance,
+            order,
+        )
+
+    def unflatten(constants: Any, leaves: Iterable[Any]) -> R:
+        (by_instance, order), fields = constants, dict(zip(names, leaves, strict=True))
+        trees = order.restore([fields[name] for name in _WRITTEN_BY_THE_USER])
+        fields |= dict(zip(_WRITTEN_BY_THE_USER, trees, strict=True))
+        if isinstance(chosen := fields["_chosen"], Chosen):
+            fields["x"] = chosen.with_objects(fields["x"])
+        return cls(**fields | {"_by_instance": by_instance})
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
 
 
 def in_numpy(tree: T) -> T:

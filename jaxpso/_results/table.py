@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from rich.cells import cell_len
 
 from jaxpso._core.checks import printable
-from jaxpso._results.latex import latex
+from jaxpso._results.latex import escape_latex
 
 Cell: TypeAlias = str | int | float | None
 
@@ -150,7 +150,7 @@ class Table:
         Greek letters and mathematical signs are typeset. A character that pdflatex cannot set
         shows as its code point, such as `[U+65E5]`.
         """
-        header, *rows = (" & ".join(row) + r" \\" for row in self._cells(latex))
+        header, *rows = (" & ".join(row) + r" \\" for row in self._cells(escape_latex))
         alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
         lines = [f"% {line}" for line in self._title(str)]
         lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *rows]

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxpso._black_box.failures import unmasked
+from jaxpso._black_box.pool import Pool
 from jaxpso._core import checks, machine
 from jaxpso._core.layout import enable_x64
-from jaxpso._problem.values import Evaluation
+from jaxpso._problem.values import Evaluation, unmasked
 from jaxpso._scipy.translation import Constraint, ShapeError
 
 _LARGEST_EXPONENT = 1023  # Of a finite power of two in float64.
@@ -26,10 +26,8 @@ def mapper_for(workers: Any) -> Iterator[Mapper | None]:
     if callable(workers) or workers == 1:
         yield workers if callable(workers) else None
         return
-    # Unlike the standard pool, it can send a function that was defined in a notebook.
-    from loky import ProcessPoolExecutor
-
-    with ProcessPoolExecutor(None if workers == -1 else checks.count("workers", workers)) as pool:
+    count = machine.cores() if workers == -1 else checks.count("workers", workers)
+    with contextlib.closing(Pool(count, timeout=None)) as pool:
         yield pool.map
 
 

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
+from jaxpso._diagnose.functions import trace_and_check
+from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._jax.cache import Cache
 from jaxpso._problem.derivatives import explaining_callbacks
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes, boxes_of_runs
 from jaxpso._problem.instances import data_of_runs, instances_of
 from jaxpso._problem.points import read_result
-from jaxpso._problem.prepare import prepare_traced, shaped_like
+from jaxpso._problem.prepare import flatten_problem, shaped_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.result import Result, in_the_precision_of_its_result, zero_point
@@ -65,7 +67,10 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
     checks.instance("result", result, Result, "a jaxpso.Result")
     problem, cases = instances_of(problem, result, instances)
     problem = shaped_like(problem, zero_point(result))
-    flat, functions = prepare_traced(problem, "and optimality needs exact derivatives", cases)
+    if problem._calling is not None:
+        raise TypeError("problem is a black box, and optimality needs exact derivatives")
+    functions = trace_and_check(problem, cases)
+    flat = flatten_problem(problem, functions)
     is_matrix_free(functions.__call__, flat)  # Raises now if the problem cannot be analysed.
     boxes = boxes_of_runs(problem, cases, np.size(result.fun))
     flat = flat.replace(box=boxes.for_any(flat.box)) if boxes else flat
@@ -87,7 +92,7 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
         errors,
     )
     runs = np.shape(result.fun)
-    found = Cache(flat, functions, *each, fuses=functions.are_for_fusing).call(_of_each_run)
+    found = Cache(flat, functions, *each, fuses=should_fuse_functions(functions)).call(_of_each_run)
     found = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
     found = found if checks.traced(found) else in_numpy(found)
     constraints = flat.constraints.order.restore(found[:2])

@@ -6,9 +6,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from jaxpso._results.front import Front
-from jaxpso._results.indicators import hypervolume, igd, in_order
+from jaxpso._results.indicators import hypervolume, igd, in_order, keep_undominated
 from jaxpso._results.result import Result
-from jaxpso._results.thinning import undominated
 
 Indicator: TypeAlias = Literal["hypervolume", "igd"]
 _REFERENCE = 1.1  # The hypervolume's reference point, in each scaled objective.
@@ -27,7 +26,7 @@ def best_known(fronts: Mapping[str, Front], optimum: Any) -> np.ndarray:
     if optimum is not None:
         return in_order("optimum", optimum, first._names, len(first._labels))
     rows = [front._objectives[np.asarray(front.kept)] for front in fronts.values()]
-    return undominated(np.concatenate(rows).astype(float))
+    return keep_undominated(np.concatenate(rows).astype(float))
 
 
 def scales(true_front: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from jaxpso._core.checks import printable
-from jaxpso._results.latex import latex
+from jaxpso._results.latex import escape_latex
 from jaxpso._results.report import Summary
 from jaxpso._results.table import Cell, Table, markdown
 
@@ -81,7 +81,7 @@ def entries(
 
 def _typeset(figures: str) -> str:
     """Figures in LaTeX, with a true minus sign, and no space after a plus-minus."""
-    return re.sub("^-", "$-$", latex(figures)).replace(r"$\pm$ ", r"$\pm$")
+    return re.sub("^-", "$-$", escape_latex(figures)).replace(r"$\pm$ ", r"$\pm$")
 
 
 def _fitted(tabular: str) -> str:
@@ -95,7 +95,7 @@ def _fitted(tabular: str) -> str:
 
 def _latex_row(row: Sequence[Cell], on_two_lines: bool) -> str:
     """One row. Each entry has a column for its figures, and a narrow one for its sign."""
-    first, second = [latex(printable(str(row[0])))], [""]
+    first, second = [escape_latex(printable(str(row[0])))], [""]
     for cell in row[1:]:
         assert isinstance(cell, Entry)
         main, rest = _typeset(cell.main), _typeset(cell.rest)
@@ -103,7 +103,7 @@ def _latex_row(row: Sequence[Cell], on_two_lines: bool) -> str:
             main = rf"\textbf{{\boldmath {main}}}"
         marks = "".join(f"{{{mark}}}" for mark in cell.sign)
         sign = f"$^{{{marks}}}$" if marks else ""
-        share = rf"{{\tiny\,({latex(cell.share)})}}" if cell.share else ""
+        share = rf"{{\tiny\,({escape_latex(cell.share)})}}" if cell.share else ""
         first += [main if on_two_lines else f"{main} {rest}{share}", sign]
         second += [rest, share]
     lines = [first, second] if on_two_lines else [first]
@@ -134,7 +134,7 @@ class PaperTable(Table):
 
     def to_latex(self) -> str:
         """The table in small type, as one `tabular` for each page that it takes."""
-        corner, *algorithms = (latex(printable(name)) for name in self.columns)
+        corner, *algorithms = (escape_latex(printable(name)) for name in self.columns)
         header = " & ".join([corner, *(rf"\multicolumn{{2}}{{r}}{{{n}}}" for n in algorithms)])
         begin = rf"\begin{{tabular}}{{@{{}}l{'r@{}l' * len(algorithms)}}}"
         on_two_lines = len(algorithms) > _MOST_ALGORITHMS_ON_ONE_LINE

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpso._black_box.precondition import Precondition
 from jaxpso._black_box.simulator import Simulator
 from jaxpso._core import checks
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._jobs import stepping
 from jaxpso._jobs.setup import prepare_functions
 from jaxpso._jobs.stepping import State
@@ -102,7 +103,7 @@ def _on_the_grid(functions: Any, box: Box, points: np.ndarray) -> tuple[Values, 
     if isinstance(functions, Traced):
         if functions.is_random:
             functions = functions.averaged(np.zeros(2, np.uint32), _SAMPLES_IN_A_MEAN)
-        return functions.call(points), functions.constraints
+        return call_functions(functions, points), functions.constraints
     if functions.problem.random:
         raise ValueError("problem is a random black box: draw its mean over some fixed generators")
     is_met = np.ones(points.shape[1], bool)

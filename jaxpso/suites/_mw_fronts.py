@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._results.thinning import farthest_first, undominated
+from jaxpso._results.indicators import keep_undominated
 
 _POINTS = 1000
 # The number of steps along each position, by the number of positions.
@@ -39,5 +39,17 @@ def true_front(surface: Callable[..., Any], positions: int, upper: float) -> np.
         high[is_inside] = np.where(is_feasible(lower, is_inside), lower, high[is_inside])
 
     is_found = np.isfinite(high)
-    rows = undominated(np.transpose(surface(high[is_found], *(axis[is_found] for axis in grid))[0]))
-    return rows[np.sort(farthest_first(rows, _POINTS))]
+    rows = keep_undominated(
+        np.transpose(surface(high[is_found], *(axis[is_found] for axis in grid))[0])
+    )
+    return rows[np.sort(_choose_farthest(rows, _POINTS))]
+
+
+def _choose_farthest(rows: np.ndarray, count: int) -> np.ndarray:
+    """Choose the indices of at most `count` rows, each the farthest from those chosen before it."""
+    columns = np.ascontiguousarray((rows / np.ptp(rows, axis=0)).T)
+    chosen, nearest = [], np.full(len(rows), np.inf)
+    for _ in range(min(count, len(rows))):
+        chosen.append(index := int(nearest.argmax()))
+        nearest = np.minimum(nearest, ((columns - columns[:, index, None]) ** 2).sum(axis=0))
+    return np.array(chosen)

@@ -102,7 +102,7 @@ def test_a_numeric_field_is_swept_under_vmap():
 
 
 def test_a_checkpoint_resumes_to_the_same_bits_and_the_result_saves(runs, tmp_path, monkeypatch):
-    monkeypatch.setattr(jaxpso._batch.compiled, "SEGMENT_SECONDS", 0)
+    monkeypatch.setattr("jaxpso._jobs.compiled_runner.SEGMENT_SECONDS", 0)
     options = {"runs": 3, "history": True, "checkpoint": tmp_path / "c", **BUDGET}
     cut = jaxpso.minimize(DISC, Shrinking(), callback=lambda so_far: so_far.evals > 90, **options)
     assert 0 < cut.evals.max() < EVALS

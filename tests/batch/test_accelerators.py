@@ -11,8 +11,8 @@ import pytest
 from support import DISC, computing_in, python, ready
 
 import jaxpso
-from jaxpso._engine import loop
-from jaxpso._engine.plan import Batching, Execution
+from jaxpso._engine import whole_runs
+from jaxpso._engine.plan import Batching, Plan
 from jaxpso._files import archive
 from jaxpso._jobs import chunks, compiled_runner
 from jaxpso._sensitivity.pseudo_inverse import by_orthogonal_decomposition
@@ -35,9 +35,9 @@ def test_a_tpu_never_has_to_take_a_float64_apart(name):
 
 
 def test_solve_takes_the_schedule_of_the_platform_that_it_is_lowered_for(monkeypatch):
-    seen, advance = [], loop.advance
+    seen, advance = [], whole_runs.advance_run
     monkeypatch.setattr(
-        traced_driver, "advance", lambda *a: seen.append(a[2].batching) or advance(*a)
+        whole_runs, "advance_run", lambda *a: seen.append(a[2].batching) or advance(*a)
     )
     batch = jax.vmap(lambda key: jaxpso.solve(DISC, key=key, max_evals=300).fun)
     for platform in "cuda", "cpu":
@@ -69,21 +69,21 @@ def test_functions_of_unknown_duration_get_small_chunks_and_are_watched():
     for problem, most in (callback, 1), (loop, 32):
         job = ready(problem, jaxpso.pso())
         assert chunks.chunk_size(*job, 4096, [GPU], 1) == most
-        assert Execution.of(*job, "gpu", most).rounds_per_check == 1
+        assert Plan.for_xla(*job, "gpu", most).rounds_per_check == 1
 
 
 def test_a_prime_number_of_generations_still_goes_in_blocks():
     job = ready(DISC, jaxpso.pso(size=70), 200_000)  # 2,857 generations.
-    assert Execution.of(*job, "gpu", 1024).rounds_per_check == 32
+    assert Plan.for_xla(*job, "gpu", 1024).rounds_per_check == 32
 
 
 @pytest.mark.parametrize("name", ["psoepc", "deps"])
 def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
     options = {"runs": 3, "max_evals": 11 * getattr(jaxpso, name)().size, "milestone": 17}
     expected = jaxpso.minimize(DISC, getattr(jaxpso, name)(), **options)
-    in_blocks = Execution(Batching.TOGETHER, rounds_per_check=4)
+    in_blocks = Plan(Batching.TOGETHER, rounds_per_check=4)
     monkeypatch.setenv("JAXPSO_COMPILER", "xla")
-    monkeypatch.setattr(Execution, "of", lambda *job: in_blocks)
+    monkeypatch.setattr(Plan, "for_xla", lambda *job: in_blocks)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
     found = jaxpso.minimize(DISC, getattr(jaxpso, name)(), **options)
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
@@ -91,9 +91,9 @@ def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
 
 
 def test_an_instances_data_is_held_once_and_sent_once(monkeypatch, under_xla):
-    sent, placed = [], compiled_runner.CompiledSegment.placed
+    sent, placed = [], compiled_runner.XlaSegment.placed
     monkeypatch.setattr(
-        compiled_runner.CompiledSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)
+        compiled_runner.XlaSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)
     )
     data = np.arange(4.0)[:, None] + np.linspace(-1, 1, 1000)
     problem = jaxpso.Problem(lambda x, data: ((x - data) ** 2).mean(), -5, 5)

@@ -12,9 +12,9 @@ import jaxpso
 from jaxpso import swarm
 from jaxpso._black_box.journal import Journal
 from jaxpso._core import machine
-from jaxpso._engine.plan import Execution, devices_for
+from jaxpso._engine.batch import Extent
+from jaxpso._engine.plan import Plan, choose_devices
 from jaxpso._jobs import chunks, compiled_runner
-from jaxpso._jobs.batch import Plan
 
 STUDY = {"algorithm": jaxpso.psoepc(), "runs": 8, "max_evals": 600}
 FULL = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
@@ -99,7 +99,7 @@ def test_a_slow_function_gets_chunks_whose_generation_is_short():
     unknown = jaxpso.Problem(lambda x: jax.pure_callback(np.sin, x, x), 0, 1)
     for problem in heavy, unknown:
         assert chunks.chunk_size(*ready(problem, jaxpso.pso()), 128, jax.devices(), 1) == 1
-    assert Execution.of(*ready(heavy, jaxpso.pso()), "gpu", 128).rounds_per_check == 1
+    assert Plan.for_xla(*ready(heavy, jaxpso.pso()), "gpu", 128).rounds_per_check == 1
 
 
 def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypatch):
@@ -108,13 +108,13 @@ def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypat
         jax, "local_devices", lambda backend=None: cpu if backend == "cpu" else [GPU]
     )
     default, plain = (ready(DISC, algorithm)[0] for algorithm in (None, jaxpso.pso()))
-    assert devices_for(default, 1, work=100) == devices_for(plain, 1, work=100) == cpu
+    assert choose_devices(default, 1, work=100) == choose_devices(plain, 1, work=100) == cpu
     for job in (default, 1000, 100), (default, 1, 1e8), (plain, 1000, 100), (plain, 1, 1e6):
-        assert devices_for(*job) == [GPU]
+        assert choose_devices(*job) == [GPU]
     result = jaxpso.minimize(jaxpso.black_box(DISC), jaxpso.pso(size=8), max_evals=16)
     assert result.settings["device"] == "cpu"
     with jax.default_device("gpu"):
-        assert devices_for(default, 1, work=100) == machine.host() == [GPU]
+        assert choose_devices(default, 1, work=100) == machine.host() == [GPU]
 
 
 SOLVES = """
@@ -135,7 +135,7 @@ def test_functions_that_spread_their_own_work_get_one_thread(under_xla):
     def threads(objective):
         task, functions = ready(jaxpso.Problem(objective, [1] * 4, 2), jaxpso.pso())
         runner = compiled_runner.CompiledRunner(
-            task, functions, jax.random.key(0), Plan(8, None), Journal()
+            task, functions, jax.random.key(0), Extent(8, None), Journal()
         )
         runner.compile()
         return runner.threads

@@ -79,7 +79,7 @@ def test_kill_9_loses_nothing(tmp_path):
     program = f"""
 import jax, jaxpso, support, time
 jax.config.update("jax_enable_x64", True)
-jaxpso._batch.compiled.SEGMENT_SECONDS = 0
+jaxpso._jobs.compiled_runner.SEGMENT_SECONDS = 0
 jaxpso.minimize(support.DISC, jaxpso.psoepc(), runs=6, max_evals=20_000, history=True,
     checkpoint={str(path)!r}, callback=lambda progress: time.sleep(0.6))
 """

@@ -40,9 +40,15 @@ def test_run_prints_one_json_object_and_writes_its_files(cli, tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_an_infeasible_file_is_reported_first_by_name(cli, tmp_path, encoding):
-    (tmp_path / "my design.py").write_text(FILE, encoding, newline="\r\n")
+@pytest.mark.parametrize("encoding", ["utf-16", "latin-1"])
+def test_a_file_in_another_encoding_is_refused_by_that_cause(cli, tmp_path, encoding):
+    (tmp_path / "wide.py").write_text(FILE, encoding)
+    status, _, err = cli("run", "wide.py")
+    assert status and "save it as UTF-8" in err
+
+
+def test_an_infeasible_file_is_reported_first_by_name(cli, tmp_path):
+    (tmp_path / "my design.py").write_text(FILE, "utf-8-sig", newline="\r\n")
     status, out, err = cli("run", "my design.py", "-a", "pso", *QUICK)
     assert (status, err) == (0, "chatter\n")
     assert out.startswith("No feasible point was found")

@@ -8,14 +8,13 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, ROOT, SWARMS, python, so_far
+from support import DISC, ROOT, SWARMS, flat_and_traced, python, so_far
 
 import jaxpso
 from jaxpso import Problem, minimize, pareto, suites
 from jaxpso._core import machine
 from jaxpso._jax.cache import Cache
 from jaxpso._jobs import compiled_runner
-from jaxpso._problem.prepare import prepare
 
 ALGORITHMS = [*SWARMS, "lshade", "cmaes", "hybrid"]
 # Fused code has no complex numbers. By Parseval's theorem this is 8 |x - centre|².
@@ -62,7 +61,9 @@ def every_problem():
 @pytest.mark.parametrize("source", list(every_problem()))
 def test_fused_code_gives_every_problems_values(source):
     problem = suites.get(source) if isinstance(source, str) else runpy.run_path(source)["problem"]
-    flat, functions = prepare(problem._with(_front_size=10) if is_a_front(problem) else problem)
+    flat, functions = flat_and_traced(
+        problem._with(_front_size=10) if is_a_front(problem) else problem
+    )
     shares = np.random.default_rng(0).uniform(size=(flat.box.size, 11))
     lower, upper = flat.box.search_bounds()
     points = flat.box.points(lower + shares * (upper - lower))
@@ -152,7 +153,7 @@ def test_an_unknown_compiler_is_refused():
 
 def test_an_edit_to_the_formula_compiles_no_solver_again(monkeypatch):
     minimize(Problem(lambda x: (x**2).sum(), [-1] * 3, 1), max_evals=500)
-    monkeypatch.setattr(jaxpso._run.traced_driver, "advance", pytest.fail)
+    monkeypatch.setattr("jaxpso._engine.segment.advance_run", pytest.fail)
     edited = minimize(Problem(lambda x: jnp.cosh(x - 0.5).sum(), [-2] * 3, 2), max_evals=500)
     assert edited.fun == pytest.approx(3)
 

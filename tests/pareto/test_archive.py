@@ -12,7 +12,7 @@ from scipy import stats
 
 from jaxpso._core.draws import Draws
 from jaxpso._engine import dominance
-from jaxpso._results import thinning
+from jaxpso._results.indicators import keep_undominated
 from jaxpso._solvers.fronts import nsga2, variation
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -90,7 +90,7 @@ def test_fronts_and_crowding_distances_are_pymoos(objectives, seed):
 def test_the_undominated_rows_are_those_of_brute_force(objectives, seed):
     rows = np.random.default_rng(seed).integers(0, 30, (300, objectives)).astype(float)
     expected = np.unique(rows[~dominates(rows, rows).any(axis=0)], axis=0)
-    np.testing.assert_array_equal(thinning.undominated(rows), expected)
+    np.testing.assert_array_equal(keep_undominated(rows), expected)
 
 
 def test_crossovers_spread_factor_has_the_papers_distribution():

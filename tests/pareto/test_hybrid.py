@@ -18,7 +18,7 @@ import jaxpso
 from jaxpso import pareto
 from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Inline
-from jaxpso._engine.plan import Execution
+from jaxpso._engine.plan import Plan
 from jaxpso._engine.run import begin
 from jaxpso._results.from_records import make_front
 
@@ -48,10 +48,10 @@ def test_its_points_are_on_the_front_evenly_spread_and_include_the_ends(precisio
 def test_the_same_in_lock_step_as_on_an_accelerator():
     problem = HYPERBOLA._with(_front_size=POINTS)
     task, functions = ready(problem, None, 3000)
-    execution = Execution.of(task, functions, "gpu", 3)
+    plan = Plan.for_xla(task, functions, "gpu", 3)
 
     def run(key):
-        return loop.advance(task, Inline(task, functions), execution, begin(task, key)).record
+        return loop.advance(task, Inline(task, functions), plan, begin(task, key)).record
 
     for front in make_front(task, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3))):
         check_hyperbola(front, 1e-7)

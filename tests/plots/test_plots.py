@@ -12,6 +12,7 @@ HISTORY = History(
     fun=np.array([[9.0, 5, 1], [9, 7, 3], [9, 9, 2]]),
     violation=np.array([[1.0, 0, 0], [1, 0, 0], [0, 0, 0]]),
     handler={},
+    report={},
 )
 RESULT = made_result([1, 3, 2], history=HISTORY)
 

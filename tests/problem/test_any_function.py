@@ -10,8 +10,9 @@ from support import ROOT
 
 import jaxpso
 from jaxpso import Problem
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._jax import interpreter
-from jaxpso._problem.prepare import prepare
+from jaxpso._jobs.setup import prepare_functions
 
 SIZE = 4
 PLACES = jnp.arange(SIZE)
@@ -81,7 +82,7 @@ def test_a_random_function_gives_jaxs_values_and_follows_an_edit(seed):
         if edited is not None:
             constants[edited] += 0.25
         plain = jax.jit(random_function(np.random.default_rng(seed), constants))
-        ours = prepare(problem)[1].call(point[:, None]).inequality[:, 0]
+        ours = call_functions(prepare_functions(problem), point[:, None]).inequality[:, 0]
         np.testing.assert_allclose(ours, plain(point), rtol=1e-9, atol=1e-12)
 
 
@@ -92,7 +93,7 @@ def test_the_readmes_example_needs_no_interpreter(part, monkeypatch):
 
     def fail(*arguments):
         failures.append(arguments)
-        raise KeyError("a primitive of some later JAX")
+        raise NotImplementedError("a primitive of some later JAX")
 
     monkeypatch.setattr(interpreter, part, fail)
     monkeypatch.setattr(jaxpso._jax.program, "_PROVEN", {})
@@ -136,7 +137,7 @@ def test_a_long_python_loop_is_advised_against_and_keeps_its_values_and_slopes()
     data = np.linspace(0, 1, 1100)
     problem = Problem(lambda x: sum((x - y) ** 2 for y in data.tolist()), 0, 1)
     with pytest.warns(UserWarning, match=r"trace to 3,\d+ operations.*with arrays"):
-        functions = prepare(problem)[1]
+        functions = prepare_functions(problem)
     value, slope = jax.jit(jax.value_and_grad(lambda x: functions(x).objective))(np.array([0.2]))
     assert value == pytest.approx(((0.2 - data) ** 2).sum())
     assert slope[0] == pytest.approx(2 * (0.2 - data).sum())

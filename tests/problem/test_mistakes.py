@@ -14,7 +14,6 @@ from support import made_result
 
 import jaxpso
 from jaxpso import Evaluation, Problem, black_box
-from jaxpso._problem.prepare import prepare
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 4000}
 INF = np.inf
@@ -51,7 +50,7 @@ def test_indices_that_are_meant_pass():
             x[-3] + x[1:9].sum() + padded.sum() + x[x[0].astype(int) + 7] + x[np.array([-1, 2])][1]
         )
 
-    assert prepare(Problem(objective, [0] * 3, 1))[0].counts == (0, 0)
+    assert jaxpso.init(Problem(objective, [0] * 3, 1), jaxpso.pso(), key=0).result.evals == 0
 
 
 SIZES = [4.0, 1.6, 2.5]

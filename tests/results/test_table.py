@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 
 import pytest
 
@@ -27,7 +28,7 @@ def test_text_stays_text_in_markdown():
 
 def test_text_stays_text_in_latex():
     row = TABLE.to_latex().splitlines()[4]
-    assert row.startswith(r"=1+1 \textless{}b\textgreater{}\textbar{}{*}a\_b{*}\_ \$5 \& 10\% ")
+    assert row.startswith(r"=1+1 \ensuremath{<}b\ensuremath{>}{\textbar}{*}a\_b{*}\_ \$5 \& 10\% ")
     assert row.endswith(r" & 0.3 & -{}- \\")
 
 
@@ -39,18 +40,18 @@ def in_latex(text):
     ("text", "expected"),
     [
         ("(μ+λ)-ES", r"($\mu$+$\lambda$)-ES"),
-        ("\N{MICRO SIGN}m \N{OHM SIGN} \N{INCREMENT}t", r"$\mu$m $\Omega$ $\Delta$t"),
+        ("\N{MICRO SIGN}m \N{OHM SIGN} \N{INCREMENT}t", r"{\textmu}m $\Omega$ $\Delta$t"),
         ("εϵφϕς𝛼", r"$\varepsilon$$\epsilon$$\varphi$$\phi$$\varsigma$$\alpha$"),
-        ("ΑΓ", r"$\mathrm{A}$$\Gamma$"),
+        ("ΑΓ", r"A$\Gamma$"),
         ("0 ≤ x ≠ ∞ ≥ −1", r"0 $\leq$ x $\neq$ $\infty$ $\geq$ $-$1"),
-        ("x₁²", r"x\textsubscript{1}\textsuperscript{2}"),
-        ("x̄ θ̂ ά ế", r"\={x} $\hat{\theta}$ $\acute{\alpha}$ $\acute{\mbox{\^{e}}}$"),
-        ("Łódź cafe\N{COMBINING ACUTE ACCENT}", "Łódź café"),
-        ("ę", r"{\fontencoding{T1}\selectfont ę}"),
+        ("x₁²", r"x$_1${\texttwosuperior}"),
+        ("x̄ ά", r"\ensuremath{\bar{\mbox{x}}} $\acute\alpha$"),
+        ("Łódź cafe\N{COMBINING ACUTE ACCENT}", r"{\L}\'od\'z caf\'e"),
+        ("ę", r"{\fontencoding{T1}\selectfont\k{e}}"),
     ],
 )
 def test_letters_and_signs_are_typeset_in_latex(text, expected):
-    assert in_latex(text) == expected
+    assert in_latex(text) == re.sub(r"\$(.*?)\$", r"\\ensuremath{\1}", expected)
 
 
 def test_what_pdflatex_cannot_set_shows_as_its_code_point():
@@ -64,9 +65,9 @@ def test_no_greek_letter_is_missing_in_latex():
 
 
 def test_no_variant_of_a_special_character_and_no_accent_makes_a_command():
-    assert in_latex("＼ｂｙｅ％｛") == r"\textbackslash{}bye\%\{"
-    assert in_latex("\\\N{COMBINING TILDE}") == r"\textbackslash{}{[}U+0303{]}"
-    assert in_latex(r"$\alpha$") == r"\$\textbackslash{}alpha\$"
+    assert in_latex("＼ｂｙｅ％｛") == r"{\textbackslash}bye\%\{"
+    assert in_latex("\\\N{COMBINING TILDE}") == r"\ensuremath{\tilde{\mbox{{\textbackslash}}}}"
+    assert in_latex(r"$\alpha$") == r"\${\textbackslash}alpha\$"
 
 
 def test_csv_keeps_every_digit_and_runs_no_formula():

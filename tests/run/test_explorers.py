@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC
+from support import DISC, flat_and_traced
 
 import jaxpso
 from jaxpso import Problem
 from jaxpso._engine.requests import Best
-from jaxpso._problem.prepare import prepare
 from jaxpso._solvers.default.explorers.annealing import AnnealingExplorer
 from jaxpso._solvers.default.explorers.scan import Scan
 from jaxpso._solvers.default.scheduler import DescentOutcome, Scheduler, first_schedule
@@ -42,8 +41,8 @@ def test_the_scan_finds_nearly_every_basin_of_a_sum_although_each_change_breaks_
     ],
 )
 def test_a_few_plain_integers_are_left_to_the_swarm(variable, is_annealed):
-    problem, _ = prepare(Problem(lambda x: jnp.sum(x**2.0), variables=variable))
-    assert (AnnealingExplorer().algorithm_for(problem, 50) is not None) == is_annealed
+    problem, _ = flat_and_traced(Problem(lambda x: jnp.sum(x**2.0), variables=variable))
+    assert (AnnealingExplorer().choose_algorithm(problem, 50) is not None) == is_annealed
 
 
 class Oracle(jaxpso.Algorithm):

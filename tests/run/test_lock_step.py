@@ -12,7 +12,7 @@ from jaxpso._core.batching import batch_count
 from jaxpso._engine import loop
 from jaxpso._engine.batch import take
 from jaxpso._engine.evaluator import Inline
-from jaxpso._engine.plan import Batching, Execution
+from jaxpso._engine.plan import Batching, Plan
 from jaxpso._engine.run import begin
 from jaxpso._jax.in_turn import one_by_one
 
@@ -20,15 +20,15 @@ from jaxpso._jax.in_turn import one_by_one
 @pytest.mark.slow
 def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however_it_is_cut():
     task, functions = ready(DISC, jaxpso.hybrid(size=10), 3500)
-    execution = Execution.of(task, functions, "gpu", 3)
-    assert execution.batching == Batching.LOCK_STEP
+    plan = Plan.for_xla(task, functions, "gpu", 3)
+    assert plan.batching == Batching.LOCK_STEP
     start = jax.jit(jax.vmap(lambda seed: begin(task, jax.random.key(seed))))
 
     @jax.jit
     def advance(runs, steps):
-        return jax.vmap(
-            lambda run: loop.advance(task, Inline(task, functions), execution, run, steps)
-        )(runs)
+        return jax.vmap(lambda run: loop.advance(task, Inline(task, functions), plan, run, steps))(
+            runs
+        )
 
     whole, cut = advance(start(np.array([0, 1, 2])), np.inf), start(np.array([2, 7, 0]))
     while cut.running.any():
@@ -36,7 +36,7 @@ def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however
     chex.assert_trees_all_equal(take(whole, [0, 2]), take(cut, [2, 0]))
     np.testing.assert_allclose(whole.record.point, [[0.6, 0.8]] * 3, atol=1e-7)
     assert ((whole.record.evals > 3490) & (whole.record.evals <= 3500)).all()
-    assert (whole.search["schedule"].charges[:, :4] > 0).all()  # Every explorer has had a turn.
+    assert (whole.search.schedule.charges[:, :4] > 0).all()  # Every explorer has had a turn.
 
 
 def test_counts_and_turns_reach_through_nested_batches():

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DISC, ROOT, so_far
+from support import DISC, ROOT, flat_and_traced, so_far
 
 import jaxpso
 from jaxpso import Problem
+from jaxpso._diagnose import answer
 from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._jobs import job
 from jaxpso._jobs.pareto import for_a_front
-from jaxpso._problem.prepare import prepare
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 200}
 
@@ -71,7 +72,7 @@ def test_a_warning_that_is_an_error_loses_no_result():
 
 
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
-@pytest.mark.parametrize("check", [(result_check, "disagreement"), (job, "warn_of_scales")])
+@pytest.mark.parametrize("check", [(answer, "disagreement"), (job, "warn_of_scales")])
 def test_a_check_that_fails_loses_no_result(check, error, monkeypatch):
     def fail(*arguments):
         raise error
@@ -98,11 +99,11 @@ def known_problems():
 @pytest.mark.slow
 def test_it_is_silent_on_the_designs_and_the_suites(precision):
     for name, problem in known_problems():
-        flat, functions = prepare(problem)
+        flat, functions = flat_and_traced(problem)
         shares = np.random.default_rng(0).uniform(size=(flat.box.size, 3))
         lower, upper = flat.box.search_bounds()
         points = np.asarray(flat.box.points(lower + shares * (upper - lower)), precision)
-        values = jax.device_get(functions.call(points))
+        values = jax.device_get(call_functions(functions, points))
         for column in range(3):
             own = jax.tree.map(lambda rows, column=column: rows[..., column], values)
             assert not disagreement(problem, flat, functions, points[:, column], own), name

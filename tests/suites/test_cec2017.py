@@ -1,6 +1,5 @@
 """CEC 2017, against the organisers' program and closed forms, and the reading of its files."""
 
-import codecs
 import json
 import re
 import subprocess
@@ -180,7 +179,7 @@ ROW = b"1 " * 10 + b"\n"
         ("shift_data_2.txt", b"1e999 " * 10, "not a finite number"),
         ("shift_data_2.txt", ROW * 10, "one row or one column"),
         ("shift_data_2.txt", b"\x80\x81", "is not text"),
-        ("shift_data_2.txt", ROW.decode().encode("utf-16-le"), "byte-order mark"),
+        ("shift_data_2.txt", ROW.decode().encode("utf-16"), "save it as UTF-8"),
         ("M_2_D10.txt", ROW * 9 + b"NaN " * 10, "'NaN' on line 10"),
         ("M_2_D10.txt", ROW * 9, "10 by 10 matrix, but has 9 rows"),
         ("M_2_D10.txt", ROW * 11, "10 by 10 matrix, but has 11 rows"),
@@ -201,10 +200,8 @@ def test_malformed_files_are_refused(file, content, cause, folder):
         lambda text: text.replace(" ", "\t").strip().encode(),
         lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
         lambda text: text.encode("utf-8-sig"),
-        lambda text: codecs.BOM_UTF16_LE + text.encode("utf-16-le"),
-        lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
     ],
-    ids=["crlf", "cr", "tabs", "blank lines", "utf-8 mark", "utf-16-le", "utf-16-be"],
+    ids=["crlf", "cr", "tabs", "blank lines", "utf-8 mark"],
 )
 def test_the_way_a_file_is_saved_makes_no_difference(save, folder):
     before = suites.get("c02", variables=10, data=folder)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.accuracy import Accuracy
+from jaxpso._problem import one_sided
 from jaxpso._solvers.adapters.space import PointValues, Space
 
 # All tuned on CEC 2017 and the cornered bowls. The weights are multiples of `balanced_weights`.
@@ -23,9 +24,8 @@ def residuals(space: Space, values: PointValues) -> jax.Array:
 
     An equality gives two: one for each edge of its tolerance. A failed point's are NaN.
     """
-    inequality = values.inequality - space.inequality_tol
-    above, below = values.equality - space.equality_tol, -values.equality - space.equality_tol
-    rows = jnp.concatenate([inequality, above, below], axis=1).T
+    limits = abs(one_sided.stack(space.inequality_tol, space.equality_tol))
+    rows = one_sided.stack(values.inequality.T, values.equality.T) - limits[:, None]
     return jnp.where(values.objective < jnp.inf, rows, jnp.nan)
 
 

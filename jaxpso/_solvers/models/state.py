@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpso._core.feasibility import find_best
 from jaxpso._solvers.models.subproblem import OneSided
 
 NO_ROW = -1
@@ -114,7 +115,7 @@ class Known(NamedTuple):
     def best_among(self, rows: np.ndarray) -> int:
         """The best of some valid rows, by the feasibility rule."""
         violations = np.maximum(self.constraints.residuals(self.values[rows]), 0).sum(axis=1)
-        return int(rows[np.lexsort((self.values[rows, 0], violations))[0]])
+        return int(rows[find_best(violations, self.values[rows, 0])])
 
     @property
     def best_point(self) -> np.ndarray:

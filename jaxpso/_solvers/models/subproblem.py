@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpso._problem import one_sided
 from jaxpso._solvers.models.fit import Models
 
 _MOST_ITERATIONS, _ACCURACY = 40, 1e-11
@@ -32,11 +33,11 @@ class OneSided(NamedTuple):
     @classmethod
     def of(cls, inequality_tol: np.ndarray, equality_tol: np.ndarray) -> "OneSided":
         """The one-sided form of constraints with these tolerances, one for each."""
-        count, equalities = len(inequality_tol) + len(equality_tol), len(equality_tol)
-        functions = 1 + np.concatenate([np.arange(count), np.arange(count - equalities, count)])
-        limits = np.concatenate([inequality_tol, equality_tol, equality_tol]).astype(float)
+        numbers = 1 + np.arange(len(inequality_tol) + len(equality_tol))
+        signed = np.asarray(one_sided.stack(*np.split(numbers, [len(inequality_tol)])))
+        limits = abs(np.asarray(one_sided.stack(inequality_tol, equality_tol), float))
         room = np.where(np.arange(len(limits)) < len(inequality_tol), np.inf, limits)
-        return cls(functions, np.repeat([1.0, -1.0], [count, equalities]), limits, room)
+        return cls(abs(signed), np.sign(signed).astype(float), limits, room)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """The constraints' residuals, from the functions' values along a last axis."""

@@ -1,6 +1,5 @@
 """The reader of the organisers' shift and rotation files for CEC 2017."""
 
-import codecs
 import math
 import os
 import re
@@ -71,22 +70,15 @@ def _rows(path: Path) -> dict[int, list[float]]:
 
 def _text(path: Path) -> str:
     try:
-        content = path.read_bytes()
+        return path.read_text("utf-8-sig")
     except FileNotFoundError:
         raise _refusal(
             path, "is missing: it is in inputData, in the organisers' C++ archive"
         ) from None
     except OSError as error:
         raise _refusal(path, f"cannot be read: {error.strerror}") from error
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    cause = "is not text in UTF-8, or in UTF-16 with a byte-order mark"
-    try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
-        raise _refusal(path, cause) from None
-    if "\0" in text:
-        raise _refusal(path, cause)
-    return text
+        raise _refusal(path, "is not text in UTF-8: save it as UTF-8") from None
 
 
 def _refusal(path: Path, cause: str) -> ValueError:
