@@ -190,6 +190,7 @@ class Simulator(Caller):
         size = np.where(np.isfinite(saved), abs(saved), 0)
         tolerance = agreement.relative_tolerance(np.float64) * size
         if saved.shape != now.shape or not agreement.agree(saved, now, tolerance, again):
+            self.constraints = self.first_success = None  # Nothing is to be saved of this job.
             raise ValueError(
                 f"checkpoint: the functions no longer give the values in {self._journal.path}."
                 " Delete that file to start again"

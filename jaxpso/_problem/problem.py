@@ -214,7 +214,7 @@ class Problem(Part):
         """The objective, and each function for constraints that was given, by name."""
         if self.objective is None:
             raise ValueError("objective is None: such a problem runs only through ask and tell")
-        names = Evaluation._fields
+        names = Evaluation._fields[:3]
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property

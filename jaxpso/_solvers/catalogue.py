@@ -94,7 +94,7 @@ def make_search(
     """Make the search for one run of an algorithm, on a problem with one objective."""
     max_evals = situation.max_evals
     if situation.is_random:
-        return Validated(_make_sampling_search(algorithm, problem, situation), max_evals)
+        return Validated.of(_make_sampling_search(algorithm, problem, situation), max_evals)
     if isinstance(algorithm, Algorithm):
         return AlgorithmSearch.of(algorithm, problem, max_evals, situation.history)
     if isinstance(algorithm, External):

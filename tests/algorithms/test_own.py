@@ -63,7 +63,7 @@ def runs():
 def test_only_active_rows_count_and_reports_reach_the_history(runs):
     assert (runs.evals == EVALS).all() and runs.feasible.all()
     assert ((runs.fun > 16 + 1e-9) & (runs.fun < 16.5)).all()
-    evals, _, _, handler = runs.history
+    evals, handler = runs.history.evals, runs.history.handler
     np.testing.assert_array_equal(runs.history.report["rows"][evals == 12 + 11], 10)
     np.testing.assert_array_equal(runs.history.report["best"][:, -1], runs.x)
     assert handler == {}

@@ -77,7 +77,7 @@ def test_a_large_micro_swarm_takes_linear_memory():
     first = jaxpso.init(jaxpso.Problem(lambda x: x, 0, 1), algorithm, key=0, max_evals=10**6)
     moved = np.flatnonzero(jaxpso.step(first).position != first.position)
     assert set(moved) == set(np.argsort(first.position)[-3:].tolist())
-    others = np.vstack([first._swarm.topology, np.arange(100_000)])
+    others = np.vstack([first._run.search.topology, np.arange(100_000)])
     assert (np.diff(np.sort(others, axis=0), axis=0) > 0).all()
 
 

@@ -11,7 +11,7 @@ from jaxpso._solvers.default.explorers.swarm import SwarmProgress, is_stale
 
 @pytest.mark.parametrize(("best", "stale"), [(1.0, True), (5.0, False)])
 def test_a_swarm_that_only_polishes_starts_anew_unless_it_holds_the_best(best, stale):
-    swarm = jaxpso.init(DISC, jaxpso.pso(), key=0)._swarm
+    swarm = jaxpso.init(DISC, jaxpso.pso(), key=0)._run.search
     swarm = swarm._replace(personal_best=0 * swarm.personal_best)
     progress = SwarmProgress.at_start()
     for generation in range(1000, 1200, 20):

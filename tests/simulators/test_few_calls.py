@@ -98,7 +98,8 @@ def test_ask_and_tell_is_the_same_run():
     while not stepped.done:
         stepped = jaxpso.step(stepped)
     np.testing.assert_array_equal(state.result.x, stepped.result.x)
-    assert state.velocity.shape == (50, 2)
+    with pytest.raises(AttributeError, match="only a swarm has velocities"):
+        _ = state.velocity
 
 
 @pytest.mark.parametrize("seed", range(5))

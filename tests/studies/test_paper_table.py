@@ -33,7 +33,7 @@ def test_in_markdown_the_best_are_bold_and_the_last_row_counts():
 
 def test_in_latex_a_cell_takes_two_lines_and_names_stay_text():
     text = STUDY.paper_table("c", digits=3).to_latex()
-    assert r"\multicolumn{2}{r}{{*}b\_\&}" in text and "p\\textbar{}1 & 4.00 &" in text
+    assert r"\multicolumn{2}{r}{{*}b\_\&}" in text and "p{\\textbar}1 & 4.00 &" in text
     assert r"\textbf{\boldmath $-$1.00e7}" in text and r"$\pm$0 & {\tiny\,(67\%)}" in text
     assert r"\textbf{\boldmath 4.00e-8} & $^{{+}{+}}$" in text
     assert {line.count(" & ") for line in text.splitlines() if line.endswith(r"\\")} == {3, 6}
@@ -42,8 +42,8 @@ def test_in_latex_a_cell_takes_two_lines_and_names_stay_text():
 
 def test_greek_names_are_typeset_in_the_header_and_in_the_rows():
     text = Study({"θ ≤ 1": {"Δ": made_result(RUNS)}}).paper_table().to_latex()
-    assert r"\multicolumn{2}{r}{$\Delta$}" in text
-    assert r"$\theta$ $\leq$ 1 & \textbf{\boldmath 4.0000} $\pm$2.7" in text
+    assert r"\multicolumn{2}{r}{\ensuremath{\Delta}}" in text
+    assert r"\ensuremath{\theta} \ensuremath{\leq} 1 & \textbf{\boldmath 4.0000} $\pm$2.7" in text
 
 
 def test_a_long_table_goes_on_in_another_with_its_header():

@@ -78,7 +78,7 @@ class Averaged(SamplingSearch[AveragedState]):
         budgets = stages.search_end - stages.start
         sizes = np.maximum(budgets // _count_points_in_a_stage(problem, swarm.size), 1)
         generations = int((budgets // (sizes * swarm.size)).sum())
-        return cls(SwarmSearch(swarm, FixedCount(generations)))
+        return cls(SwarmSearch(swarm, FixedCount(max(generations, 1))))
 
     @classmethod
     def of_algorithm(cls, algorithm: Algorithm, problem: FlatProblem, reports: bool) -> "Averaged":

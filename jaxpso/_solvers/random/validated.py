@@ -80,12 +80,6 @@ class SamplingSearch(Search[S]):
 
 def plan_stages(max_evals: int, least_step: int) -> Stage:
     """Divide a budget into stages. One that would end too early to be of use joins the next."""
-    needed = (least_step + 2 * _LEAST_FRESH_SAMPLES) / (1 - _SHARE_VALIDATING_AT_THE_END)
-    if max_evals < needed:
-        raise ValueError(
-            f"max_evals must be at least {int(np.ceil(needed))} for random functions, since"
-            f" fresh samples have to judge the answer; got {max_evals}"
-        )
     least = 2 * max(_LEAST_STEPS_IN_A_STAGE * least_step, _LEAST_FRESH_SAMPLES / _SHARE_VALIDATING)
     ends = np.array([end for end in np.multiply(_ENDS[:-1], max_evals) if end >= least], int)
     ends = np.append(ends, max_evals)
@@ -143,6 +137,17 @@ class Validated(Search[ValidatedState]):
 
     inner: SamplingSearch[Any]
     max_evals: int = static()
+
+    @classmethod
+    def of(cls, inner: SamplingSearch[Any], max_evals: int) -> "Validated":
+        """Make the search, or refuse a budget that is too small for it."""
+        needed = (inner.least_step + 2 * _LEAST_FRESH_SAMPLES) / (1 - _SHARE_VALIDATING_AT_THE_END)
+        if max_evals < needed:
+            raise ValueError(
+                f"max_evals must be at least {int(np.ceil(needed))} for random functions, since"
+                f" fresh samples have to judge the answer; got {max_evals}"
+            )
+        return cls(inner, max_evals)
 
     @property
     def facts(self) -> Facts:
