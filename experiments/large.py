@@ -141,7 +141,7 @@ def _one(solver: str, family: str, size: int) -> str:
     else:
         rival = _by_slsqp_jax if solver == "slsqp-jax" else _by_trust_constr
         x, evals = np.asarray(rival(problem, (problem.lower + problem.upper) / 2)), ""
-    seconds, (value, inequality, equality, _) = time.perf_counter() - start, problem.evaluate(x)
+    seconds, (value, inequality, equality) = time.perf_counter() - start, problem.evaluate(x)
     violation = max(np.max(0 if inequality is None else inequality), abs(equality or 0))
     if not (value <= 1 + ACCURACY and violation <= 1e-8):
         return f"{digits(float(value) - 1, 1)} above, {digits(float(violation), 1)} outside"

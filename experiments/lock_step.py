@@ -16,8 +16,8 @@ from jax.extend.core import Literal
 
 import jaxpso
 from experiments import t4
-from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Inline
+from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import Horizon, Plan
 from jaxpso._engine.run import begin
 from jaxpso._jax import control_flow, jaxprs
@@ -102,7 +102,7 @@ def measure(name: str, device: Any) -> list[Any]:
 
     def solve(platform: str, key: jax.Array) -> jax.Array:
         plan = Plan.for_xla(task, functions, platform, RUNS, Horizon.of(task))
-        run = loop.advance(task, Inline(task, functions), plan, begin(task, key))
+        run = advance_run(task, Inline(task, functions), plan, begin(task, key))
         return run.record.values.objective
 
     on_cpu, on_gpu = (functools.partial(solve, platform) for platform in ("cpu", "gpu"))

@@ -26,7 +26,7 @@ def final_leaders(setup: Setup, runs: int, seed: int) -> tuple[np.ndarray, np.nd
         key = jax.random.fold_in(jax.random.key(seed), index)
         state = jaxpso.init(problem, algorithm, key=key, max_evals=max_evals)
         state = jax.lax.while_loop(lambda state: ~state.done, jaxpso.step, state)
-        objective, inequality, equality, _ = problem.evaluate(state.leader)
+        objective, inequality, equality = problem.evaluate(state.leader)
         missed = 0 if equality is None else jnp.abs(equality).sum()
         return objective, jnp.maximum(inequality, 0).sum() + missed
 

@@ -10,6 +10,7 @@ The default algorithm is `hybrid`, and `pso` is the plain swarm. The papers' are
 `Algorithm` to write your own; `from_evosax` and `external` bring other libraries'.
 """
 
+from jaxpso import constraints, pareto, plots, suites, swarm, variables
 from jaxpso._black_box.functions import black_box
 from jaxpso._core.version import __version__
 from jaxpso._engine.record import History

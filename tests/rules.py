@@ -46,7 +46,7 @@ class Recorder:
         charged = int(result.evals) - len(points)
         assert charged > 0 and charged % 4 == 0 if jacobians else charged == 0
 
-        objective, inequality, equality = functions(np, points.T)[:3]
+        objective, inequality, equality = functions(np, points.T)
         violation = np.maximum(inequality, 0).sum(axis=0) + np.maximum(abs(equality) - 0.05, 0)
         usable = np.isfinite(objective) & ~np.isnan(violation)
         slack = 20 * np.finfo(result.fun.dtype).eps

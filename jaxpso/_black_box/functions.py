@@ -88,13 +88,13 @@ def flat_rows(
     `count` is the number of points, or `None` for a single one with no leading axis. As a fast
     path, floats that already have the `known` layouts skip the checks.
     """
-    leaves, structure = jax.tree.flatten(evaluation[:3])
+    leaves, structure = jax.tree.flatten(evaluation[:])
     if known and (structure, list(map(shape_of_floats, leaves))) == _expected(known, count):
         columns = [np.asarray(leaf).reshape(count or 1, -1) for leaf in leaves]
         return np.concatenate(columns, axis=1), known
     if count is None:
         values, constraints = flatten_evaluation(
-            Evaluation(*unmasked(evaluation[:3])), (), for_a_front
+            Evaluation(*unmasked(evaluation[:])), (), for_a_front
         )
         return np.hstack(values)[None], constraints
     values, constraints = flatten_evaluation(as_batches(evaluation), (count,), for_a_front)
@@ -144,7 +144,7 @@ def as_batches(evaluation: Evaluation) -> Evaluation:
         except ValueError:
             raise ValueError(f"{kind} is ragged: its rows differ in length") from None
 
-    arrays = map(convert, Values._fields, unmasked(evaluation[:3]))
+    arrays = map(convert, Values._fields, unmasked(evaluation[:]))
     return Evaluation(*arrays, aux=evaluation.aux)  # type: ignore[misc]
 
 

@@ -46,7 +46,7 @@ def of_run(options: argparse.Namespace, problem: Any, result: Any) -> str:
         report = {name: getattr(best, name) for name in fields}
         report |= {"x": best._x_with_names}
         if best.standard_error is not None:
-            report |= {"standard_error": Values(*best.standard_error[:3])._asdict()}
+            report |= {"standard_error": Values(*best.standard_error[:])._asdict()}
         if best.aux is not None:
             report |= {"aux": best.aux}
         report |= {"problem": problem.name, "algorithm": options.algorithm, "seed": options.seed}

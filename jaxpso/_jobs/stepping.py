@@ -316,7 +316,7 @@ def tell(state: State, evaluation: Evaluation) -> State:
     count = run.points.shape[1]
     checks.instance("evaluation", evaluation, Evaluation, "a jaxpso.Evaluation")
     batches = as_batches(evaluation)
-    for kind, tree in zip(Values._fields, batches[:3], strict=True):
+    for kind, tree in zip(Values._fields, batches[:], strict=True):
         is_ambiguous = type(tree) in (list, tuple) and len(tree) == count > 1
         if is_ambiguous and state._setup:
             raise ValueError(

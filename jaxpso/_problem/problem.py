@@ -214,7 +214,7 @@ class Problem(Part):
         """The objective, and each function for constraints that was given, by name."""
         if self.objective is None:
             raise ValueError("objective is None: such a problem runs only through ask and tell")
-        names = Evaluation._fields[:3]
+        names = "objective", "inequality", "equality"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
@@ -255,7 +255,7 @@ class Problem(Part):
                 f"objective must give {'numbers' if self._front_size else 'one number'}, but"
                 " returned None: add `return`, or for a call that has failed return NaN"
             )
-        values = found._asdict() if isinstance(found, Evaluation) else {"objective": found}
+        values = dict(vars(found)) if isinstance(found, Evaluation) else {"objective": found}
         for kind, tree in returned.items():
             if values.get(kind) is not None:
                 raise ValueError(f"{kind} is given twice: as a function, and by the objective")

@@ -14,8 +14,10 @@ from jaxpso._core.layout import Layout, array_module
 from jaxpso._problem import objectives
 
 
-class Evaluation(NamedTuple):
-    """The values of a problem's functions.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The values of a problem's functions. It unpacks as `objective, inequality, equality`.
 
     An objective returns one where a single simulation gives everything. `tell` takes one whose
     arrays have a leading axis over the points that were asked for.
@@ -32,6 +34,9 @@ class Evaluation(NamedTuple):
     inequality: Any = None
     equality: Any = None
     aux: Any = None
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (self.objective, self.inequality, self.equality)[index]
 
 
 class Values(NamedTuple):
@@ -126,7 +131,7 @@ def flatten_evaluation(
     """
     trees = {
         kind: jax.tree.map(lambda leaf, kind=kind: checked_numbers(kind, leaf), tree)
-        for kind, tree in zip(Values._fields, evaluation[:3], strict=True)
+        for kind, tree in zip(Values._fields, evaluation[:], strict=True)
     }
     layouts = {kind: Layout.of(tree, len(batch)) for kind, tree in trees.items()}
     for kind, tree in trees.items():

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ from jaxpso._core.key_order import KeyOrder
 from jaxpso._engine.record import History
 from jaxpso._engine.status import Status
 from jaxpso._files import archive
-from jaxpso._problem.values import Evaluation
+from jaxpso._problem.values import Evaluation, Values
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import EvaluationLog
 from jaxpso._results.table import Table
@@ -24,8 +24,6 @@ R = TypeVar("R", bound="Runs")
 # The fields whose dicts keep the order in which the user wrote them.
 _WRITTEN_BY_THE_USER = "x", "fun", "inequality", "equality", "aux"
 
-# The fields that are named tuples, which a file holds as dicts.
-_NAMED_TUPLES: dict[str, Callable[..., Any]] = {"history": History, "standard_error": Evaluation}
 
 UNBOUNDED = "The problem is unbounded: a variable with no bound ran off towards infinity."
 NOTHING_EVALUATED = "No feasible point was found: nothing has been evaluated yet."
@@ -111,9 +109,11 @@ class Runs:
             return
         fields, settings = {name: getattr(self, name) for name in self._LEAVES}, dict(self.settings)
         fields["x"] = self._x_without_objects
-        for name in _NAMED_TUPLES:
-            if fields.get(name):
-                fields[name] = fields[name]._asdict()
+        # A file holds these two as dicts.
+        if history := fields["history"]:
+            fields["history"] = history._asdict()
+        if errors := fields.get("standard_error"):
+            fields["standard_error"] = Values(*errors[:])._asdict()
         if self._chosen:
             fields["chosen"], settings["choices"] = self._chosen.as_saved()
         fields["by_instance"] = self._by_instance
@@ -126,7 +126,7 @@ class Runs:
         fields["_by_instance"] = bool(fields.pop("by_instance"))
         if "chosen" in fields:
             fields["_chosen"] = Chosen.from_saved(fields.pop("chosen"), settings.pop("choices"))
-        for name, kind in _NAMED_TUPLES.items():
+        for name, kind in ("history", History), ("standard_error", Evaluation):
             if fields.get(name):
                 fields[name] = kind(**fields[name])
         found = cls(**fields)

@@ -81,7 +81,7 @@ def entries(
 
 def _typeset(figures: str) -> str:
     """Figures in LaTeX, with a true minus sign, and no space after a plus-minus."""
-    return re.sub("^-", "$-$", escape_latex(figures)).replace(r"$\pm$ ", r"$\pm$")
+    return re.sub("^-", "$-$", escape_latex(figures)).replace(r"\ensuremath{\pm} ", r"$\pm$")
 
 
 def _fitted(tabular: str) -> str:

@@ -66,10 +66,12 @@ def test_the_default_solver_of_format_1_keeps_its_record_and_its_particles(tmp_p
     def look(progress):
         with np.load(path) as file:
             for name in "position", "velocity", "personal_best":
-                np.testing.assert_array_equal(file[f"searches.swarm.{name}"], old[f"swarm.{name}"])
+                np.testing.assert_array_equal(
+                    file[f"searches.explorers.swarm.swarm.{name}"], old[f"swarm.{name}"]
+                )
         return True
 
-    with pytest.warns(UserWarning, match="bits may differ.*keeps only its particles"):
+    with pytest.warns(UserWarning, match="bits may differ.*parts start anew"):
         jaxpso.minimize(DISC, checkpoint=path, callback=look, **HYBRID)
     result = jaxpso.minimize(DISC, checkpoint=path, **HYBRID)
     np.testing.assert_allclose(result.fun, 16)

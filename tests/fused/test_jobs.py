@@ -13,6 +13,7 @@ from support import DISC, ROOT, SWARMS, flat_and_traced, python, so_far
 import jaxpso
 from jaxpso import Problem, minimize, pareto, suites
 from jaxpso._core import machine
+from jaxpso._engine.evaluator import call_functions
 from jaxpso._jax.cache import Cache
 from jaxpso._jobs import compiled_runner
 
@@ -68,7 +69,10 @@ def test_fused_code_gives_every_problems_values(source):
     lower, upper = flat.box.search_bounds()
     points = flat.box.points(lower + shares * (upper - lower))
     cache = Cache(functions, np.asarray(points), fuses=True)
-    found, expected = cache.call(type(functions).at_columns), under("xla", functions.call, points)
+    found, expected = (
+        cache.call(type(functions).at_columns),
+        under("xla", call_functions, functions, points),
+    )
     assert cache.compiler == "fused"
     for ours, theirs in zip(found, expected, strict=True):
         size = np.nanmax(abs(np.where(np.isfinite(theirs), theirs, 0)), initial=0)

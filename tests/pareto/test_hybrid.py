@@ -16,8 +16,8 @@ from support import ready
 
 import jaxpso
 from jaxpso import pareto
-from jaxpso._engine import loop
 from jaxpso._engine.evaluator import Inline
+from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import Plan
 from jaxpso._engine.run import begin
 from jaxpso._results.from_records import make_front
@@ -51,7 +51,7 @@ def test_the_same_in_lock_step_as_on_an_accelerator():
     plan = Plan.for_xla(task, functions, "gpu", 3)
 
     def run(key):
-        return loop.advance(task, Inline(task, functions), plan, begin(task, key)).record
+        return advance_run(task, Inline(task, functions), plan, begin(task, key)).record
 
     for front in make_front(task, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 3))):
         check_hyperbola(front, 1e-7)

@@ -141,6 +141,6 @@ def test_the_furnace_walls_optimum_is_that_of_its_linear_programmes():
             x = {"order": order, "shares": shares, "thickness": best.x.sum(), "skin": skin}
             found.append((best.fun + skin["price"], x))
     least, x = min(found, key=lambda pair: pair[0])
-    cost, too_hot, *_ = wall["problem"].evaluate(x)
+    cost, too_hot, _ = wall["problem"].evaluate(x)
     assert ravel_pytree(too_hot)[0].max() < 1e-9
     np.testing.assert_allclose([cost, wall["problem"].optimum], least, rtol=1e-8)

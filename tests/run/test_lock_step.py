@@ -9,9 +9,9 @@ from support import DISC, ready
 
 import jaxpso
 from jaxpso._core.batching import batch_count
-from jaxpso._engine import loop
 from jaxpso._engine.batch import take
 from jaxpso._engine.evaluator import Inline
+from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import Batching, Plan
 from jaxpso._engine.run import begin
 from jaxpso._jax.in_turn import one_by_one
@@ -26,7 +26,7 @@ def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however
 
     @jax.jit
     def advance(runs, steps):
-        return jax.vmap(lambda run: loop.advance(task, Inline(task, functions), plan, run, steps))(
+        return jax.vmap(lambda run: advance_run(task, Inline(task, functions), plan, run, steps))(
             runs
         )
 

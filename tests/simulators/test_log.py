@@ -23,9 +23,9 @@ def with_aux(x, centre):
 TRACED = Problem(with_aux, [-2, -2], 2, args=3.0)
 
 
-def test_an_evaluation_is_a_named_tuple_and_a_pytree():
-    evaluation = Evaluation(1.0, 2.0, aux={"a": 3.0})
-    assert tuple(evaluation) == (1, 2, None, {"a": 3})
+def test_an_evaluation_unpacks_into_three():
+    objective, inequality, equality = evaluation = Evaluation(1.0, 2.0, aux={"a": 3.0})
+    assert (objective, inequality, equality, evaluation.aux) == (1, 2, None, {"a": 3})
     assert jax.tree.map(lambda a: 2 * a, evaluation).aux == {"a": 6}
 
 

@@ -57,7 +57,7 @@ def test_bounds_integers_optimum_and_budget(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_values_agree_with_the_organisers_under_jit(name):
     listed = VALUES[name]
-    for found, key in zip(evaluate(name, listed["x"])[:3], "fgh", strict=True):
+    for found, key in zip(evaluate(name, listed["x"]), "fgh", strict=True):
         if listed[key] == []:
             assert found is None
         else:
