@@ -5,15 +5,12 @@ import functools
 import statistics
 from typing import Any
 
-import numpy as np
-
 import jaxpso
 from experiments import competitions, families, kinds
 from experiments.contest import Entry, cec2006_entry, chosen, play
 from experiments.landscapes import landscape
 from experiments.processes import side_by_side
 from jaxpso._solvers.default.outer_approximation import OuterApproximation
-from jaxpso._solvers.default.scheduler import Scheduler
 from jaxpso._solvers.default.starts import Exchange, NearBest, OtherOption
 from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.solver import SqpSolver
@@ -35,8 +32,6 @@ def _without_start(kind: type) -> dict[str, Any]:
     return {"_starts": tuple(each for each in jaxpso.hybrid()._starts if type(each) is not kind)}
 
 
-_NO_EXTRA_TRIALS = {"_local": SqpSolver(SqpSettings(most_extra_trials=0))}
-
 # Each part, the fields of the solver without it, and the problems on which it should matter.
 PARTS: dict[str, tuple[dict[str, Any], list[str]]] = {
     # It must still evaluate the starting points.
@@ -44,20 +39,9 @@ PARTS: dict[str, tuple[dict[str, Any], list[str]]] = {
     "CMA-ES": (_with_explorer("strategy"), ["c10", "c25", "plateau"]),
     "the coordinate scan": (_with_explorer("scan"), ["c04", "c07", "c20"]),
     "starts near the best": (_without_start(NearBest), ["rc46", "rc48", "rc49"]),
-    "starts from the mean of CMA-ES": (
-        _with_explorer("strategy", descent_share=0),
-        ["c10", "c16", "c25"],
-    ),
-    "the discount for gains": ({"_scheduler": Scheduler(discount=1)}, ["g02", "c10", "plateau"]),
     "abandoning slow descents": (
         {"_local": SqpSolver(SqpSettings(gives_up=False))},
         ["g02", "rc48", "rc49"],
-    ),
-    "extra trials in a line search": (_NO_EXTRA_TRIALS, ["rosenbrock", "c02", "rc48"]),
-    "extra trials, in a single basin": (_NO_EXTRA_TRIALS, ["c01", "c05", "g19"]),
-    "the small first Hessian": (
-        {"_local": SqpSolver(SqpSettings(variables_at_full_curvature=np.inf))},
-        ["rosenbrock", "rc48"],
     ),
     "the outer approximation": (_without_start(OuterApproximation), ["assignment"]),
     "the annealing": (_with_explorer("annealing"), ["round trip"]),
@@ -72,7 +56,7 @@ def solver_without(part: str | None) -> jaxpso.Hybrid:
     return jaxpso.hybrid().replace(**PARTS[part][0]) if part else jaxpso.hybrid()
 
 
-def _entry(name: str, data: str) -> Entry:
+def _entry(name: str, data: str, runs: int) -> Entry:
     own = {
         "plateau": functools.partial(families.plateau, "rotated steps", 40),
         "rosenbrock": functools.partial(landscape, "rosenbrock", 100),
@@ -83,11 +67,11 @@ def _entry(name: str, data: str) -> Entry:
         "battery": families.battery,
     }
     if name in own:
-        return Entry("exact", own[name], RUNS, 200_000, own[name]().optimum + 1e-8)
+        return Entry("exact", own[name], runs, 200_000, own[name]().optimum + 1e-8)
     if name in jaxpso.suites.names("cec2006"):
-        return cec2006_entry(name, "exact", RUNS, 500_000)
+        return cec2006_entry(name, "exact", runs, 500_000)
     mark = (competitions.cec2020(data) | competitions.cec2017(data))[name]
-    return mark.entry("exact", RUNS, None)
+    return mark.entry("exact", runs, None)
 
 
 def _cost(job: tuple[str | None, Entry]) -> tuple[int, float]:
@@ -103,10 +87,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the folder of CEC 2017's files")
     parser.add_argument("--part", nargs="+", choices=PARTS, help="only these")
+    parser.add_argument("--runs", type=int, default=RUNS, help="of each problem")
     options = parser.parse_args()
     parts = chosen(list(PARTS), options.part)
     jobs = list({(each, name): 0 for p in parts for name in PARTS[p][1] for each in (None, p)})
-    work = [(part, _entry(name, options.data)) for part, name in jobs]
+    work = [(part, _entry(name, options.data, options.runs)) for part, name in jobs]
     costs = dict(zip(jobs, side_by_side(_cost, work, each=1), strict=True))
     rows = []
     for part in parts:
@@ -115,7 +100,7 @@ def main() -> None:
         ratio = statistics.geometric_mean(costs[part, n][1] / costs[None, n][1] for n in names)
         rows.append([part, ", ".join(names), *successes, round(ratio, 2)])
     columns = ["part", "problems", "successes with", "without", "times the evaluations without"]
-    print(jaxpso.Table(columns, rows, f"{RUNS} runs of each problem").to_markdown())
+    print(jaxpso.Table(columns, rows, f"{options.runs} runs of each problem").to_markdown())
 
 
 if __name__ == "__main__":

@@ -72,6 +72,14 @@ def upgrade_checkpoint(
         settings.update(points=None, objectives=None, tables=now["tables"])
     if version < 4:
         settings.update(objects=now["objects"], compiler="xla")
+        if settings.get(
+            "solver"
+        ):  # It lists all the explorers, and CMA-ES no longer starts descents.
+            old, new = (
+                f"'name': 'strategy', 'share': 2.0, 'descent_share': {share}"
+                for share in (1.0, 0.0)
+            )
+            settings["solver"] = settings["solver"].replace(old, new)
 
 
 def _unpack_chunks(stored: dict[str, Any], settings: dict[str, Any]) -> None:

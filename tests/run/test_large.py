@@ -105,13 +105,13 @@ def test_without_a_useful_gradient_the_diagonal_strategy_carries_on(wrap):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_resumes_and_steps_show_a_swarm(tmp_path):
+def test_a_checkpoint_resumes_and_steps_show_the_next_points(tmp_path):
     problem, options = projection(10.0), {"max_evals": 500, "runs": 2}
     jaxpso.minimize(problem, checkpoint=tmp_path / "c", callback=lambda _: True, **options)
     resumed = jaxpso.minimize(problem, checkpoint=tmp_path / "c", **options)
     np.testing.assert_array_equal(resumed.x, jaxpso.minimize(problem, **options).x)
     state = jaxpso.step(jaxpso.init(problem, key=0))
-    assert state.velocity.shape == (50, SIZE) and state.result.evals == 8
+    assert state.position.shape == (8, SIZE) and state.result.evals == 8
 
 
 @pytest.mark.slow

@@ -113,5 +113,5 @@ def _make_matrix_free_team(problem: FlatProblem) -> Team:
     """Make the team for very many variables: diagonal CMA-ES, and descents by L-BFGS."""
     size = max(_SIZE_IF_LARGE, problem.starting_points)
     strategy = AlgorithmSearch(Cmaes(size, diagonal=True, restarts_locally=True), 0, size)
-    explorer = StrategyExplorer(name="diagonal", descent_share=0.0, waits=False, search=strategy)
+    explorer = StrategyExplorer(name="diagonal", waits=False, search=strategy)
     return Team((explorer,), (AtBest(), Anywhere()), LbfgsSolver(), _SCHEDULER_IF_LARGE)

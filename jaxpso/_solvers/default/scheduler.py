@@ -1,4 +1,4 @@
-"""The scheduler, which decides whose turn it is. Methods that make progress get more budget.
+"""The scheduler, which decides whose turn it is.
 
 An *activity* is an explorer, or a kind of descent. Each is charged for its turns, in evaluations
 divided by its share, and the one that has been charged least goes next. Explorers and descents are
@@ -100,7 +100,6 @@ class Scheduler:
     """The scheduler's settings, all tuned, and its two steps.
 
     Attributes:
-        discount: the share of its cost that a turn is charged if it improves the best point.
         exploration: the explorers' evaluations for each of a descent's, before `stagnation` is
             added.
         exploration_if_favoured: the same after a guided descent, or after a long one. A run has
@@ -116,7 +115,6 @@ class Scheduler:
         if_explorer_gains: its growth when an explorer improves the best point.
     """
 
-    discount: float = 0.25
     exploration: float = 0.6
     exploration_if_favoured: float = 0.2
     long_descent: float = 15_000
@@ -139,7 +137,6 @@ class Scheduler:
         quality = Quality(best.violation, best.objective)
         has_improved = quality.clearly_beats(schedule.best_before)
         cost = best.evals - schedule.evals_before + jnp.where(was_descent, outcome.extra_cost, 0)
-        charge = cost * jnp.where(has_improved, self.discount, 1)
 
         best_value, stagnation = schedule.best_before.objective, schedule.stagnation
         difference = abs(outcome.objective - best_value)
@@ -159,10 +156,10 @@ class Scheduler:
             stagnation=stagnation_after_descent,
         )
         after_explorer = schedule._replace(
-            owed_to_explorers=schedule.owed_to_explorers - charge,
+            owed_to_explorers=schedule.owed_to_explorers - cost,
             stagnation=stagnation + self.if_explorer_gains * has_improved,
         )
-        charge = jnp.where(is_surcharged, self.surcharge * cost, charge)
+        charge = jnp.where(is_surcharged, self.surcharge * cost, cost)
         is_charged = jnp.arange(len(shares)) == schedule.activity
         return select(was_descent, after_descent, after_explorer)._replace(
             charges=schedule.charges + jnp.where(is_charged, charge / shares, 0),

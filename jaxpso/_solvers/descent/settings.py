@@ -8,9 +8,6 @@ class SqpSettings:
     """The settings of a descent. All are tuned; `experiments/ablation.py` shows what each is worth.
 
     Attributes:
-        most_extra_trials: how often a line search may try to improve on an acceptable step.
-        variables_at_full_curvature: with more variables than this, the first Hessian is made
-            smaller.
         gives_up: whether to end a descent that cannot catch up with the run's best point.
         null_steps_per_variable: how many a descent may take, to get past kinks.
         probes_ahead: whether a trial's finite differences are evaluated together with it, in case
@@ -20,8 +17,6 @@ class SqpSettings:
             6.20), and is not scaled again.
     """
 
-    most_extra_trials: int = 2
-    variables_at_full_curvature: float = 15
     gives_up: bool = True
     null_steps_per_variable: float = 0.5
     probes_ahead: bool = False

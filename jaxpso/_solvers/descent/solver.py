@@ -135,7 +135,7 @@ def _list_requests(variables: int, settings: SqpSettings, mode: Mode) -> list[Re
 
     def tell_trial(problem: FlatProblem, descent: Descent, values: Values, best: Best) -> Descent:
         own = equalities.at_the_iterate(problem, descent.sqp)
-        return trials.tell(own, settings, descent, jnp.vstack(values)[:, 0])
+        return trials.tell(own, descent, jnp.vstack(values)[:, 0])
 
     def tell_jacobian(problem: FlatProblem, descent: Descent, jacobian: Values) -> Descent:
         return jacobians.tell(problem, settings, descent, jnp.vstack(jacobian))

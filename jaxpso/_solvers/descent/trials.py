@@ -7,7 +7,6 @@ from jaxpso._core.batching import select
 from jaxpso._core.kernels import in_full_precision
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import kinks, polish
-from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.state import Descent, Phase
 from jaxpso._solvers.integers import neighbours
 from jaxpso._solvers.sqp import line_search, merit
@@ -27,9 +26,7 @@ _PHASE_AFTER = {
 
 
 @in_full_precision
-def tell(
-    problem: FlatProblem, settings: SqpSettings, descent: Descent, values: jax.Array
-) -> Descent:
+def tell(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
     """The descent once it has accepted or rejected its trial, whose values these are."""
     weights = descent.sqp.penalty_weights
     if descent.integers:
@@ -51,7 +48,7 @@ def tell(
     }
     if descent.integers:
         outcomes[Phase.TRY_NEIGHBOUR] = _after_neighbour(problem, descent, accepted, trial)
-    return descent.by_phase(outcomes, otherwise=_after_step(problem, settings, descent, trial))
+    return descent.by_phase(outcomes, otherwise=_after_step(problem, descent, trial))
 
 
 def _accepted(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
@@ -88,10 +85,8 @@ def _after_start(
     return select(trial.is_finite, accepted.to(_phase_at_new_point(problem, descent)), failed)
 
 
-def _after_step(
-    problem: FlatProblem, settings: SqpSettings, descent: Descent, trial: Comparison
-) -> Descent:
-    sqp, verdict = line_search.judge(problem, settings, descent.sqp, trial)
+def _after_step(problem: FlatProblem, descent: Descent, trial: Comparison) -> Descent:
+    sqp, verdict = line_search.judge(problem, descent.sqp, trial)
     phase = jax.lax.select_n(verdict, *(jnp.int32(_PHASE_AFTER[each]) for each in Verdict))
     return descent.to(phase, sqp=sqp)
 

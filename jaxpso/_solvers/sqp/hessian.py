@@ -113,7 +113,4 @@ def _initial_curvatures(settings: SqpSettings, slopes: jax.Array, steepest: jax.
     # that the objective ignores is judged by the constraints.
     shares = slopes / jnp.where(steepest > 0, steepest, 1)[:, None]
     share = jnp.where(shares[0] > 0, shares[0], shares.max(axis=0))
-    curvatures = jnp.where(share > 0, jnp.clip(share / _GENTLE_SLOPE, Accuracy.epsilon, 1), 1)
-    # Correcting an overestimate takes some steps for each direction, so with many variables the
-    # first curvatures are set lower.
-    return curvatures * min(settings.variables_at_full_curvature / len(share), 1) ** 2
+    return jnp.where(share > 0, jnp.clip(share / _GENTLE_SLOPE, Accuracy.epsilon, 1), 1)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxpso._core.batching import first_of, select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.sqp.margins import inner_bounds
 from jaxpso._solvers.sqp.merit import Comparison
 from jaxpso._solvers.sqp.state import Line, Sqp, moved_to_trial
@@ -27,10 +26,6 @@ _RADIUS_FACTOR = 4
 _LEAST_DECREASES_OF_PROGRESS = 10
 # If the functions fail at a trial, each scaled inequality is assumed to have this curvature.
 _GUESSED_CURVATURE = 4
-# For extra trials, tuned on the rotated Rosenbrock function and CEC 2017.
-_VARIABLES_PER_EXTRA_TRIAL = 10
-_LEAST_DECREASES_TO_INTERPOLATE = 1e3
-_MOST_EXTENSION, _LEAST_CHANGE_OF_LENGTH = 4, 0.15
 
 
 class Verdict(enum.IntEnum):
@@ -42,9 +37,7 @@ class Verdict(enum.IntEnum):
     FAILED = 3  # No shorter step is worth a trial.
 
 
-def judge(
-    problem: FlatProblem, settings: SqpSettings, sqp: Sqp, trial: Comparison
-) -> tuple[Sqp, jax.Array]:
+def judge(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
     """The state once the trial's values are known, and a `Verdict`."""
     decreases = trial.increase < _NOISES_ALLOWED * trial.noise
     # A step towards feasibility counts even where the merit function cannot see it.
@@ -53,13 +46,7 @@ def judge(
     is_acceptable = trial.is_finite & (decreases | (halves_violation & is_no_worse))
 
     accepted = _accepted(sqp, trial), jnp.int32(Verdict.ACCEPTED)
-    judged = select(is_acceptable, accepted, _rejected(problem, sqp, trial))
-    most = min(problem.box.size // _VARIABLES_PER_EXTRA_TRIAL, settings.most_extra_trials)
-    if not most:
-        return judged
-    wants_extra_trial, line = _extra_trial(sqp.line, trial, is_acceptable, most)
-    extra = _at_trial(problem, sqp, line), jnp.int32(Verdict.ANOTHER_TRIAL)
-    return select(wants_extra_trial, extra, judged)
+    return select(is_acceptable, accepted, _rejected(problem, sqp, trial))
 
 
 def _accepted(sqp: Sqp, trial: Comparison) -> Sqp:
@@ -118,36 +105,6 @@ def _linearisation_error(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> j
     guess = _GUESSED_CURVATURE * ((step / sqp.variable_scale) ** 2).sum() / sqp.constraint_scale
     guess *= one_sided.is_inequality(problem)
     return jnp.nan_to_num(jnp.where(trial.is_finite, error, guess))
-
-
-def _extra_trial(
-    line: Line, trial: Comparison, is_acceptable: jax.Array, most: int
-) -> tuple[jax.Array, Line]:
-    """Whether to try another length although one was acceptable, and the line with that length.
-
-    In many variables a trial costs little beside the Jacobian that follows it. If an extra trial is
-    worse, the one before it is evaluated again, since a Jacobian is always at the latest trial.
-    If it is better, it is acceptable too, since any decrease is. The returned line is meaningful
-    only if another trial is wanted.
-    """
-    increase = jnp.where(trial.is_finite, trial.increase, jnp.inf)
-    factor = _minimum_of_parabola(line, increase)
-    factor = jnp.where((factor > 0) & (factor < _MOST_EXTENSION), factor, _MOST_EXTENSION)
-
-    clear_decrease = _LEAST_DECREASES_TO_INTERPOLATE * (trial.least_decrease + trial.noise)
-    parabola_is_reliable = is_acceptable & (-increase > clear_decrease)
-    promises_more = parabola_is_reliable & (abs(factor - 1) > _LEAST_CHANGE_OF_LENGTH)
-    goes_on = promises_more & (line.extra_trials < most)
-
-    was_extra = (line.extra_trials > 0) & (line.extra_trials <= most)
-    goes_back = was_extra & ~(increase < line.last_increase)
-    return goes_on | goes_back, line._replace(
-        length=jnp.where(goes_back, line.last_length, line.length * factor),
-        # A count beyond the most marks the repeated trial, which is then accepted as it is.
-        extra_trials=jnp.where(goes_back, most + 1, line.extra_trials + 1),
-        last_length=line.length,
-        last_increase=increase,
-    )
 
 
 def _at_trial(problem: FlatProblem, sqp: Sqp, line: Line) -> Sqp:

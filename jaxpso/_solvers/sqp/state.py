@@ -19,9 +19,6 @@ class Line(NamedTuple):
         expected_decrease: of the merit function, for a length of one, to first order.
         linearisation_error: each constraint's distance from its tangent at the last rejected trial.
         rejections: how many trials were rejected.
-        extra_trials: how many were made after one that was acceptable.
-        last_length, last_increase: the length of the latest acceptable trial, and the change in the
-            merit function there.
     """
 
     step: jax.Array
@@ -30,9 +27,6 @@ class Line(NamedTuple):
     expected_decrease: jax.Array
     linearisation_error: jax.Array
     rejections: jax.Array
-    extra_trials: jax.Array
-    last_length: jax.Array
-    last_increase: jax.Array
 
 
 def new_line(step: jax.Array, expected_decrease: jax.Array, error: jax.Array) -> Line:
@@ -44,9 +38,6 @@ def new_line(step: jax.Array, expected_decrease: jax.Array, error: jax.Array) ->
         expected_decrease=expected_decrease,
         linearisation_error=error,
         rejections=jnp.zeros((), jnp.int32),
-        extra_trials=jnp.zeros((), jnp.int32),
-        last_length=jnp.zeros(()),
-        last_increase=jnp.zeros(()),
     )
 
 

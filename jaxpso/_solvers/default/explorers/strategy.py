@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxpso._core.part import static
-from jaxpso._engine.requests import Best
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.adapters.search import Generation
@@ -12,10 +11,8 @@ from jaxpso._solvers.cmaes.algorithm import (
     LEAST_SIZE,
     MOST_VARIABLES_FOR_A_MATRIX,
     Cmaes,
-    reflected,
 )
-from jaxpso._solvers.default.explorers.explorer import HEAD_START, EndOfTurn, Explorer, as_incumbent
-from jaxpso._solvers.default.starts import SMALL_RADIUS, Offer
+from jaxpso._solvers.default.explorers.explorer import EndOfTurn, Explorer, as_incumbent
 
 # Both tuned. Until its first restart CMA-ES is learning a covariance, and seldom improves the best
 # point, so it needs a larger share of the budget.
@@ -24,11 +21,10 @@ _SHARE_LOST_IF_ALL_INTEGER = 0.8
 
 
 class StrategyExplorer(Explorer[Generation]):
-    """CMA-ES, some of whose restarts are around the run's best point. Its mean starts descents."""
+    """CMA-ES, some of whose restarts are around the run's best point."""
 
     name: str = static("strategy")
     share: float = static(2.0)
-    descent_share: float = static(1.0)
 
     def choose_algorithm(self, problem: FlatProblem, size: int) -> Algorithm | None:
         box = problem.box
@@ -42,10 +38,3 @@ class StrategyExplorer(Explorer[Generation]):
 
     def end_turn(self, problem: FlatProblem, state: Generation, end: EndOfTurn) -> Generation:
         return state._replace(state=state.state._replace(best=as_incumbent(problem, end.best)))
-
-    def offer(self, problem: FlatProblem, state: Generation, best: Best) -> Offer:
-        own = state.state
-        mean = reflected(own.space, own.distribution.mean)
-        return Offer(
-            problem.box.points(mean[:, None])[:, 0], best.evals >= HEAD_START, SMALL_RADIUS
-        )
