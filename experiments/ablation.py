@@ -12,8 +12,8 @@ from experiments.landscapes import landscape
 from experiments.processes import side_by_side
 from jaxpso._solvers.default.outer_approximation import OuterApproximation
 from jaxpso._solvers.default.starts import Exchange, NearBest, OtherOption
-from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.solver import SqpSolver
+from jaxpso._solvers.sqp.state import SqpSettings
 
 RUNS = 10
 

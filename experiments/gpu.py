@@ -11,7 +11,7 @@ import jaxpso
 from experiments import t4
 from jaxpso._engine.plan import Plan
 from jaxpso._engine.run import find_shapes
-from jaxpso._engine.segment import Chunk, segment
+from jaxpso._engine.segment import Chunk, advance_chunk
 from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
 from jaxpso._solvers.catalogue import PARTICLE_SWARMS
 
@@ -31,7 +31,7 @@ def of_minimize(device: Any, name: str) -> Any:
     arguments = task, functions, jax.random.key(0), np.float32(1)
     chunk = Chunk(np.zeros(RUNS, np.uint32), {}, runs)
     plan = Plan.for_xla(task, functions, "gpu", RUNS)
-    return t4.compiled(device, functools.partial(segment, plan=plan), *arguments, chunk)
+    return t4.compiled(device, functools.partial(advance_chunk, plan=plan), *arguments, chunk)
 
 
 def of_solve(device: Any, name: str) -> Any:

@@ -77,12 +77,12 @@ class Counted:
             elif name in ("while", "scan", "cond"):
                 bodies = [
                     inside(body, f"{here}_{i}", f"at{here}_{i}")
-                    for i, body in enumerate(control_flow.bodies(equation))
+                    for i, body in enumerate(control_flow.list_bodies(equation))
                 ]
                 with jax.named_scope(f"at{here}"):
                     outputs = control_flow.apply(equation, operands, bodies)
             elif name == "jit" or name.endswith("_call"):
-                outputs = inside(jaxprs.inner_jaxprs(equation)[0], here)(*operands)
+                outputs = inside(jaxprs.list_inner_jaxprs(equation)[0], here)(*operands)
             else:
                 outputs = control_flow.apply(equation, operands)
             if name == "cholesky" and events is not None:

@@ -15,7 +15,9 @@ def describe() -> str:
     devices = jax.local_devices()
     where = f"{len(devices)} x {devices[0].device_kind}"
     if devices[0].platform == "cpu":
-        where = f"{chunks.threads(devices) * len(devices)} CPU cores ({platform.machine()})"
+        where = (
+            f"{chunks.count_chunk_threads(devices) * len(devices)} CPU cores ({platform.machine()})"
+        )
     return f"{where}, JAX {jax.__version__}, Python {platform.python_version()}"
 
 

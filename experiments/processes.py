@@ -43,6 +43,6 @@ def _done_once(work: Callable[[Any], Any], item: Any) -> Any:
     if path.exists():
         return pickle.loads(path.read_bytes())
     outcome = work(item)
-    with files.replacing(path) as file:
+    with files.replace_atomically(path) as file:
         pickle.dump(outcome, file)
     return outcome

@@ -76,7 +76,7 @@ def measure(table: Measurement, data: Path | None) -> bool:
         lambda block: measured if block["command"] == table.command else block[0],
         table.page.read_text("utf-8"),
     )
-    with files.replacing(table.page) as file:
+    with files.replace_atomically(table.page) as file:
         file.write(text.encode())
     shutil.rmtree(jobs)
     return True

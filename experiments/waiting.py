@@ -85,7 +85,7 @@ def solution() -> jaxpso.Table:
         "SciPy's DE": (functools.partial(_evolved, rivals.scipy_de), 3),
         "pymoo's DE": (functools.partial(_evolved, rivals.pymoo_de), 1),
     }
-    rows, cores = [], chunks.threads(jax.devices("cpu"))
+    rows, cores = [], chunks.count_chunk_threads(jax.devices("cpu"))
     for name in "g06", "g07", "g10", "g13":
         problem = jaxpso.suites.get(name)
         target = problem.optimum + 1e-4

@@ -10,8 +10,8 @@ _SHARE_OF_DIGITS = 0.6
 _REPEATS_TO_MEASURE_NOISE, _RANGES_OF_NOISE_ALLOWED = 3, 20
 
 
-def relative_tolerance(dtype: Any) -> float:
-    """How far two machines' values in this precision may differ."""
+def choose_tolerance(dtype: Any) -> float:
+    """Return how far two machines' values in this precision may differ."""
     return float(np.finfo(dtype).eps) ** _SHARE_OF_DIGITS
 
 

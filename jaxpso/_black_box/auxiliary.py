@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxpso._core.key_order import KeyOrder, as_ordered
-from jaxpso._core.layout import is_array, label
-from jaxpso._problem.values import unmasked
+from jaxpso._core.layout import format_path, is_array
+from jaxpso._problem.values import unmask
 
 FlatAux: TypeAlias = dict[str, np.ndarray]
 """Each leaf by its path, with a leading axis over some evaluations.
@@ -17,11 +17,14 @@ Text is held as objects, since NumPy would make every entry as wide as the longe
 """
 
 
-def flattened(aux: Any, count: int | None) -> FlatAux:
-    """The `aux` of `count` points, or with `None`, that of a single point. Arrays are copied."""
+def flatten(aux: Any, count: int | None) -> FlatAux:
+    """Return the `aux` of `count` points, or with `None`, that of a single point.
+
+    Arrays are copied.
+    """
     flat = {}
-    for path, leaf in jax.tree.leaves_with_path(as_ordered(unmasked(aux)), is_leaf=is_array):
-        name, array = label(path), np.array(leaf)
+    for path, leaf in jax.tree.leaves_with_path(as_ordered(unmask(aux)), is_leaf=is_array):
+        name, array = format_path(path), np.array(leaf)
         if array.dtype == object and all(isinstance(each, str) for each in array.flat):
             array = array.astype(str)
         place = f"aux at {name}" if name else "aux"
@@ -37,25 +40,28 @@ def flattened(aux: Any, count: int | None) -> FlatAux:
     return flat
 
 
-def rebuilt(flat: FlatAux, example: Any) -> Any:
-    """The arrays in the structure of `example`, or still flat if that has different leaves."""
+def rebuild(flat: FlatAux, example: Any) -> Any:
+    """Give the arrays in the structure of `example`, or still flat if that has different leaves."""
     named, structure = jax.tree.flatten_with_path(example, is_leaf=is_array)
-    names = [label(path) for path, _ in named]
+    names = [format_path(path) for path, _ in named]
     if flat and sorted(names) == sorted(flat):
         tree = jax.tree.unflatten(structure, [flat[name] for name in names])
         return KeyOrder.of(example).restore(tree)
     return flat or None
 
 
-def of_one(flat: FlatAux, example: Any) -> Any:
-    """`rebuilt` for a single evaluation, without the leading axis."""
-    return rebuilt({name: array[0, ...] for name, array in flat.items()}, example)
+def rebuild_one(flat: FlatAux, example: Any) -> Any:
+    """`rebuild` for a single evaluation, without the leading axis."""
+    return rebuild({name: array[0, ...] for name, array in flat.items()}, example)
 
 
-def stacked(pieces: Sequence[FlatAux], lengths: Sequence[int]) -> FlatAux:
-    """The concatenation of pieces of these lengths. Missing entries are NaN, or empty text."""
+def stack(pieces: Sequence[FlatAux], lengths: Sequence[int]) -> FlatAux:
+    """Return the concatenation of pieces of these lengths.
+
+    Missing entries are NaN, or empty text.
+    """
     names = dict.fromkeys(name for piece in pieces for name in piece)
-    return {name: _padded([piece.get(name) for piece in pieces], lengths) for name in names}
+    return {name: _pad([piece.get(name) for piece in pieces], lengths) for name in names}
 
 
 def spread(flat: FlatAux, places: np.ndarray, length: int) -> FlatAux:
@@ -64,11 +70,14 @@ def spread(flat: FlatAux, places: np.ndarray, length: int) -> FlatAux:
         return {name: array[np.argsort(places)] for name, array in flat.items()}
     rows = np.full(length, len(places))
     rows[places] = np.arange(len(places))
-    return {name: array[rows] for name, array in stacked([flat, {}], [len(places), 1]).items()}
+    return {name: array[rows] for name, array in stack([flat, {}], [len(places), 1]).items()}
 
 
-def _padded(arrays: list[np.ndarray | None], lengths: Sequence[int]) -> np.ndarray:
-    """One leaf's pieces, padded to a common shape and concatenated. `None` is a missing piece."""
+def _pad(arrays: list[np.ndarray | None], lengths: Sequence[int]) -> np.ndarray:
+    """Return one leaf's pieces, padded to a common shape and concatenated.
+
+    `None` is a missing piece.
+    """
     kept = [place for place, length in enumerate(lengths) if length or arrays[place] is not None]
     arrays, lengths = [arrays[place] for place in kept], [lengths[place] for place in kept]
     present = [array for array in arrays if array is not None]

@@ -46,7 +46,7 @@ class CallRequest:
         self.left = len(self.points)
 
     def find_first_left(self) -> int:
-        """The place of the first point whose call has not finished."""
+        """Return the place of the first point whose call has not finished."""
         place = 0
         while place in self.finished:
             place += len(self.finished[place].numbers)
@@ -82,7 +82,7 @@ class Caller:
         """Return once one of the requests is finished, or at the deadline."""
         raise NotImplementedError
 
-    def answers(self, request: CallRequest) -> Entries:
+    def collect_answers(self, request: CallRequest) -> Entries:
         """Return a request's finished calls, of which there is at least one, in order."""
         raise NotImplementedError
 
@@ -111,7 +111,9 @@ class TracedCaller(Caller):
         request, count = requests[0], len(requests[0].points)
         if request.functions is not self._functions:
             self._functions = request.functions
-            self._cache = Cache(request.functions.with_memory_limit(), device=machine.host()[0])
+            self._cache = Cache(
+                request.functions.limit_memory(), device=machine.list_host_devices()[0]
+            )
         # The points are padded to a power of two, so that few shapes are compiled.
         padded = request.points[np.arange(1 << (count - 1).bit_length()) % count]
         values = np.asarray(self._cache.call(_stack_values, padded.T.astype(precision()))).T[:count]
@@ -124,7 +126,7 @@ class TracedCaller(Caller):
             self._journal.add(entries)
         request.add(0, entries)
 
-    def answers(self, request: CallRequest) -> Entries:
+    def collect_answers(self, request: CallRequest) -> Entries:
         return request.finished[0]
 
 

@@ -8,7 +8,7 @@ from jaxpso._black_box import auxiliary
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._black_box.journal import Journal
 from jaxpso._black_box.linear_fit import Evaluations
-from jaxpso._black_box.narrowing import narrowed
+from jaxpso._black_box.readings import narrow_values
 from jaxpso._black_box.simulator import Simulator, SuccessfulCall
 from jaxpso._engine.batch import Extent
 from jaxpso._engine.task import Task
@@ -35,7 +35,7 @@ class Repeat(NamedTuple):
 
     @staticmethod
     def as_saved(repeats: "dict[int, Repeat]") -> dict[str, np.ndarray] | None:
-        """The repeats of some runs, as the arrays of a checkpoint."""
+        """Return the repeats of some runs, as the arrays of a checkpoint."""
         if not repeats:
             return None
         figures = [(run, r.evals, len(r.values), r.is_noisy) for run, r in repeats.items()]
@@ -44,7 +44,7 @@ class Repeat(NamedTuple):
 
     @classmethod
     def from_saved(cls, saved: dict[str, np.ndarray] | None) -> "dict[int, Repeat]":
-        """The inverse of `as_saved`."""
+        """Return the inverse of `as_saved`."""
         if saved is None:
             return {}
         pieces = np.split(saved["values"], np.cumsum(saved["figures"][:, 2])[:-1])
@@ -56,7 +56,8 @@ class Repeat(NamedTuple):
         }
 
     def estimate(self, luckiest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each function's mean, its standard error, and the half-width of its confidence interval.
+        """Return each function's mean, its standard error, and the half-width of its
+        confidence interval.
 
         The `luckiest` call counts towards the deviation alone, which it can only make too large.
         """
@@ -121,7 +122,7 @@ class Calls:
         """Repeat the checkpoint's sample call, if there is a checkpoint."""
         if self._earlier:
             sample = self._earlier.sample
-            self.simulator.call_again(self.functions_of(sample.run), sample)
+            self.simulator.call_again(self.find_functions(sample.run), sample)
 
     @property
     def sample(self) -> SuccessfulCall:
@@ -129,8 +130,8 @@ class Calls:
         assert self.simulator.first_success is not None
         return self.simulator.first_success
 
-    def functions_of(self, index: int) -> BlackBox:
-        """The functions of a run. Those of its instance's other runs are the same object."""
+    def find_functions(self, index: int) -> BlackBox:
+        """Return the functions of a run. Those of its instance's other runs are the same object."""
         index = min(index, self._extent.size - 1)
         instance = index // (self._extent.runs or 1)
         if instance not in self._instances:
@@ -138,17 +139,25 @@ class Calls:
         return self._instances[instance]
 
     def values(self, points: np.ndarray) -> Values:
-        """The values at the sample's point. The first time, they are those of its own call."""
+        """Return the values at the sample's point.
+
+        The first time, they are those of its own call.
+        """
         was_unused, self._is_sample_unused = self._is_sample_unused, False
         if was_unused:
-            return narrowed(self.simulator.layouts.split(self.sample.values))
-        functions = self.functions_of(self.sample.run)
-        return narrowed(self.simulator.values_at(functions, points, [self.sample.key]))
+            return narrow_values(self.simulator.layouts.split(self.sample.values))
+        functions = self.find_functions(self.sample.run)
+        return narrow_values(self.simulator.evaluate_at(functions, points, [self.sample.key]))
 
     def call_again(self, index: int, point: np.ndarray) -> np.ndarray:
-        """The values at a point of a run, as a row. A call that fails is tried a few times."""
+        """Return the values at a point of a run, as a row.
+
+        A call that fails is tried a few times.
+        """
         for _ in range(_TRIES):
-            values = np.vstack(self.simulator.values_at(self.functions_of(index), point[:, None]))
+            values = np.vstack(
+                self.simulator.evaluate_at(self.find_functions(index), point[:, None])
+            )
             if np.isfinite(values).all():
                 break
         return values[:, 0]
@@ -156,14 +165,16 @@ class Calls:
     def fit_model(
         self, task: Task, index: int, point: np.ndarray, values: Values
     ) -> NearbyModel | None:
-        """Fit a linear model near a run's point, to calls that were made anyway, if there are any."""
+        """Fit a linear model near a run's point, to calls that were made anyway, if there
+        are any.
+        """
         seen = self.seen.get(index // (self._extent.runs or 1))
-        box = task.of_instance(self._extent.own_boxes(index)).problem.box
+        box = task.of_instance(self._extent.pick_boxes(index)).problem.box
         return seen.fit(box, point, values) if seen else None
 
     def as_saved(self) -> dict[str, Any]:
-        """The arrays for a checkpoint. All processes must call this together."""
-        runs, aux = self._gathered_aux()
+        """Return the arrays for a checkpoint. All processes must call this together."""
+        runs, aux = self._gather_aux()
         return {
             "place": np.array([self.sample.run, self.sample.number]),
             "key": self.sample.key,
@@ -172,14 +183,14 @@ class Calls:
             "repeats": Repeat.as_saved(self.repeats),
         }
 
-    def aux_of_runs(self) -> Any:
-        """The `aux` of every run's best point, along a leading axis."""
-        runs, aux = self._gathered_aux()
+    def collect_aux(self) -> Any:
+        """Return the `aux` of every run's best point, along a leading axis."""
+        runs, aux = self._gather_aux()
         flat = auxiliary.spread(aux, runs, self._extent.size)
-        return auxiliary.rebuilt(flat, self.simulator.example_of_aux)
+        return auxiliary.rebuild(flat, self.simulator.example_of_aux)
 
-    def _gathered_aux(self) -> tuple[np.ndarray, auxiliary.FlatAux]:
-        """The runs that have an `aux`, and those, each from the process that has the run."""
+    def _gather_aux(self) -> tuple[np.ndarray, auxiliary.FlatAux]:
+        """Return the runs that have an `aux`, and those, each from the process that has the run."""
         shares = cluster.exchange(self.aux)
         by_run = {
             index: aux
@@ -188,4 +199,4 @@ class Calls:
             if index % len(shares) == process
         }
         runs = np.array(list(by_run), int)
-        return runs, auxiliary.stacked(list(by_run.values()), [1] * len(runs))
+        return runs, auxiliary.stack(list(by_run.values()), [1] * len(runs))

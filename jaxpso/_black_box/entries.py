@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpso._black_box.auxiliary import FlatAux, stacked
-from jaxpso._black_box.narrowing import narrowed
+from jaxpso._black_box.auxiliary import FlatAux, stack
+from jaxpso._black_box.readings import narrow_values
 from jaxpso._core.layout import Array, precision
 from jaxpso._engine.record import Record
 from jaxpso._problem.flat import FlatProblem
@@ -41,32 +41,32 @@ class Entries(NamedTuple):
         return cls(whole, whole, points, values, {}, np.zeros(0))
 
     def rows(self, which: slice | np.ndarray) -> "Entries":
-        """Some of them."""
+        """Return some of them."""
         aux = {name: array[which] for name, array in self.aux.items()}
         runs, numbers, points, values = (array[which] for array in self[:4])
         return Entries(runs, numbers, points, values, aux, self.seconds[which])
 
-    def widened(self, width: int) -> np.ndarray:
-        """The `values`, padded with NaN to `width` columns."""
+    def widen(self, width: int) -> np.ndarray:
+        """Return the `values`, padded with NaN to `width` columns."""
         missing = width - self.values.shape[1]
         if not missing:
             return self.values
         return np.pad(self.values, ((0, 0), (0, missing)), constant_values=np.nan)
 
     def as_values(self, layouts: ValueLayouts) -> Values:
-        """The `values` split by kind, with a column for each evaluation."""
-        return layouts.split(self.widened(layouts.width).T)
+        """Return the `values` split by kind, with a column for each evaluation."""
+        return layouts.split(self.widen(layouts.width).T)
 
 
-def joined(pieces: list[Entries], width: int) -> Entries:
-    """One or more pieces as one, whose values have `width` columns."""
+def join_entries(pieces: list[Entries], width: int) -> Entries:
+    """Return one or more pieces as one, whose values have `width` columns."""
     runs, numbers, points, _, aux, seconds = zip(*pieces, strict=True)
     return Entries(
         runs=np.concatenate(runs),
         numbers=np.concatenate(numbers),
         points=np.concatenate(points),
-        values=np.concatenate([piece.widened(width) for piece in pieces]),
-        aux=stacked(aux, [len(each) for each in runs]),
+        values=np.concatenate([piece.widen(width) for piece in pieces]),
+        aux=stack(aux, [len(each) for each in runs]),
         seconds=np.concatenate(seconds),
     )
 
@@ -79,4 +79,4 @@ def judge_entries(problem: FlatProblem, records: Record, entries: Entries) -> Ar
     )
     values = entries.as_values(problem.constraints)
     with np.errstate(over="ignore", invalid="ignore"):
-        return tolerances.judge(narrowed(values)._replace(objective=values.objective))
+        return tolerances.judge(narrow_values(values)._replace(objective=values.objective))

@@ -23,8 +23,8 @@ _PARCELS_KEPT_BY_A_WORKER = 4
 _THIS_IMPORT = uuid.uuid4().hex
 
 
-def _this_process() -> tuple[str, int]:
-    """A name that differs on another machine, and in a forked process."""
+def _name_this_process() -> tuple[str, int]:
+    """Return a name that differs on another machine, and in a forked process."""
     return _THIS_IMPORT, os.getpid()
 
 
@@ -40,12 +40,12 @@ class Parcel:
         return pickle_with_modules(self.functions, self.arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (self._name, self._pickled, _this_process(), tuple(sys.path))
+        return _unpack, (self._name, self._pickled, _name_this_process(), tuple(sys.path))
 
 
 @functools.lru_cache(_PARCELS_KEPT_BY_A_WORKER)
 def _unpack(name: str, pickled: bytes, sender: tuple[str, int], paths: tuple[str, ...]) -> Parcel:
-    if sender == _this_process():
+    if sender == _name_this_process():
         return Parcel(*pickle.loads(pickled)[:2])
     sys.path += [path for path in paths if path not in sys.path]
     return Parcel(*worker.adopt(pickled))

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.key_order import map_in_order
-from jaxpso._core.layout import Layout, array_module, is_array
+from jaxpso._core.layout import Layout, choose_array_module, is_array
 from jaxpso._core.part import Part, static
 from jaxpso._problem import mistakes
-from jaxpso._problem.instances import with_data
+from jaxpso._problem.instances import insert_data
 from jaxpso._problem.problem import Calling, Problem
-from jaxpso._problem.values import Evaluation, ValueLayouts, Values, flatten_evaluation, unmasked
-from jaxpso._problem.variables.tree import as_in_python, values_of, with_whole_integers
+from jaxpso._problem.values import Evaluation, ValueLayouts, Values, flatten_evaluation, unmask
+from jaxpso._problem.variables.tree import as_in_python, decode_coordinates, use_whole_integers
 
 
 class BlackBox(Part):
@@ -30,14 +30,14 @@ class BlackBox(Part):
 
     @classmethod
     def of(cls, problem: Problem) -> "BlackBox":
-        """The functions of a problem."""
+        """Return the functions of a problem."""
         plain = problem._with(name=None, optimum=None, _calling=None)
-        kinds = with_whole_integers(problem.variables)
+        kinds = use_whole_integers(problem.variables)
         return cls(plain, problem._calling or Calling(), Layout.of(problem.lower), kinds)
 
     def of_instance(self, data: dict[int, Any]) -> "BlackBox":
-        """The functions with some leaves of `args` replaced."""
-        return self.replace(problem=with_data(self.problem, data)) if data else self
+        """Return the functions with some leaves of `args` replaced."""
+        return self.replace(problem=insert_data(self.problem, data)) if data else self
 
     @functools.cached_property
     def each(self) -> list[Callable[..., Any]]:
@@ -55,12 +55,12 @@ class BlackBox(Part):
         return self.kinds is None and self.layout == Layout.of(np.empty(self.layout.size))
 
     def x_of(self, points: np.ndarray) -> Any:
-        """The user's `x` for one flat point, or for several in rows."""
+        """Return the user's `x` for one flat point, or for several in rows."""
         if self._takes_a_vector:
             return points
         coordinates = self.layout.unflatten(points)
         if points.ndim > 1:
-            x = values_of(self.kinds, coordinates)
+            x = decode_coordinates(self.kinds, coordinates)
         else:  # Arrays that have no axis become numbers.
             x = as_in_python(self.kinds, jax.tree.map(lambda a: a[()], coordinates))
         return self.problem._x_order.restore(x)
@@ -80,21 +80,23 @@ class BlackBox(Part):
         mistakes.add_lookup_remedy(error)
 
 
-def flat_rows(
+def flatten_to_rows(
     evaluation: Evaluation, count: int | None, known: ValueLayouts | None, for_a_front: bool
 ) -> tuple[np.ndarray, ValueLayouts]:
-    """The values as a new float64 array with a row for each point, and their layouts.
+    """Return the values as a new float64 array with a row for each point, and their layouts.
 
     `count` is the number of points, or `None` for a single one with no leading axis. As a fast
     path, floats that already have the `known` layouts skip the checks.
     """
     leaves, structure = jax.tree.flatten(evaluation[:])
-    if known and (structure, list(map(shape_of_floats, leaves))) == _expected(known, count):
+    if known and (structure, list(map(read_shape_of_floats, leaves))) == _describe_expected(
+        known, count
+    ):
         columns = [np.asarray(leaf).reshape(count or 1, -1) for leaf in leaves]
         return np.concatenate(columns, axis=1), known
     if count is None:
         values, constraints = flatten_evaluation(
-            Evaluation(*unmasked(evaluation[:])), (), for_a_front
+            Evaluation(*unmask(evaluation[:])), (), for_a_front
         )
         return np.hstack(values)[None], constraints
     values, constraints = flatten_evaluation(as_batches(evaluation), (count,), for_a_front)
@@ -102,32 +104,34 @@ def flat_rows(
 
 
 def find_plain_shapes(outputs: list[Any], known: ValueLayouts) -> list[Any] | None:
-    """The shapes of a call's outputs, if each is one float or array with the `known` layout.
+    """Return the shapes of a call's outputs, if each is one float or array with the `known` layout.
 
     Later outputs of these shapes need no checks, and can be read by `as_one_row`.
     """
-    shapes = list(map(shape_of_floats, outputs))
-    return shapes if shapes == _expected(known, None)[1] else None
+    shapes = list(map(read_shape_of_floats, outputs))
+    return shapes if shapes == _describe_expected(known, None)[1] else None
 
 
 def as_one_row(outputs: list[Any]) -> list[float]:
-    """The numbers in some floats and arrays."""
+    """Return the numbers in some floats and arrays."""
     row: list[float] = []
     for each in outputs:
         row += [each] if isinstance(each, float) else each.ravel().tolist()
     return row
 
 
-def shape_of_floats(leaf: Any) -> tuple[int, ...] | None:
-    """The shape of a float, or of an array of float64; `None` for anything else."""
+def read_shape_of_floats(leaf: Any) -> tuple[int, ...] | None:
+    """Return the shape of a float, or of an array of float64; `None` for anything else."""
     if isinstance(leaf, float):
         return ()
     return leaf.shape if type(leaf) is np.ndarray and leaf.dtype == float else None
 
 
 @functools.lru_cache
-def _expected(known: ValueLayouts, count: int | None) -> tuple[Any, list[Any]]:
-    """The pytree structure and the leaves' shapes of an evaluation with the `known` layouts."""
+def _describe_expected(known: ValueLayouts, count: int | None) -> tuple[Any, list[Any]]:
+    """Return the pytree structure and the leaves' shapes of an evaluation with the
+    `known` layouts.
+    """
     batch = () if count is None else (count,)
     layouts = known.objective or Layout.of(0.0), known.inequality, known.equality
     trees = tuple(each.unflatten(np.empty((*batch, each.size))) for each in layouts)
@@ -136,7 +140,7 @@ def _expected(known: ValueLayouts, count: int | None) -> tuple[Any, list[Any]]:
 
 
 def as_batches(evaluation: Evaluation) -> Evaluation:
-    """An evaluation of several points in which each list of numbers has become one array."""
+    """Return an evaluation of several points in which each list of numbers has become one array."""
 
     def convert(kind: str, tree: Any) -> Any:
         try:
@@ -144,12 +148,16 @@ def as_batches(evaluation: Evaluation) -> Evaluation:
         except ValueError:
             raise ValueError(f"{kind} is ragged: its rows differ in length") from None
 
-    arrays = map(convert, Values._fields, unmasked(evaluation[:]))
+    arrays = map(convert, Values._fields, unmask(evaluation[:]))
     return Evaluation(*arrays, aux=evaluation.aux)  # type: ignore[misc]
 
 
 def _as_array(leaf: Any) -> Any:
-    return None if isinstance(leaf, list | tuple) and not leaf else array_module(leaf).asarray(leaf)
+    return (
+        None
+        if isinstance(leaf, list | tuple) and not leaf
+        else choose_array_module(leaf).asarray(leaf)
+    )
 
 
 def black_box(

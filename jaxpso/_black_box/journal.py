@@ -85,7 +85,7 @@ class Journal:
         return self._keeps_all
 
     def _read(self, path: Path) -> None:
-        lines = list(_records(path))
+        lines = list(_read_records(path))
         records = [record for record in lines if record]
         # After a crash, the next line is a header.
         following = [*lines[1:], {"study": None}]
@@ -104,14 +104,17 @@ class Journal:
                 " checkpoint another name"
             )
         self._keeps_all |= any(header["keeps_all"] for header in headers)
-        self.entries = [_decoded(record) for record in records if "runs" in record]
+        self.entries = [_decode(record) for record in records if "runs" in record]
         self._keeps_all |= self._keeps_aux and any(piece.aux for piece in self.entries)
         self._paid = list(self.entries)
         for piece in self.entries:
             self._earlier.setdefault(int(piece.runs[0]), []).append(piece)
 
     def earlier(self, run: int) -> dict[int, Entries]:
-        """A run's calls that were in the file, by their numbers. They are given only once."""
+        """Return a run's calls that were in the file, by their numbers.
+
+        They are given only once.
+        """
         return {
             number: piece.rows(slice(row, row + 1))
             for piece in self._earlier.pop(run, [])
@@ -129,7 +132,7 @@ class Journal:
             self._unsynced_seconds += float(piece.seconds.sum())
             if self.path is not None:
                 try:
-                    self._append(_encoded(piece))
+                    self._append(_encode(piece))
                 except OSError as error:
                     self._close_file()
                     raise OSError(error.errno, error.strerror or str(error), self.path) from error
@@ -138,7 +141,7 @@ class Journal:
         if self._paid is None or self._keeps_all:
             return
         arrays = piece.points, piece.values, *piece.aux.values()
-        self._bytes_paid += _BYTES_OF_A_PIECE + sum(map(_bytes_in, arrays))
+        self._bytes_paid += _BYTES_OF_A_PIECE + sum(map(_count_bytes, arrays))
         self._paid.append(piece)
         if self._bytes_paid > _MOST_BYTES_REMEMBERED:
             self._paid = None
@@ -155,8 +158,8 @@ class Journal:
         if self._file is None:
             self._file = files.open_like(self.path, "ab", self._checkpoint)
             # The new line ends any record that a crash cut short.
-            self._file.write(b"\n" + _line(self._header()))
-        self._file.write(_line(record))
+            self._file.write(b"\n" + _format_line(self._make_header()))
+        self._file.write(_format_line(record))
         self._file.flush()
         now = time.monotonic()
         is_overdue = now - self._synced > _MOST_SECONDS_UNSYNCED
@@ -164,7 +167,7 @@ class Journal:
             os.fsync(self._file.fileno())
             self._synced, self._unsynced_seconds = now, 0.0
 
-    def _header(self) -> dict[str, Any]:
+    def _make_header(self) -> dict[str, Any]:
         return {
             "study": self._study,
             "has_checkpoint": self._has_checkpoint,
@@ -180,15 +183,17 @@ class Journal:
             had_checkpoint, self._has_checkpoint = self._has_checkpoint, True
             if self._keeps_all:
                 if not had_checkpoint:
-                    self._append(self._header())
+                    self._append(self._make_header())
                 return
             self.entries = [e for e in self.entries if (e.numbers > evals[e.runs]).any()]
             self._close_file()
             if not self.entries:
                 self.path.unlink(missing_ok=True)
                 return
-            with files.replacing(self.path) as file:
-                file.writelines(map(_line, [self._header(), *map(_encoded, self.entries)]))
+            with files.replace_atomically(self.path) as file:
+                file.writelines(
+                    map(_format_line, [self._make_header(), *map(_encode, self.entries)])
+                )
 
     def _close_file(self) -> None:
         file, self._file = self._file, None
@@ -202,13 +207,13 @@ class Journal:
             self._close_file()
 
 
-def _line(record: dict[str, Any]) -> bytes:
+def _format_line(record: dict[str, Any]) -> bytes:
     text = json.dumps(record, separators=(",", ":")).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
-def _records(path: Path) -> Iterator[dict[str, Any]]:
-    """Each line's record, which is empty if its checksum is wrong."""
+def _read_records(path: Path) -> Iterator[dict[str, Any]]:
+    """Return each line's record, which is empty if its checksum is wrong."""
     with path.open("rb") as file:
         for line in filter(None, map(bytes.strip, file)):
             checksum, _, text = line.partition(b" ")
@@ -223,11 +228,11 @@ def _is_cut_short_in_its_header(path: Path) -> bool:
     return b"\n" not in line and is_hexadecimal and _START_OF_A_HEADER.startswith(rest)
 
 
-def _bytes_in(array: np.ndarray) -> int:
+def _count_bytes(array: np.ndarray) -> int:
     return sum(map(len, array.flat)) if array.dtype == object else array.nbytes
 
 
-def _encoded(piece: Entries) -> dict[str, Any]:
+def _encode(piece: Entries) -> dict[str, Any]:
     def text(array: np.ndarray) -> list[Any]:
         if array.dtype == object:
             return ["text", array.shape, array.ravel().tolist()]
@@ -237,7 +242,7 @@ def _encoded(piece: Entries) -> dict[str, Any]:
     return arrays | {"aux": {name: text(array) for name, array in piece.aux.items()}}
 
 
-def _decoded(record: dict[str, Any]) -> Entries:
+def _decode(record: dict[str, Any]) -> Entries:
     def array(dtype: str, shape: list[int], data: Any) -> np.ndarray:
         if dtype == "text":
             return np.array(data, object).reshape(shape)

@@ -27,7 +27,9 @@ class Evaluations:
         (self._latest if self._first else self._first).append((points, values))
 
     def fit(self, box: Box, point: np.ndarray, values: Values) -> NearbyModel | None:
-        """A linear model through a point's values, by least squares that favour near points."""
+        """Return a linear model through a point's values, by least squares that favour
+        near points.
+        """
         seen = [*self._first, *self._latest]
         if not seen:
             return None

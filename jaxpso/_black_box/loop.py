@@ -15,8 +15,8 @@ from jaxpso._black_box.callers import Caller, CallRequest
 from jaxpso._black_box.entries import Entries
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._black_box.linear_fit import Evaluations
-from jaxpso._black_box.narrowing import narrowed, refuse_losses
 from jaxpso._black_box.precondition import Precondition
+from jaxpso._black_box.readings import narrow_values, refuse_losses
 from jaxpso._core import checks
 from jaxpso._core.layout import Array, precision
 from jaxpso._engine.record import Record
@@ -73,7 +73,7 @@ class BlackBoxRun:
             calls.wait([request], deadline, until_success=self.is_provisional)
             if request.left or (self.is_provisional and calls.constraints):
                 return
-            answers = calls.answers(request)
+            answers = calls.collect_answers(request)
             if self.is_provisional:
                 self.tell_failures()
             else:
@@ -102,18 +102,18 @@ class BlackBoxRun:
         record, request = self.stepper.run.record, self.request
         if request is None or not request.finished or self.is_provisional:
             return record
-        answers = calls.answers(request)
+        answers = calls.collect_answers(request)
         if request.evals == record.evals:  # Otherwise the run has been told of them already.
-            values = narrowed(answers.as_values(self.stepper.task.problem.constraints))
+            values = narrow_values(answers.as_values(self.stepper.task.problem.constraints))
             record = self.stepper.enter_unfinished(values, answers.points.T)
         self._note_aux(answers, lambda: record)
         return record
 
     def tell(self, values: Values) -> None:
         """Go on with the values at the `points`."""
-        if not checks.traced(values):
+        if not checks.is_traced(values):
             refuse_losses(values, spread_out=self.stepper.evals == 0)
-            values = narrowed(values)
+            values = narrow_values(values)
         evaluated = Evaluated(self.points)
         if self._precondition:
             edges = np.zeros((0, self.points.shape[1]))
@@ -148,7 +148,7 @@ class BlackBoxRun:
         self.stepper = self.stepper.restart(task)
         self._take_points()
         self.replay_failures(count)
-        if checks.traced((asked, self._asked)) or not (was_running and self.stepper.running):
+        if checks.is_traced((asked, self._asked)) or not (was_running and self.stepper.running):
             return
         if asked.shape != self._asked.shape or not np.allclose(asked, self._asked):
             raise ValueError(
@@ -162,9 +162,9 @@ class BlackBoxRun:
         """Take the stepper's next points, and repair them if there is a precondition."""
         self._asked = self.points = self.stepper.points
         if self._precondition and self.stepper.running:
-            if checks.traced(self.points):
+            if checks.is_traced(self.points):
                 raise TypeError("state: a precondition is called from Python, and is not traced")
-            self.points = self._precondition.repaired(np.asarray(self._asked))
+            self.points = self._precondition.repair(np.asarray(self._asked))
 
     def _note_aux(self, answers: Entries, fetch_record: Callable[[], Record]) -> None:
         """Update `aux` if one of these calls, which the record has, is the run's best."""

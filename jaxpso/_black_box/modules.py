@@ -50,7 +50,8 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def pickle_with_modules(functions: list[Any], arguments: tuple[Any, ...]) -> bytes:
-    """The functions, their arguments, and the settings of every module of the user's that they use.
+    """Return the functions, their arguments, and the settings of every module of the
+    user's that they use.
 
     A setting is an owner, which is a module, a class or a function; a name; and a value.
     """
@@ -63,7 +64,7 @@ def pickle_with_modules(functions: list[Any], arguments: tuple[Any, ...]) -> byt
         done.update(waiting)
         for module in filter(None, map(sys.modules.get, waiting)):
             if _is_users(module):
-                settings += [each for each in _settings_of(module) if _can_be_sent(each, used)]
+                settings += [each for each in _list_settings(module) if _can_be_sent(each, used)]
             elif module.__name__ in own:
                 public = ((n, v) for n, v in vars(module).items() if not n.startswith("_"))
                 settings += [(module, n, v) for n, v in public if type(v) in _PLAIN]
@@ -76,8 +77,8 @@ def _is_users(module: Any) -> bool:
     return isinstance(file, str) and file.endswith(".py") and not file.startswith(_LIBRARIES)
 
 
-def _settings_of(owner: Any) -> Iterator[tuple[Any, str, Any]]:
-    """A module's or a class's data, with that of the classes and functions that it defines."""
+def _list_settings(owner: Any) -> Iterator[tuple[Any, str, Any]]:
+    """Give a module's or a class's data, with that of the classes and functions that it defines."""
     module = owner.__name__ if isinstance(owner, types.ModuleType) else owner.__module__
     prefix = "" if isinstance(owner, types.ModuleType) else f"{owner.__qualname__}."
     for name, value in list(vars(owner).items()):
@@ -87,7 +88,7 @@ def _settings_of(owner: Any) -> Iterator[tuple[Any, str, Any]]:
             prefix + name,
         )
         if is_its_own and isinstance(value, type):
-            yield from _settings_of(value)
+            yield from _list_settings(value)
         elif is_its_own:  # Its file may have been edited since it was imported.
             yield from (
                 (value, each, getattr(value, each)) for each in ("__code__", "__defaults__")

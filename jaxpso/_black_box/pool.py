@@ -137,7 +137,7 @@ class Pool:
         self._timeout = timeout
         # By default the first worker to use JAX would take most of a GPU's memory.
         self._environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | dict(os.environ)
-        self._environment["JAX_ENABLE_X64"] = str(dtypes.users_precision() == np.float64)
+        self._environment["JAX_ENABLE_X64"] = str(dtypes.read_users_precision() == np.float64)
         self._threads = ThreadPoolExecutor(workers)
         self._lock, self._is_closed = threading.Lock(), False
         self._every: set[_Worker] = set()
@@ -159,7 +159,7 @@ class Pool:
         return [each[0] for each in outputs if each]
 
     def _as_message(self, functions: Callables) -> bytes:
-        """The functions and their `args`, which are pickled once for each instance."""
+        """Return the functions and their `args`, which are pickled once for each instance."""
         if id(functions) not in self._pickled:
             try:
                 message = pickle.dumps(
@@ -180,24 +180,24 @@ class Pool:
         try:
             taken = self._idle.get_nowait()
         except queue.Empty:
-            taken = self._started()
+            taken = self._start_worker()
         try:
             if not taken.is_alive:
-                taken = self._in_place_of(taken)
+                taken = self._replace_worker(taken)
             taken.load(functions)
             return taken.call(inputs, self._timeout)
         finally:
             self._idle.put(taken)
 
-    def _started(self) -> _Worker:
+    def _start_worker(self) -> _Worker:
         with self._lock:
             if self._is_closed:
                 raise RuntimeError("the pool is closed")
             self._every.add(new := _Worker(self._environment))
         return new
 
-    def _in_place_of(self, ended: _Worker) -> _Worker:
-        new = self._started()
+    def _replace_worker(self, ended: _Worker) -> _Worker:
+        new = self._start_worker()
         with self._lock:
             self._every.remove(ended)
         ended.close()

@@ -22,7 +22,7 @@ from jaxpso._jax import dtypes
 from jaxpso._jax.cache import Cache
 from jaxpso._problem import mistakes
 from jaxpso._problem.box import Box
-from jaxpso._problem.values import checked_numbers, unmasked
+from jaxpso._problem.values import check_numbers, unmask
 
 # A repaired point stays this many finite-difference steps inside the boundary.
 _STEPS_IN_A_MARGIN = 3
@@ -59,24 +59,24 @@ class Precondition:
     def size(self) -> int:
         """The number of values that the precondition returns."""
         if self._size is None:
-            self.values(self._uniform(1)[0])
+            self.values(self._draw_uniform(1)[0])
         assert self._size is not None
         return self._size
 
     @functools.cached_property
     def sample_values(self) -> np.ndarray:
         """Its values at some fixed points, as rows, by which a checkpoint recognises it."""
-        return np.array([self.values(point) for point in self._uniform(_POINTS_TO_RECOGNISE)])
+        return np.array([self.values(point) for point in self._draw_uniform(_POINTS_TO_RECOGNISE)])
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        """The precondition's values at one point. NaN becomes infinity, which is not met."""
+        """Return the precondition's values at one point. NaN becomes infinity, which is not met."""
         point = np.array(point, np.float64)
         x = self._functions.x_of(point[None] if self._functions.calling.vectorized else point)
-        with dtypes.as_the_user_has_it():
+        with dtypes.use_users_precision():
             returned = self._function(x, *self._arguments)
         if returned is None:
             raise TypeError("precondition returned None; it must return numbers")
-        leaves = (checked_numbers("precondition", a) for a in jax.tree.leaves(unmasked(returned)))
+        leaves = (check_numbers("precondition", a) for a in jax.tree.leaves(unmask(returned)))
         values = np.concatenate([np.zeros(0), *map(np.ravel, leaves)])
         if self._size not in (None, len(values)):
             raise ValueError(f"precondition gave {self._size} values, and now gives {len(values)}")
@@ -88,54 +88,56 @@ class Precondition:
         return bool((self.values(point) <= 0).all())
 
     def as_constraints(self, columns: np.ndarray) -> np.ndarray:
-        """The values at some points plus their safety margins, as inequalities for a search."""
-        each = (self._linearised(point) for point in columns.T)
+        """Return the values at some points plus their safety margins, as inequalities for
+        a search.
+        """
+        each = (self._linearise(point) for point in columns.T)
         return np.array([values + margins for values, _, margins in each]).T
 
-    def repaired(self, columns: np.ndarray) -> np.ndarray:
-        """The points, with each one that breaks the precondition replaced by its repair."""
-        return np.array([p if self.is_met(p) else self._repair(p) for p in columns.T]).T
+    def repair(self, columns: np.ndarray) -> np.ndarray:
+        """Return the points, with each one that breaks the precondition replaced by its repair."""
+        return np.array([p if self.is_met(p) else self._repair_point(p) for p in columns.T]).T
 
-    def _repair(self, point: np.ndarray) -> np.ndarray:
-        projected = self._projected(point)
+    def _repair_point(self, point: np.ndarray) -> np.ndarray:
+        projected = self._project(point)
         if projected is not None:
             return projected
         # The projection has failed, so bisect the line to the nearest anchor.
-        anchors = self._found_anchors()
+        anchors = self._find_anchors()
         distances = np.linalg.norm((anchors - point) / self._box.sizes(point), axis=1)
         met = anchor = anchors[distances.argmin()]
         inside, outside = 0.0, 1.0
         for _ in range(_BISECTIONS):
             share = (inside + outside) / 2
-            middle = self._valid(anchor + share * (point.astype(float) - anchor))
+            middle = self._make_valid(anchor + share * (point.astype(float) - anchor))
             if self.is_met(middle):
                 met, inside = middle, share
             else:
                 outside = share
         return met
 
-    def _projected(self, point: np.ndarray) -> np.ndarray | None:
-        """The point projected inside the margins by minimum-norm Newton steps.
+    def _project(self, point: np.ndarray) -> np.ndarray | None:
+        """Return the point projected inside the margins by minimum-norm Newton steps.
 
         The result is the last iterate that meets the precondition, or `None` if none does.
         """
         real, met = self._real, None
         for _ in range(_MOST_NEWTON_STEPS):
-            values, jacobian, margins = self._linearised(point)
+            values, jacobian, margins = self._linearise(point)
             met = point if (values <= 0).all() else met
             if (values + margins / 2 <= 0).all() or np.isposinf(values).any():
                 break
             start, sizes = point.astype(float), self._box.sizes(point)[real].astype(float)
             room = (self._lower - start)[real] / sizes, (self._upper - start)[real] / sizes
-            step = _shortest_step(jacobian * sizes, values + margins, *room)
+            step = _find_shortest_step(jacobian * sizes, values + margins, *room)
             if step is None:
                 break
             start[real] += step * sizes
-            point = self._valid(start)
+            point = self._make_valid(start)
         return met
 
-    def _linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values, their Jacobian in the real variables, and their safety margins."""
+    def _linearise(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the values, their Jacobian in the real variables, and their safety margins."""
         point, values = point.astype(float), self.values(point)
         widths = self._upper - self._lower
         sizes = np.maximum(np.minimum(abs(point), widths), _LEAST_SIZE * np.minimum(widths, 1))
@@ -151,26 +153,26 @@ class Precondition:
         margins = _STEPS_IN_A_MARGIN * abs(changes).max(axis=1, initial=0)
         return values, changes / steps[self._real], margins
 
-    def _valid(self, point: np.ndarray) -> np.ndarray:
-        """The nearest point that a search could have asked for."""
+    def _make_valid(self, point: np.ndarray) -> np.ndarray:
+        """Return the nearest point that a search could have asked for."""
         point = np.clip(point, self._lower, self._upper).astype(precision())
         if self._box.integers:
             return np.asarray(self._cache.call(Box.snap, point[:, None]))[:, 0]
         return point
 
-    def _uniform(self, count: int) -> np.ndarray:
+    def _draw_uniform(self, count: int) -> np.ndarray:
         shares = np.random.default_rng(0).random((count, self._box.size)).T.astype(precision())
-        return np.asarray(self._cache.call(_points_at, shares)).T
+        return np.asarray(self._cache.call(_convert_to_points, shares)).T
 
-    def _found_anchors(self) -> np.ndarray:
-        """The anchors, as rows. They are sought when they are first needed."""
+    def _find_anchors(self) -> np.ndarray:
+        """Return the anchors, as rows. They are sought when they are first needed."""
         if self._anchors is None:
-            samples = self._uniform(_SAMPLES)
+            samples = self._draw_uniform(_SAMPLES)
             found = [] if self._x0 is None else list(filter(self.is_met, np.asarray(self._x0).T))
             for index, point in enumerate(samples):
                 if self.is_met(point):
                     found.append(point)
-                elif index < _NEWTON_STARTS and (met := self._projected(point)) is not None:
+                elif index < _NEWTON_STARTS and (met := self._project(point)) is not None:
                     found.append(met)
                 if len(found) >= _ENOUGH_ANCHORS:
                     break
@@ -195,15 +197,16 @@ def _takes_args(function: Any) -> bool:
     return False
 
 
-def _points_at(box: Box, shares: jax.Array) -> jax.Array:
+def _convert_to_points(box: Box, shares: jax.Array) -> jax.Array:
     lower, upper = box.search_bounds()
     return box.points(lower + (upper - lower) * shares)
 
 
-def _shortest_step(
+def _find_shortest_step(
     jacobian: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray | None:
-    """The shortest `d` within bounds with `values + jacobian @ d <= 0`, or `None` if there is none.
+    """Return the shortest `d` within bounds with `values + jacobian @ d <= 0`, or `None`
+    if there is none.
 
     This least-distance problem is the dual of a non-negative least-squares one (Lawson and Hanson).
     """

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpso._black_box import agreement
 from jaxpso._black_box.callers import CallRequest
 from jaxpso._black_box.calls import Calls, Repeat
-from jaxpso._black_box.entries import Entries, joined
+from jaxpso._black_box.entries import Entries, join_entries
 from jaxpso._engine.batch import put, take
 from jaxpso._engine.keepers import apply_gauge
 from jaxpso._engine.record import Record
@@ -22,8 +22,8 @@ from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.values import Values
 
 
-def violation_with_confidence(tolerances: Tolerances, means: Values, widths: Values) -> float:
-    """The violation, as for random functions: see `confidence.violation`."""
+def judge_with_confidence(tolerances: Tolerances, means: Values, widths: Values) -> float:
+    """Return the violation, as for random functions: see `confidence.violation`."""
     inequality = means.inequality + widths.inequality - tolerances.inequality
     equality = abs(means.equality) - widths.equality - tolerances.equality
     return float(np.maximum(inequality, 0).sum() + np.maximum(equality, 0).sum())
@@ -51,7 +51,7 @@ def repeat_best_points(task: Task, calls: Calls, records: Record, deadline: floa
 
     repeats = {}
     for run, entries in first.items():
-        every = joined([entries, *filter(None, [further.get(run)])], entries.values.shape[1])
+        every = join_entries([entries, *filter(None, [further.get(run)])], entries.values.shape[1])
         evals = int(records.evals[run]) + len(every.values)
         repeats[run] = Repeat(evals, every.values, run in noisy)
         if run in noisy and entries.aux:
@@ -69,37 +69,39 @@ def repeat_best_points(task: Task, calls: Calls, records: Record, deadline: floa
 def _call(
     calls: Calls, records: Record, counts: dict[int, int], made: int, deadline: float
 ) -> dict[int, Entries]:
-    """So many calls at the best point of each of some runs, which have `made` some already."""
+    """Give so many calls at the best point of each of some runs, which have `made` some already."""
     simulator, requests = calls.simulator, {}
     for run, count in counts.items():
         points = np.repeat(records.point[run, :, None], count, axis=1)
-        request = CallRequest(calls.functions_of(run), points, run, int(records.evals[run]) + made)
+        request = CallRequest(
+            calls.find_functions(run), points, run, int(records.evals[run]) + made
+        )
         requests[run] = simulator.submit(request)
     for request in requests.values():
         if request.left and time.monotonic() < deadline:
             simulator.wait([request], deadline)
     return {
-        run: joined([simulator.answers(request)], simulator.layouts.width)
+        run: join_entries([simulator.collect_answers(request)], simulator.layouts.width)
         for run, request in requests.items()
         if not request.left
     }
 
 
-def _values_of(records: Record, run: int) -> np.ndarray:
+def _read_values(records: Record, run: int) -> np.ndarray:
     return np.hstack(take(records.values, run))
 
 
 def _disagrees(calls: Calls, records: Record, run: int, fresh: np.ndarray) -> bool:
     """Whether a fresh call differs by more than rounding. One that has failed shows nothing."""
-    saved = _values_of(records, run)
+    saved = _read_values(records, run)
     # The terms of an active constraint cancel, so its size is taken from another point.
     sizes = np.fmax(abs(saved), np.nan_to_num(abs(calls.sample.values[:, 0]), posinf=0))
-    allowed = agreement.relative_tolerance(saved.dtype) * sizes
+    allowed = agreement.choose_tolerance(saved.dtype) * sizes
     return bool(np.isfinite(fresh).all() and (abs(fresh - saved) > allowed).any())
 
 
-def with_fresh_values(task: Task, calls: Calls, records: Record) -> Record:
-    """A copy of the records, in which noisy runs have their fresh calls' means and errors."""
+def insert_fresh_values(task: Task, calls: Calls, records: Record) -> Record:
+    """Give a copy of the records, in which noisy runs have their fresh calls' means and errors."""
     repeats = calls.repeats.items()
     noisy = {run: r for run, r in repeats if r.is_noisy and r.evals == records.evals[run]}
     if not noisy:
@@ -107,10 +109,10 @@ def with_fresh_values(task: Task, calls: Calls, records: Record) -> Record:
     records = jax.tree.map(np.copy, records)
     records = records._replace(errors=jax.tree.map(np.zeros_like, records.values))
     for run, repeat in noisy.items():
-        estimate = repeat.estimate(_values_of(records, run))
+        estimate = repeat.estimate(_read_values(records, run))
         means, errors, widths = map(task.problem.constraints.split, estimate)
         tolerances = apply_gauge(task.problem, take(records.gauge, run)).tolerances
-        violation = violation_with_confidence(tolerances, means, widths)
+        violation = judge_with_confidence(tolerances, means, widths)
         put((records.values, records.errors, records.violation), run, (means, errors, violation))
         if records.history:
             is_last = records.history.evals[run] == repeat.evals

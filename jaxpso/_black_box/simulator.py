@@ -13,17 +13,17 @@ import numpy as np
 from jaxpso._black_box import agreement, auxiliary, executors, worker
 from jaxpso._black_box.callers import NO_RUN, Caller, CallRequest
 from jaxpso._black_box.dispatcher import Dispatcher, PendingCall
-from jaxpso._black_box.entries import Entries, joined
-from jaxpso._black_box.failures import laid_out_as, shows_constraints
+from jaxpso._black_box.entries import Entries, join_entries
 from jaxpso._black_box.functions import (
     BlackBox,
     as_one_row,
     find_plain_shapes,
-    flat_rows,
-    shape_of_floats,
+    flatten_to_rows,
+    read_shape_of_floats,
 )
 from jaxpso._black_box.journal import Journal
 from jaxpso._black_box.pool import Pool, Returned
+from jaxpso._black_box.readings import lay_out_as, shows_constraints
 from jaxpso._core.warn import warn
 from jaxpso._jax import dtypes
 from jaxpso._problem.values import ValueLayouts, Values
@@ -88,7 +88,7 @@ class Simulator(Caller):
         self._earlier: dict[int, dict[int, Entries]] = {}
         self._ended_early: collections.Counter[str] = collections.Counter()
         self._parcel: tuple[Any, Any] = None, None  # The latest functions, and their parcel.
-        self._users_precision = dtypes.users_precision()
+        self._users_precision = dtypes.read_users_precision()
         self._pool: Pool | None = None
         self._dispatcher: Dispatcher | None = None
         self.is_parallel, self.is_closed = self._calling.is_parallel, False
@@ -145,26 +145,26 @@ class Simulator(Caller):
         if self._dispatcher.failure:
             raise self._dispatcher.failure
 
-    def answers(self, request: CallRequest) -> Entries:
-        """A request's finished calls, of which there is at least one, in order."""
+    def collect_answers(self, request: CallRequest) -> Entries:
+        """Return a request's finished calls, of which there is at least one, in order."""
         pieces = [piece for _, piece in sorted(request.finished.items())]
-        return pieces[0] if len(pieces) == 1 else joined(pieces, self.layouts.width)
+        return pieces[0] if len(pieces) == 1 else join_entries(pieces, self.layouts.width)
 
     @property
     def layouts(self) -> ValueLayouts:
         """The layouts of the values, or a placeholder until some call has shown them."""
         return self.constraints or ValueLayouts.unknown(self._is_for_a_front)
 
-    def values_at(self, functions: BlackBox, columns: Any, keys: Any = None) -> Values:
-        """The values at some points that belong to no run."""
+    def evaluate_at(self, functions: BlackBox, columns: Any, keys: Any = None) -> Values:
+        """Return the values at some points that belong to no run."""
         request = self.submit(CallRequest(functions, columns, keys=keys))
         self.wait([request])
-        return self.answers(request).as_values(self.layouts)
+        return self.collect_answers(request).as_values(self.layouts)
 
     def call_again(self, functions: BlackBox, known: SuccessfulCall) -> None:
         """Repeat a call from before a resume, to learn the constraints and check the functions."""
         for _ in range(_TRIES_AT_A_KNOWN_POINT if np.isfinite(known.values).any() else 1):
-            values = self.values_at(functions, known.point[:, None], [known.key])
+            values = self.evaluate_at(functions, known.point[:, None], [known.key])
             if self.constraints is not None:
                 break
         self.first_success = known._replace(values=np.vstack(values))
@@ -184,11 +184,11 @@ class Simulator(Caller):
             return
 
         def again() -> np.ndarray:
-            return np.vstack(self.values_at(functions, known.point[:, None], [known.key]))
+            return np.vstack(self.evaluate_at(functions, known.point[:, None], [known.key]))
 
         saved, now = known.values, self.first_success.values
         size = np.where(np.isfinite(saved), abs(saved), 0)
-        tolerance = agreement.relative_tolerance(np.float64) * size
+        tolerance = agreement.choose_tolerance(np.float64) * size
         if saved.shape != now.shape or not agreement.agree(saved, now, tolerance, again):
             self.constraints = self.first_success = None  # Nothing is to be saved of this job.
             raise ValueError(
@@ -235,7 +235,7 @@ class Simulator(Caller):
         is_alone = self._calling.vectorized or self._journal.path or self.constraints is None
         calls: list[_Outputs] = []
         try:
-            with dtypes.as_the_user_has_it():
+            with dtypes.use_users_precision():
                 for place in range(first, first + 1 if is_alone else len(request.points)):
                     points = request.points if self._calling.vectorized else request.points[place]
                     inputs = functions.inputs(points, request.keys[place])
@@ -272,7 +272,7 @@ class Simulator(Caller):
         self._enter(request, place, [self._read(request, returned)])
 
     def _read(self, request: CallRequest, returned: Returned) -> _Outputs:
-        """What a call has returned, copied, since a simulator may use its buffers again."""
+        """Return what a call has returned, copied, since a simulator may use its buffers again."""
         outputs, seconds = returned
         count = len(request.points) if self._calling.vectorized else None
         is_late = seconds >= (self._calling.timeout or math.inf)
@@ -284,7 +284,7 @@ class Simulator(Caller):
                 None,
                 seconds,
             )
-        if count is None and self._plain_shapes == list(map(shape_of_floats, outputs)):
+        if count is None and self._plain_shapes == list(map(read_shape_of_floats, outputs)):
             return _Outputs([as_one_row(outputs)], {}, self.constraints, seconds)
         call = _Outputs(*self._read_in_full(request.functions, outputs, count), seconds)
         if self.constraints and count is None:
@@ -299,9 +299,7 @@ class Simulator(Caller):
         if calls[1:]:
             rows, each = np.array([c.rows[0] for c in calls]), np.array([c.seconds for c in calls])
             has_aux = any(call.aux for call in calls)
-            flat_aux = (
-                auxiliary.stacked([c.aux for c in calls], [1] * len(calls)) if has_aux else {}
-            )
+            flat_aux = auxiliary.stack([c.aux for c in calls], [1] * len(calls)) if has_aux else {}
         size, start = len(rows), request.evals + place + 1
         numbers, points = np.arange(start, start + size), request.points[place : place + size]
         piece = Entries(np.full(size, request.run), numbers, points, rows, flat_aux, each)
@@ -319,19 +317,21 @@ class Simulator(Caller):
     def _read_in_full(
         self, functions: BlackBox, outputs: list[Any], count: int | None
     ) -> tuple[np.ndarray, auxiliary.FlatAux, ValueLayouts | None]:
-        """A call's values as rows, its `aux`, and the constraints' layouts if they are known."""
+        """Return a call's values as rows, its `aux`, and the constraints' layouts if they
+        are known.
+        """
         evaluation, known = functions.problem._evaluation_of(outputs), self.constraints
-        rows, constraints = flat_rows(evaluation, count, known, self._is_for_a_front)
+        rows, constraints = flatten_to_rows(evaluation, count, known, self._is_for_a_front)
         flat_aux = {}
         if evaluation.aux is not None:
-            flat_aux = auxiliary.flattened(evaluation.aux, count)
+            flat_aux = auxiliary.flatten(evaluation.aux, count)
             if self.example_of_aux is None and np.isfinite(rows[:, 0]).any():
                 self.example_of_aux = evaluation.aux
         if constraints is known:
             return rows, flat_aux, known
         values = constraints.split(rows.T)
         if known is not None:
-            return np.vstack(laid_out_as(known, values, constraints)).T, flat_aux, known
+            return np.vstack(lay_out_as(known, values, constraints)).T, flat_aux, known
         if shows_constraints(values, constraints):
             return rows, flat_aux, constraints
         return np.full((len(rows), 1), np.nan), flat_aux, None

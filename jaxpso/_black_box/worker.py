@@ -24,7 +24,7 @@ MARK = "JAXPSO_WORKER"
 def call(
     functions: Sequence[Callable[..., Any]], arguments: Sequence[Any], inputs: Sequence[Any]
 ) -> tuple[list[Any], float]:
-    """What each function returns, and the seconds that they took.
+    """Return what each function returns, and the seconds that they took.
 
     Each has its own `inputs`: a copy of `x`, and for a random function a generator.
     """
@@ -34,7 +34,9 @@ def call(
 
 
 def adopt(pickled: bytes) -> tuple[list[Any], tuple[Any, ...]]:
-    """The functions and their arguments, once this process's modules have the caller's settings."""
+    """Return the functions and their arguments, once this process's modules have the
+    caller's settings.
+    """
     functions, arguments, settings = pickle.loads(pickled)
     for owner, name, value in settings:
         # An enumeration's members, for one, cannot be set.

@@ -1,1 +1,5 @@
-"""The `jaxpso` command."""
+"""The `jaxpso` command.
+
+Start with `main`, which reads the `arguments` and runs one of the `commands`. They print `reports`,
+and draw `pictures`.
+"""

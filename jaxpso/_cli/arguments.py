@@ -21,8 +21,8 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(message)
 
 
-def integer(text: str) -> int:
-    """A whole number, as `200000`, `200_000` or `2e5`."""
+def parse_integer(text: str) -> int:
+    """Return a whole number, as `200000`, `200_000` or `2e5`."""
     try:
         return int(text)
     except ValueError:
@@ -31,16 +31,16 @@ def integer(text: str) -> int:
         return int(float(text))
 
 
-def budgets(text: str) -> int | dict[str, int]:
-    """One budget, or one for each algorithm: `pso=1e4,ipso=5e4`."""
+def parse_budgets(text: str) -> int | dict[str, int]:
+    """Return one budget, or one for each algorithm: `pso=1e4,ipso=5e4`."""
     if "=" not in text:
-        return integer(text)
+        return parse_integer(text)
     pairs = (each.split("=") for each in text.split(","))
-    return {name.strip(): integer(budget) for name, budget in pairs}
+    return {name.strip(): parse_integer(budget) for name, budget in pairs}
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    """The options, or a ValueError."""
+    """Return the options, or a ValueError."""
     parser = _Parser(prog="jaxpso", description="Constrained optimisation by particle swarms.")
     parser.add_argument("--version", action="version", version=f"jaxpso {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -49,25 +49,29 @@ def parse(words: list[str]) -> argparse.Namespace:
     add = shared.add_argument
     add(
         "--patience",
-        type=integer,
+        type=parse_integer,
         metavar="EVALS",
         help="stop a run after so many evaluations without improvement",
     )
-    add("--seed", type=integer, default=0, help="default: 0")
+    add("--seed", type=parse_integer, default=0, help="default: 0")
     precision = shared.add_mutually_exclusive_group().add_argument
     precision("--float32", action="store_true", help="compute in float32: the default on a TPU")
     precision("--float64", action="store_true", help="compute in float64: the default elsewhere")
     add("--black-box", action="store_true", help="call the functions from Python, untraced")
-    add("--workers", type=integer, help="how many calls run at once (implies --black-box)")
+    add("--workers", type=parse_integer, help="how many calls run at once (implies --black-box)")
     add(
         "--timeout",
         type=float,
         metavar="SECONDS",
         help="a call that takes longer fails (implies --black-box)",
     )
-    add("--variables", type=integer, help="for cec2017: 10, 30, 50 or 100 (default: 30)")
+    add("--variables", type=parse_integer, help="for cec2017: 10, 30, 50 or 100 (default: 30)")
     add("--data", metavar="DIRECTORY", help="for cec2017: the organisers' files (default: seeded)")
-    add("--points", type=integer, help="for several objectives: the size of a front (default: 100)")
+    add(
+        "--points",
+        type=parse_integer,
+        help="for several objectives: the size of a front (default: 100)",
+    )
     add("--json", action="store_true", help="print one JSON object")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: only on a terminal")
     add("--distributed", action="store_true", help="join a job's processes, such as Slurm's")
@@ -75,9 +79,13 @@ def parse(words: list[str]) -> argparse.Namespace:
     add = commands.add_parser("run", parents=[shared], help="solve one problem").add_argument
     add("problem", help="a benchmark's name, or a Python file that defines `problem`")
     add("-a", "--algorithm", default="hybrid", help="default: hybrid; see `jaxpso list`")
-    add("--max-evals", type=integer, help="a run's budget (default: the suite's or algorithm's)")
-    add("--runs", type=integer, help="how many independent runs (default: one)")
-    add("--size", type=integer, help="the number of particles")
+    add(
+        "--max-evals",
+        type=parse_integer,
+        help="a run's budget (default: the suite's or algorithm's)",
+    )
+    add("--runs", type=parse_integer, help="how many independent runs (default: one)")
+    add("--size", type=parse_integer, help="the number of particles")
     add("--target", type=float, help="stop a run at a feasible point this good")
     add(
         "--time-limit",
@@ -103,11 +111,11 @@ def parse(words: list[str]) -> argparse.Namespace:
     )
     add(
         "--max-evals",
-        type=budgets,
+        type=parse_budgets,
         help="a run's budget, or one for each algorithm, as in pso=1e4,ipso=5e4 (default: the"
         " suite's, or the largest of the algorithms')",
     )
-    add("--runs", type=integer, default=25, help="default: 25")
+    add("--runs", type=parse_integer, default=25, help="default: 25")
     add("--reference", help="the algorithm that the others are tested against (default: the first)")
     add("--test", choices=TESTS, default="wilcoxon", help="default: wilcoxon")
     add(

@@ -17,7 +17,7 @@ from jaxpso._core.warn import warn
 from jaxpso._engine.status import Status
 from jaxpso._jax import cluster
 from jaxpso._jobs.minimize import minimize
-from jaxpso._jobs.pareto import for_a_front
+from jaxpso._jobs.pareto import mark_as_front
 from jaxpso._problem.problem import Problem
 from jaxpso._results.runs import Runs
 from jaxpso._results.table import Table
@@ -29,16 +29,19 @@ from jaxpso._studies.study import Study
 from jaxpso.suites import _mw
 
 
-def _cec2017_options(options: argparse.Namespace) -> dict[str, Any]:
+def _read_cec2017_options(options: argparse.Namespace) -> dict[str, Any]:
     return {"variables": options.variables, "data": options.data}
 
 
 def _find(word: str, options: argparse.Namespace) -> Problem:
-    return find_problem(word, options.directory, **_cec2017_options(options))
+    return find_problem(word, options.directory, **_read_cec2017_options(options))
 
 
 def _as_called(problem: Problem, options: argparse.Namespace) -> Problem:
-    """The problem as a black box, if a flag says so. Flags override a file's own settings."""
+    """Return the problem as a black box, if a flag says so.
+
+    Flags override a file's own settings.
+    """
     given = {"workers": options.workers, "timeout": options.timeout}
     given = {name: value for name, value in given.items() if value is not None}
     if not (given or options.black_box):
@@ -51,7 +54,7 @@ def _check_algorithms(names: list[str]) -> None:
     """Refuse a misspelt name before a problem's file is run."""
     for name in names:
         if not fronts.is_for_fronts_only(name):
-            catalogue.named(name)
+            catalogue.make_by_name(name)
 
 
 def _check_paths_differ(options: argparse.Namespace) -> None:
@@ -78,7 +81,7 @@ class CommandOutcome(NamedTuple):
     no_answer: str = ""
 
 
-def _why_no_answer(result: Any) -> str:
+def _explain_no_answer(result: Any) -> str:
     """Why a result is no answer, if it is none."""
     if np.any(result.status == Status.UNBOUNDED):
         return "the problem is unbounded: a variable with no bound ran off towards infinity"
@@ -90,7 +93,10 @@ def _why_no_answer(result: Any) -> str:
 def _or_what_there_is(
     job: Callable[[], Any], is_worth_reporting: Callable[[Any], Any]
 ) -> tuple[Any, BaseException | None]:
-    """A job's result. If an exception cuts it short, the result so far and that exception."""
+    """Return a job's result.
+
+    If an exception cuts it short, the result so far and that exception.
+    """
     try:
         return job(), None
     except (Exception, KeyboardInterrupt) as error:
@@ -116,16 +122,18 @@ def run(options: argparse.Namespace) -> CommandOutcome:
     log = options.log and cluster.on_first(lambda: files.check_writable("--log", options.log))
 
     def solve(points: int | None) -> Any:
-        own = problem if points is None else for_a_front(problem, points)
+        own = problem if points is None else mark_as_front(problem, points)
         return minimize(
             own,
-            studies.algorithm_for(points, options.algorithm, **size),
+            studies.choose_algorithm(points, options.algorithm, **size),
             seed=options.seed,
             runs=options.runs,
-            max_evals=studies.budget_for(own, options.max_evals),
+            max_evals=studies.choose_problem_budget(own, options.max_evals),
             patience=options.patience,
             target=options.target,
-            milestone=studies.milestone_for(own, options.checkpoint and Path(options.checkpoint)),
+            milestone=studies.choose_milestone(
+                own, options.checkpoint and Path(options.checkpoint)
+            ),
             history=bool(plot),
             progress=options.progress,
             checkpoint=options.checkpoint,
@@ -135,7 +143,7 @@ def run(options: argparse.Namespace) -> CommandOutcome:
         )
 
     result, error = _or_what_there_is(
-        lambda: studies.for_either_kind(solve, options.points, [options.algorithm], [problem]),
+        lambda: studies.make_for_either_kind(solve, options.points, [options.algorithm], [problem]),
         _is_cut_short,
     )
     if cluster.is_first():
@@ -143,13 +151,15 @@ def run(options: argparse.Namespace) -> CommandOutcome:
             if out:
                 result.save(out)
             if log and result.log:
-                with files.replacing(log) as file:
+                with files.replace_atomically(log) as file:
                     file.write(result.log.to_csv().encode())
             if plot:
                 pictures.save(pictures.of_problem(problem, {options.algorithm: result}), plot)
         except Exception as unsaved:
             error = unsaved
-    return CommandOutcome(reports.of_run(options, problem, result), error, _why_no_answer(result))
+    return CommandOutcome(
+        reports.of_run(options, problem, result), error, _explain_no_answer(result)
+    )
 
 
 def compare(options: argparse.Namespace) -> CommandOutcome:
@@ -160,7 +170,7 @@ def compare(options: argparse.Namespace) -> CommandOutcome:
     problem_files = set(filter(is_file, options.problems))
     problems = studies.read_problems(
         [_find(word, options) if word in problem_files else word for word in options.problems],
-        **_cec2017_options(options),
+        **_read_cec2017_options(options),
     )
     problems = {name: _as_called(problem, options) for name, problem in problems.items()}
     for_minimize = {
@@ -190,7 +200,7 @@ def compare(options: argparse.Namespace) -> CommandOutcome:
 
     named = [*(options.algorithm or []), options.reference]
     study, error = _or_what_there_is(
-        lambda: studies.for_either_kind(run_study, options.points, named, problems.values()),
+        lambda: studies.make_for_either_kind(run_study, options.points, named, problems.values()),
         lambda so_far: so_far.algorithms,
     )
     tables = study._tables(options.reference, options.test)
@@ -209,7 +219,7 @@ def compare(options: argparse.Namespace) -> CommandOutcome:
         f"{problem} by {algorithm}: {cause}"
         for problem, row in study.results.items()
         for algorithm, result in row.items()
-        if (cause := _why_no_answer(result))
+        if (cause := _explain_no_answer(result))
     )
     return CommandOutcome(report, error, next(causes, ""))
 

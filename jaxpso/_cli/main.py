@@ -19,7 +19,7 @@ from jaxpso._cli import commands, pictures
 from jaxpso._cli.arguments import parse
 from jaxpso._cli.benchmark.command import benchmark
 from jaxpso._core import files
-from jaxpso._core.checks import printable
+from jaxpso._core.checks import make_printable
 from jaxpso._core.warn import FLOAT64_REMEDY
 from jaxpso._jax import cluster
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
@@ -39,7 +39,7 @@ def main(words: Sequence[str] | None = None) -> int:
             report, is_right = benchmark()
             _print(report)
             return 0 if is_right else _WRONG
-        with warnings.catch_warnings(), _output_to_stderr(), _shielded(options):
+        with warnings.catch_warnings(), _redirect_output(), _shield(options):
             warnings.showwarning = _show_warning
             if options.command != "list":
                 _set_up_jax(options)
@@ -51,7 +51,7 @@ def main(words: Sequence[str] | None = None) -> int:
         if outcome.error:
             raise outcome.error
         if outcome.no_answer:
-            print(f"jaxpso: no answer: {printable(outcome.no_answer)}", file=sys.stderr)
+            print(f"jaxpso: no answer: {make_printable(outcome.no_answer)}", file=sys.stderr)
             return _NO_ANSWER
         return 0
     except KeyboardInterrupt:
@@ -93,14 +93,14 @@ def _set_up_compilation_cache() -> None:
 
 
 @contextlib.contextmanager
-def _shielded(options: argparse.Namespace) -> Iterator[None]:
+def _shield(options: argparse.Namespace) -> Iterator[None]:
     """Protect the command from a problem's code, which may call `chdir` or `exit`.
 
     The paths in `options` are made absolute. Afterwards the directory and `sys.argv` are restored.
     """
     options.directory, arguments = Path.cwd(), sys.argv
     if getattr(options, "plot", None) is True:
-        options.plot = pictures.default_path()
+        options.plot = pictures.choose_path()
     for name in "out", "plot", "log", "checkpoint", "data":
         if path := getattr(options, name, None):
             setattr(options, name, str(files.as_path(f"--{name}", path)))
@@ -120,7 +120,7 @@ def _shielded(options: argparse.Namespace) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _output_to_stderr() -> Iterator[None]:
+def _redirect_output() -> Iterator[None]:
     """Keep standard output for the report, whatever a problem file or its simulator prints."""
     sys.stdout.flush()
     saved = os.dup(1)
@@ -143,9 +143,9 @@ def _print(report: str) -> None:
 
 
 def _in_flags(message: str) -> str:
-    """The message, with each remedy in Python replaced by the command line's own option."""
+    """Return the message, with each remedy in Python replaced by the command line's own option."""
     message = message.replace(BLACK_BOX_REMEDY, "add --black-box")
-    return printable(message.replace(FLOAT64_REMEDY, "compute in --float64"))
+    return make_printable(message.replace(FLOAT64_REMEDY, "compute in --float64"))
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

@@ -13,9 +13,9 @@ from jaxpso._problem.box import Box
 from jaxpso._problem.problem import Problem
 from jaxpso._results.front import Front
 from jaxpso._results.result import Result
-from jaxpso._studies.folder import file_stem
-from jaxpso._studies.fronts import best_known, reference_point
-from jaxpso._studies.own_files import OwnFiles, names_for
+from jaxpso._studies.folder import make_file_stem
+from jaxpso._studies.fronts import choose_reference_point, find_best_known
+from jaxpso._studies.own_files import OwnFiles, choose_names
 from jaxpso.plots._axes import literal, pyplot
 from jaxpso.plots._runs import has_feasible_median
 
@@ -23,8 +23,8 @@ _OF_ALL_PROBLEMS = "all-problems"
 _SOFTWARE = "jaxpso"
 
 
-def _figure(**options: Any) -> Any:
-    """A figure that belongs to no window."""
+def _make_figure(**options: Any) -> Any:
+    """Return a figure that belongs to no window."""
     pyplot()
     from matplotlib.figure import Figure
 
@@ -33,14 +33,14 @@ def _figure(**options: Any) -> Any:
 
 def check_picture(argument: str, path: str) -> Path:
     """Find out before the work whether a picture can be written there."""
-    kinds = _figure().canvas.get_supported_filetypes()
+    kinds = _make_figure().canvas.get_supported_filetypes()
     checks.known(f"{argument} file type", Path(path).suffix[1:].lower(), kinds)
     return files.check_writable(argument, path)
 
 
-def default_path() -> Path:
+def choose_path() -> Path:
     """`plot.png`, unless a file of the user's has that name; then `plot.2.png`, and so on."""
-    paths = map(Path, names_for("plot.png"))
+    paths = map(Path, choose_names("plot.png"))
     return next(path for path in paths if not path.exists() or _is_ours(path))
 
 
@@ -49,12 +49,12 @@ def _is_ours(path: Path) -> bool:
 
 
 def of_problem(problem: Problem, results: Mapping[str, Any]) -> Any:
-    """Every plot that suits these results: progress on the left, final points on the right."""
+    """Give every plot that suits these results: progress on the left, final points on the right."""
     if isinstance(next(iter(results.values())), Front):
         return _of_fronts(problem, results)
-    left, right = _panels_of_progress(problem, results), _panels_of_final_points(problem, results)
+    left, right = _draw_progress(problem, results), _draw_final_points(problem, results)
     columns = [left, right] if right else [left]
-    figure = _figure(figsize=(5.5 * len(columns), 0.8 + 3.1 * max(map(len, columns))))
+    figure = _make_figure(figsize=(5.5 * len(columns), 0.8 + 3.1 * max(map(len, columns))))
     for panels, place in zip(columns, figure.add_gridspec(1, len(columns)), strict=True):
         axes = place.subgridspec(len(panels), 1).subplots(sharex=panels is left, squeeze=False)
         for draw, ax in zip(panels, axes.flat, strict=True):
@@ -68,7 +68,7 @@ def of_problem(problem: Problem, results: Mapping[str, Any]) -> Any:
     return figure
 
 
-def _panels_of_progress(problem: Problem, results: Mapping[str, Result]) -> list[Any]:
+def _draw_progress(problem: Problem, results: Mapping[str, Result]) -> list[Any]:
     """Plots against evaluations, each as a function of `ax`."""
     each = list(results.values())
     panels: list[Any] = []
@@ -82,7 +82,7 @@ def _panels_of_progress(problem: Problem, results: Mapping[str, Result]) -> list
     return panels
 
 
-def _panels_of_final_points(problem: Problem, results: Mapping[str, Result]) -> list[Any]:
+def _draw_final_points(problem: Problem, results: Mapping[str, Result]) -> list[Any]:
     """Plots of where the runs ended, each as a function of `ax`."""
     (name, first), box = next(iter(results.items())), Box.of(problem)
     panels: list[Any] = []
@@ -98,15 +98,15 @@ def _panels_of_final_points(problem: Problem, results: Mapping[str, Result]) -> 
 
 
 def _of_fronts(problem: Problem, fronts: Mapping[str, Front]) -> Any:
-    """A first run's front, and for two objectives the band of many runs and their progress."""
+    """Give a first run's front, and for two objectives the band of many runs and their progress."""
     first, known = next(iter(fronts.values())), {"true_front": problem.optimum}
     panels: list[Any] = [functools.partial(plots.front, fronts, **known)]
     if len(first._labels) == 2:
         if first.evals.size > 1:
             panels.append(functools.partial(plots.attainment, fronts, **known))
-        reference = reference_point(best_known(fronts, problem.optimum))
+        reference = choose_reference_point(find_best_known(fronts, problem.optimum))
         panels.append(functools.partial(plots.hypervolume, fronts, reference))
-    figure = _figure(figsize=(1.5 + 4.5 * len(panels), 4.8))
+    figure = _make_figure(figsize=(1.5 + 4.5 * len(panels), 4.8))
     for place, draw in enumerate(panels, 1):
         projection = "3d" if len(first._labels) == 3 else None
         ax = draw(ax=figure.add_subplot(1, len(panels), place, projection=projection))
@@ -121,7 +121,7 @@ def save(figure: Any, path: Path) -> None:
     """Write a figure in the form that the path's suffix names."""
     kind = path.suffix[1:].lower()
     signature = {"metadata": {"Software": _SOFTWARE}} if kind == "png" else {}
-    with files.replacing(path) as file:
+    with files.replace_atomically(path) as file:
         figure.savefig(file, format=kind, dpi=110, **signature)
 
 
@@ -135,16 +135,16 @@ def write_study(
 
     def write(figure: Any, name: str) -> None:
         for suffix in suffixes:
-            with OwnFiles(folder).writing(f"{name}.{suffix}") as path:
+            with OwnFiles(folder).write(f"{name}.{suffix}") as path:
                 save(figure, path)
 
     for name, row in results.items():
         # A problem may have the name of the picture of them all.
-        stem = f"{name}+" if name == _OF_ALL_PROBLEMS else file_stem(name)
+        stem = f"{name}+" if name == _OF_ALL_PROBLEMS else make_file_stem(name)
         write(of_problem(problems[name], row), stem)
     each = [result for row in results.values() for result in row.values()]
     if len(results) > 1 and any(isinstance(r, Result) and np.any(r.feasible) for r in each):
-        figure = _figure(figsize=(7, 4.5))
+        figure = _make_figure(figsize=(7, 4.5))
         optima = {name: problem.optimum for name, problem in problems.items()}
         plots.targets(results, optima=optima, ax=figure.subplots())
         write(figure, _OF_ALL_PROBLEMS)

@@ -20,7 +20,7 @@ def is_file(word: str) -> bool:
 def find_problem(
     word: str, directory: Path, variables: int | None = None, data: str | None = None
 ) -> Problem:
-    """A benchmark by its name, or the `problem` that a Python file defines.
+    """Return a benchmark by its name, or the `problem` that a Python file defines.
 
     The file is found from `directory` and runs there, even if an earlier file called `chdir`.
     """

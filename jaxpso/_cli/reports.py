@@ -9,34 +9,34 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.checks import printable
-from jaxpso._core.layout import label
+from jaxpso._core.checks import make_printable
+from jaxpso._core.layout import format_path
 from jaxpso._problem.values import Values
 from jaxpso._results.front import Front
 from jaxpso._results.table import Table
 
 
-def _plain(value: Any) -> Any:
-    """A value as JSON has it: what is not finite becomes null."""
+def _make_plain(value: Any) -> Any:
+    """Return a value as JSON has it: what is not finite becomes null."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = np.asarray(value).tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _make_plain(item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return [_plain(item) for item in value]
+        return [_make_plain(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
-    return {label(path): _plain(leaf) for path, leaf in jax.tree.leaves_with_path(value)}
+    return {format_path(path): _make_plain(leaf) for path, leaf in jax.tree.leaves_with_path(value)}
 
 
-def _records(table: Table) -> list[dict[str, Any]]:
+def _list_records(table: Table) -> list[dict[str, Any]]:
     return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
 
 
 def of_run(options: argparse.Namespace, problem: Any, result: Any) -> str:
-    """What `run` prints."""
+    """Return what `run` prints."""
     if isinstance(result, Front):
         return _of_front(options, problem, result)
     best, summary = result.best, result.summary()
@@ -51,8 +51,8 @@ def of_run(options: argparse.Namespace, problem: Any, result: Any) -> str:
             report |= {"aux": best.aux}
         report |= {"problem": problem.name, "algorithm": options.algorithm, "seed": options.seed}
         report |= {"optimum": problem.optimum, "reasons": reasons}
-        return json.dumps(_plain(report | {"summary": dataclasses.asdict(summary)}))
-    heading = f"{printable(problem.name)} by {options.algorithm}"
+        return json.dumps(_make_plain(report | {"summary": dataclasses.asdict(summary)}))
+    heading = f"{make_printable(problem.name)} by {options.algorithm}"
     if problem.optimum is not None:
         heading += f" (best known: {problem.optimum:.10g})"
     parts = [summary.warning, heading]
@@ -71,24 +71,24 @@ def of_run(options: argparse.Namespace, problem: Any, result: Any) -> str:
             )  # Below the feasible runs.
         parts += [str(Table(table.columns, rows)), "The best run"]
     parts.append(str(dataclasses.replace(best._table(), title="")))
-    return "\n\n".join("\n".join(map(printable, part.splitlines())) for part in parts if part)
+    return "\n\n".join("\n".join(map(make_printable, part.splitlines())) for part in parts if part)
 
 
 def _of_front(options: argparse.Namespace, problem: Any, front: Front) -> str:
     if options.json:
         report = {"problem": problem.name, "algorithm": options.algorithm, "seed": options.seed}
         report |= {name: getattr(front, name) for name in ("feasible", "evals", "reason")}
-        report |= {"objectives": front._labels, "front": _records(front.table())}
-        return json.dumps(_plain(report))
-    parts = [f"{printable(problem.name)} by {options.algorithm}", str(front)]
+        report |= {"objectives": front._labels, "front": _list_records(front.table())}
+        return json.dumps(_make_plain(report))
+    parts = [f"{make_printable(problem.name)} by {options.algorithm}", str(front)]
     return "\n\n".join(parts + (["The first run", str(front[0])] if options.runs else []))
 
 
 def of_study(options: argparse.Namespace, tables: dict[str, Table], complete: bool) -> str:
-    """What `compare` prints."""
+    """Return what `compare` prints."""
     # The paper's table only says again, in fewer digits, what the others do.
     shown = {name: table for name, table in tables.items() if name != "paper"}
     if not options.json:
         return "\n\n".join(map(str, shown.values()))
-    records = {name: _records(table) for name, table in shown.items()}
-    return json.dumps(_plain({**records, "complete": complete}))
+    records = {name: _list_records(table) for name, table in shown.items()}
+    return json.dumps(_make_plain({**records, "complete": complete}))

@@ -15,25 +15,27 @@ T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
-def batch_max(value: jax.Array) -> jax.Array:
-    """The largest `value` among all the runs of every enclosing `vmap`; alone, `value` itself."""
+def max_over_batch(value: jax.Array) -> jax.Array:
+    """Return the largest `value` among all the runs of every enclosing `vmap`; alone,
+    `value` itself.
+    """
     return value
 
 
-@batch_max.def_vmap
-def _largest(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
-    return batch_max(value.max(axis=0) if batched[0] else value), False
+@max_over_batch.def_vmap
+def _take_largest(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return max_over_batch(value.max(axis=0) if batched[0] else value), False
 
 
 @jax.custom_batching.custom_vmap
-def batch_count(flags: jax.Array) -> jax.Array:
+def count_over_batch(flags: jax.Array) -> jax.Array:
     """For each flag, the number of runs of every enclosing `vmap` in which it is true."""
     return flags.astype(jnp.int32)
 
 
-@batch_count.def_vmap
-def _total(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return batch_count(flags.sum(axis=0, dtype=jnp.int32) if batched[0] else flags), False
+@count_over_batch.def_vmap
+def _add_up(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return count_over_batch(flags.sum(axis=0, dtype=jnp.int32) if batched[0] else flags), False
 
 
 @jax.custom_batching.custom_vmap
@@ -64,32 +66,32 @@ def select(condition: Any, new: T, old: T) -> T:
     return jax.tree.map(pick, new, old)
 
 
-def first_of(*cases: tuple[Any, T], otherwise: T) -> T:
-    """The tree of the first case whose condition holds, like a chain of `if` and `elif`."""
+def choose_first(*cases: tuple[Any, T], otherwise: T) -> T:
+    """Return the tree of the first case whose condition holds, like a chain of `if` and `elif`."""
     for condition, tree in reversed(cases):
         otherwise = select(condition, tree, otherwise)
     return otherwise
 
 
-def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
+def apply_if(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, at no cost unless it holds for some run."""
-    return either(
-        batch_max(condition), lambda: select(condition, change(value), value), lambda: value
+    return branch_on_cpu(
+        max_over_batch(condition), lambda: select(condition, change(value), value), lambda: value
     )
 
 
-def where_any(mask: jax.Array, rare: Callable[[], jax.Array], usual: jax.Array) -> jax.Array:
+def select_rarely(mask: jax.Array, rare: Callable[[], jax.Array], usual: jax.Array) -> jax.Array:
     """`where(mask, rare(), usual)`. A CPU skips it unless the mask holds somewhere in the batch."""
 
     def mixed() -> jax.Array:
         return jnp.where(mask, rare(), usual)
 
     return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.cond(batch_max(mask.any()), mixed, lambda: usual), default=mixed
+        cpu=lambda: jax.lax.cond(max_over_batch(mask.any()), mixed, lambda: usual), default=mixed
     )
 
 
-def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def branch_on_cpu(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond` on a CPU. An accelerator computes both: a branch would wait for the host."""
     return jax.lax.platform_dependent(
         cpu=lambda: jax.lax.cond(condition, if_true, if_false),
@@ -97,8 +99,8 @@ def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[]
     )
 
 
-def in_pieces(function: Callable[[jax.Array], T], columns: jax.Array, at_once: int | None) -> T:
-    """The function of each column, stacked along a last axis, at most `at_once` at a time."""
+def map_in_pieces(function: Callable[[jax.Array], T], columns: jax.Array, at_once: int | None) -> T:
+    """Give the function of each column, stacked along a last axis, at most `at_once` at a time."""
     count, batched = columns.shape[-1], jax.vmap(function, in_axes=-1, out_axes=-1)
     if at_once is None or at_once >= count:
         return batched(columns)
@@ -111,10 +113,10 @@ def in_pieces(function: Callable[[jax.Array], T], columns: jax.Array, at_once: i
     )
 
 
-def leading_pieces(
+def map_leading(
     function: Callable[[jax.Array], T], columns: jax.Array, count: jax.Array, at_once: int
 ) -> T:
-    """`in_pieces`, for the first `count` columns. Later pieces are skipped, and are zero."""
+    """`map_in_pieces`, for the first `count` columns. Later pieces are skipped, and are zero."""
     size = min(at_once, columns.shape[-1])
     batched = jax.vmap(function, in_axes=-1, out_axes=-1)
 
@@ -128,5 +130,5 @@ def leading_pieces(
         )
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(batched, columns))
-    pieces = (batch_max(count) + size - 1) // size
+    pieces = (max_over_batch(count) + size - 1) // size
     return jax.lax.fori_loop(jnp.zeros_like(pieces), pieces, with_piece, zeros)

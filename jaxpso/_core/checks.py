@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 
-def traced(tree: Any) -> bool:
+def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
@@ -24,8 +24,8 @@ def is_key(value: Any) -> bool:
 
 
 def count(argument: str, value: Any, least: int = 1) -> int:
-    """A whole number of at least `least`. A whole float, such as `2e5`, is accepted."""
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not traced(value):
+    """Return a whole number of at least `least`. A whole float, such as `2e5`, is accepted."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{argument} must be a whole number (and not traced), got {value!r}")
@@ -48,8 +48,8 @@ def reals(argument: str, value: Any) -> np.ndarray:
 
 
 def number(argument: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
-    """One finite number in `[low, high]`, as a float, so that `1` and `0.5` compile alike."""
-    if traced(value):
+    """Give one finite number in `[low, high]`, as a float, so that `1` and `0.5` compile alike."""
+    if is_traced(value):
         return value
     array = reals(argument, value)
     if array.ndim:
@@ -87,6 +87,6 @@ def known(argument: str, name: str, choices: Iterable[str]) -> None:
     raise ValueError(f"unknown {argument} {name!r}: {advice}")
 
 
-def printable(text: str) -> str:
+def make_printable(text: str) -> str:
     """Text on one line, with no control character for a terminal to obey."""
     return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)

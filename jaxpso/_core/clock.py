@@ -21,7 +21,7 @@ class Ramp(Part):
     end: Number = setting(varies=False)
 
     def __call__(self, progress: Any) -> Any:
-        """The value when the share `progress` of the run has passed."""
+        """Return the value when the share `progress` of the run has passed."""
         return self.start + (self.end - self.start) * progress
 
 

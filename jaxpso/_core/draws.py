@@ -19,7 +19,7 @@ from jaxpso._core import checks
 _FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 _GOLDEN = np.uint32(0x9E3779B9)
 _SALT = 0x85EBCA6B
-_BRANCH_OF_DRAWS = 1000  # Reserved for `Draws`: no other caller of `successor` uses it.
+_BRANCH_OF_DRAWS = 1000  # Reserved for `Draws`: no other caller of `derive_key` uses it.
 
 
 @jax.jit
@@ -35,8 +35,11 @@ def scramble(key: jax.Array, counter: Any) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="branch")
-def successor(key: jax.Array, branch: int = 0) -> jax.Array:
-    """The next key. Feistel rounds permute the 64 bits, so two chains of keys never merge."""
+def derive_key(key: jax.Array, branch: int = 0) -> jax.Array:
+    """Return the next key.
+
+    Feistel rounds permute the 64 bits, so two chains of keys never merge.
+    """
     left, right = key[0], key[1]
     for turn in range(2):
         salt = np.array([2 * branch + turn + 1, _SALT], np.uint32)
@@ -45,24 +48,24 @@ def successor(key: jax.Array, branch: int = 0) -> jax.Array:
 
 
 def sample_keys(stream: jax.Array, numbers: jax.Array) -> jax.Array:
-    """The keys, in rows of two words, of the samples with these numbers in a stream."""
+    """Return the keys, in rows of two words, of the samples with these numbers in a stream."""
     numbers = numbers.astype(jnp.uint32)
-    return jnp.stack([scramble(stream, numbers), scramble(successor(stream), numbers)], axis=-1)
+    return jnp.stack([scramble(stream, numbers), scramble(derive_key(stream), numbers)], axis=-1)
 
 
 def from_jax_key(key: jax.Array) -> jax.Array:
-    """The two words for a JAX key of any kind."""
+    """Return the two words for a JAX key of any kind."""
     # Seeds 0, 1, 2, ... differ in a bit or two until they are mixed.
-    return successor(successor(_words(key)))
+    return derive_key(derive_key(_hash_words(key)))
 
 
-def _words(key: jax.Array) -> jax.Array:
+def _hash_words(key: jax.Array) -> jax.Array:
     words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def to_jax_key(words: jax.Array) -> jax.Array:
-    """Two words as a JAX key."""
+    """Return two words as a JAX key."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -87,7 +90,7 @@ class Draws:
 
     def __init__(self, key: jax.Array) -> None:
         # Keys that a user has made from seeds differ in only a bit or two until they are mixed.
-        self._key = successor(_words(key), _BRANCH_OF_DRAWS) if checks.is_key(key) else key
+        self._key = derive_key(_hash_words(key), _BRANCH_OF_DRAWS) if checks.is_key(key) else key
         self._used = 0
 
     def bits(self, shape: tuple[int, ...] = ()) -> jax.Array:

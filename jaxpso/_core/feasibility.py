@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.layout import Array, array_module
+from jaxpso._core.layout import Array, choose_array_module
 
 
 class Quality(NamedTuple):
@@ -38,7 +38,7 @@ def beats(first: Sequence[jax.Array], second: Sequence[jax.Array]) -> jax.Array:
 
 def find_best(violation: Array, objective: Array) -> jax.Array:
     """Return the index of the best point along the last axis. A tie goes to the earliest."""
-    xp = array_module((violation, objective))
+    xp = choose_array_module((violation, objective))
     is_candidate = (violation == violation.min(axis=-1, keepdims=True)) & ~xp.isnan(objective)
     least = xp.where(is_candidate, objective, xp.inf).min(axis=-1, keepdims=True)
     return xp.argmax(is_candidate & (objective == least), axis=-1)
@@ -51,7 +51,7 @@ def mark_failures(violation: Array, objective: Array) -> jax.Array:
     that is itself infinite becomes the largest float, so that such a point beats a failed one.
     Several objectives lie along a first axis.
     """
-    xp = array_module((violation, objective))
+    xp = choose_array_module((violation, objective))
     is_finite = xp.isfinite(objective)
     if objective.ndim > violation.ndim:
         is_finite = is_finite.all(axis=0)
@@ -61,5 +61,5 @@ def mark_failures(violation: Array, objective: Array) -> jax.Array:
 
 def restore_infinity(violation: Array) -> jax.Array:
     """Undo the cap of `mark_failures`, to show a violation to a user."""
-    xp = array_module(violation)
+    xp = choose_array_module(violation)
     return xp.where(violation < xp.finfo(violation.dtype).max, violation, xp.inf)

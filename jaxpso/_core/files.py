@@ -15,7 +15,7 @@ from jaxpso._core import checks
 
 
 def as_path(argument: str, path: Any) -> Path:
-    """An absolute path, which stays valid if a simulator changes the working directory."""
+    """Return an absolute path, which stays valid if a simulator changes the working directory."""
     checks.instance(argument, path, str | os.PathLike, "a path")
     return Path(path).expanduser().absolute()
 
@@ -28,7 +28,7 @@ def check_writable(argument: str, path: Any) -> Path:
     try:
         # Not `tempfile`: on Windows it mistakes a denied permission for a name that is in use, and
         # retries for hours.
-        draft = _draft_of(path)
+        draft = _name_draft(path)
         draft.touch(exist_ok=False)
         draft.unlink()
     except OSError as error:
@@ -36,7 +36,7 @@ def check_writable(argument: str, path: Any) -> Path:
     return path
 
 
-def _draft_of(path: Path) -> Path:
+def _name_draft(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
@@ -72,13 +72,13 @@ def is_csv(path: Any) -> bool:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def replace_atomically(path: Path) -> Iterator[IO[bytes]]:
     """A file to write, which takes the place of `path` only once it is whole and on the disk.
 
     It keeps the mode of the file that it replaces.
     """
     path = path.resolve()
-    draft = _draft_of(path)
+    draft = _name_draft(path)
     try:
         with open_like(draft, "wb", path) as file:
             yield file

@@ -16,14 +16,17 @@ _MOST_ROWS_TO_UNROLL = 64
 
 
 def add_rows(rows: jax.Array) -> jax.Array:
-    """The sum over the first axis. Plain additions fuse with their neighbours; `sum` does not."""
+    """Return the sum over the first axis.
+
+    Plain additions fuse with their neighbours; `sum` does not.
+    """
     if not 0 < len(rows) <= _MOST_ROWS_TO_UNROLL:
         return rows.sum(axis=0)
     return functools.reduce(operator.add, (rows[index] for index in range(len(rows))))
 
 
-def total(inequality: jax.Array, equality: jax.Array) -> jax.Array:
-    """The sum of the rows of both arrays, for each column."""
+def add_excesses(inequality: jax.Array, equality: jax.Array) -> jax.Array:
+    """Return the sum of the rows of both arrays, for each column."""
     return add_rows(inequality) + add_rows(equality)
 
 
@@ -34,20 +37,20 @@ def confine(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
 
 
 @jax.jit
-def stored(value: jax.Array) -> jax.Array:
-    """The same floats, which XLA will compute once, not again in each of their consumers.
+def materialise(value: jax.Array) -> jax.Array:
+    """Return the same floats, which XLA will compute once, not again in each of their consumers.
 
     On a CPU XLA ignores `optimization_barrier`, but it never duplicates a division. So there the
     value is divided by an expression that is always one. XLA cannot simplify that, but LLVM can,
     so the machine code has no division.
     """
     return jax.lax.platform_dependent(
-        value, cpu=_divided_by_one, default=jax.lax.optimization_barrier
+        value, cpu=_divide_by_one, default=jax.lax.optimization_barrier
     )
 
 
-def stored_on_accelerator(tree: T) -> T:
-    """A fusion barrier on an accelerator, for state whose next use is not elementwise.
+def materialise_on_accelerator(tree: T) -> T:
+    """Return a fusion barrier on an accelerator, for state whose next use is not elementwise.
 
     Fused with that use, a loop's arrays could not be updated in place, and would be copied.
     """
@@ -56,12 +59,15 @@ def stored_on_accelerator(tree: T) -> T:
     )
 
 
-def _divided_by_one(value: jax.Array) -> jax.Array:
+def _divide_by_one(value: jax.Array) -> jax.Array:
     return jax.lax.div(value, 1 + (value > jnp.inf).astype(value.dtype))
 
 
 def end_kernel(values: list[jax.Array]) -> list[jax.Array]:
-    """The same floats. On a CPU, nothing that makes them is fused with anything that uses them."""
+    """Return the same floats.
+
+    On a CPU, nothing that makes them is fused with anything that uses them.
+    """
 
     def through_a_branch(values: list[jax.Array]) -> list[jax.Array]:
         never = jax.lax.optimization_barrier(jnp.zeros((), jnp.int32))
@@ -72,8 +78,8 @@ def end_kernel(values: list[jax.Array]) -> list[jax.Array]:
     )
 
 
-def ranks(keys: jax.Array, most_by_pairs: int) -> jax.Array:
-    """Each entry's rank along the first axis, from 0. Ties go to the earlier entry.
+def rank_entries(keys: jax.Array, most_by_pairs: int) -> jax.Array:
+    """Return each entry's rank along the first axis, from 0. Ties go to the earlier entry.
 
     Up to `most_by_pairs` entries, all pairs are compared, which is far faster than XLA's sort.
     """
@@ -84,7 +90,7 @@ def ranks(keys: jax.Array, most_by_pairs: int) -> jax.Array:
     return is_less.sum(axis=0, dtype=jnp.int32)
 
 
-def rotations(columns: jax.Array, offsets: Sequence[Any]) -> list[jax.Array]:
+def rotate_columns(columns: jax.Array, offsets: Sequence[Any]) -> list[jax.Array]:
     """For each offset from 0 to the number of columns, the array rolled left by that much.
 
     On a CPU each is one contiguous slice, where a gather would move the numbers one by one.
@@ -107,7 +113,10 @@ def rotations(columns: jax.Array, offsets: Sequence[Any]) -> list[jax.Array]:
 
 
 def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """The function with full-precision matrix products. A GPU or TPU truncates float32 ones."""
+    """Return the function with full-precision matrix products.
+
+    A GPU or TPU truncates float32 ones.
+    """
 
     @functools.wraps(function)
     def exact(*arguments: P.args, **keywords: P.kwargs) -> T:

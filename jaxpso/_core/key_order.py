@@ -24,11 +24,14 @@ class KeyOrder:
 
     @classmethod
     def of(cls, tree: Any) -> "KeyOrder":
-        """The order of a tree. A node that stands for a value gives that value's `_key_order`."""
-        return cls(tuple(_unsorted_dicts(tree, ())))
+        """Return the order of a tree.
+
+        A node that stands for a value gives that value's `_key_order`.
+        """
+        return cls(tuple(_find_unsorted_dicts(tree, ())))
 
     def restore(self, tree: Any) -> Any:
-        """The tree, in which each dict that has the same path and keys is in this order."""
+        """Return the tree, in which each dict that has the same path and keys is in this order."""
         for path, keys in self.dicts:
             tree = _reorder(tree, path, keys)
         return tree
@@ -38,8 +41,8 @@ def _is_leaf(node: Any) -> bool:
     return is_array(node) or jax.tree_util.all_leaves([node])
 
 
-def _children(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any]]:
-    """A node's children by their steps in a path, and a function that makes it from such."""
+def _list_children(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any]]:
+    """Return a node's children by their steps in a path, and a function that makes it from such."""
     if type(node) is dict:
         by_step = {jax.tree_util.DictKey(key): child for key, child in node.items()}
         return by_step, lambda children: dict(zip(node, children.values(), strict=True))
@@ -49,34 +52,37 @@ def _children(node: Any) -> tuple[dict[Any, Any], Callable[[dict[Any, Any]], Any
     return by_step, lambda children: structure.unflatten(children.values())
 
 
-def _unsorted_dicts(node: Any, path: _Path) -> Iterator[tuple[_Path, tuple[Any, ...]]]:
+def _find_unsorted_dicts(node: Any, path: _Path) -> Iterator[tuple[_Path, tuple[Any, ...]]]:
     if hasattr(type(node), "_key_order"):
         yield from ((path + inner, keys) for inner, keys in node._key_order.dicts)
     elif not _is_leaf(node):
         if type(node) is dict and list(node) != sorted(node):
             yield path, tuple(node)
-        for step, child in _children(node)[0].items():
-            yield from _unsorted_dicts(child, (*path, step))
+        for step, child in _list_children(node)[0].items():
+            yield from _find_unsorted_dicts(child, (*path, step))
 
 
 def _reorder(node: Any, path: _Path, keys: tuple[Any, ...]) -> Any:
-    """The tree with these keys for the dict at `path`. What needs no change is not copied."""
+    """Return the tree with these keys for the dict at `path`.
+
+    What needs no change is not copied.
+    """
     if not path:
         needs_it = type(node) is dict and node.keys() == set(keys) and tuple(node) != keys
         return {key: node[key] for key in keys} if needs_it else node
     if _is_leaf(node):
         return node
-    children, rebuild = _children(node)
+    children, rebuild = _list_children(node)
     child = children.get(path[0])
     reordered = _reorder(child, path[1:], keys)
     return node if reordered is child else rebuild(children | {path[0]: reordered})
 
 
 def as_ordered(tree: Any) -> Any:
-    """The tree with an `OrderedDict` for each dict, so that JAX keeps its order."""
+    """Return the tree with an `OrderedDict` for each dict, so that JAX keeps its order."""
     if _is_leaf(tree):
         return tree
-    children, rebuild = _children(tree)
+    children, rebuild = _list_children(tree)
     node = rebuild({step: as_ordered(child) for step, child in children.items()})
     return collections.OrderedDict(node) if type(node) is dict else node
 

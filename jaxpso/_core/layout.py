@@ -18,7 +18,7 @@ Array: TypeAlias = jax.Array | np.ndarray
 
 
 def precision() -> np.dtype:
-    """The float type that JAX now computes in."""
+    """Return the float type that JAX now computes in."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
@@ -32,15 +32,15 @@ def is_array(node: Any) -> bool:
     )
 
 
-def array_module(tree: Any) -> Any:
+def choose_array_module(tree: Any) -> Any:
     """`jax.numpy` if any leaf is traced, or else NumPy, which compiles no small operations."""
-    return jnp if checks.traced(tree) else np
+    return jnp if checks.is_traced(tree) else np
 
 
-def label(path: Any) -> str:
-    """A path into a pytree as a person would write it, such as `beam.width` or `stress[2]`."""
+def format_path(path: Any) -> str:
+    """Give a path into a pytree as a person would write it, such as `beam.width` or `stress[2]`."""
     steps = (
-        str(step) if isinstance(step, jax.tree_util.SequenceKey) else "." + _word(step)
+        str(step) if isinstance(step, jax.tree_util.SequenceKey) else "." + _format_step(step)
         for step in path
     )
     return "".join(steps).removeprefix(".")
@@ -51,12 +51,14 @@ def starts_with_key(path: Any) -> bool:
     return bool(path) and not isinstance(path[0], jax.tree_util.SequenceKey)
 
 
-def leaf_name(path: Any, root: str) -> str:
-    """The `label` of a path, after `root` unless it starts with a key: `width`, but `x[2]`."""
-    return label(path) if starts_with_key(path) else root + label(path)
+def name_leaf(path: Any, root: str) -> str:
+    """Return the `format_path` of a path, after `root` unless it starts with a key:
+    `width`, but `x[2]`.
+    """
+    return format_path(path) if starts_with_key(path) else root + format_path(path)
 
 
-def _word(step: Any) -> str:
+def _format_step(step: Any) -> str:
     return jax.tree_util.keystr((step,), simple=True)
 
 
@@ -69,7 +71,7 @@ class Layout:
 
     @classmethod
     def of(cls, tree: Any, skip: int = 0) -> "Layout":
-        """The layout of a tree, less the first `skip` axes of its leaves."""
+        """Return the layout of a tree, less the first `skip` axes of its leaves."""
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(np.shape(leaf)[skip:] for leaf in leaves))
 
@@ -85,8 +87,8 @@ class Layout:
         return [range(start, stop) for start, stop in itertools.pairwise(ends)]
 
     def flatten(self, tree: Any, batch: tuple[int, ...] = ()) -> Any:
-        """The tree's numbers along one last axis, after the leading axes `batch`."""
-        xp = array_module(tree)
+        """Return the tree's numbers along one last axis, after the leading axes `batch`."""
+        xp = choose_array_module(tree)
         rows = [
             xp.reshape(xp.asarray(leaf, float), (*batch, math.prod(shape)))
             for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True)
@@ -94,7 +96,7 @@ class Layout:
         return xp.concatenate(rows, axis=-1) if rows else xp.zeros((*batch, 0))
 
     def unflatten(self, flat: Any) -> Any:
-        """The tree whose numbers lie along the last axis. Other axes lead every leaf."""
+        """Return the tree whose numbers lie along the last axis. Other axes lead every leaf."""
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -103,11 +105,11 @@ class Layout:
         return self.structure.unflatten(leaves)
 
     def names(self, root: str) -> list[str]:
-        """A name for each number: the user's own keys, or else `root` with an index."""
+        """Return a name for each number: the user's own keys, or else `root` with an index."""
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         names = []
         for (path, _), shape in zip(paths, self.shapes, strict=True):
-            stem = leaf_name(path, root)
+            stem = name_leaf(path, root)
             names += [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
         return names
 

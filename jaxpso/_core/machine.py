@@ -24,8 +24,10 @@ Device: TypeAlias = Any
 """One of JAX's devices, whose class has no public name that a type checker accepts."""
 
 
-def host_memory() -> float:
-    """The bytes that this process may use: the machine's, or a container's if that has a limit."""
+def measure_host_memory() -> float:
+    """Return the bytes that this process may use: the machine's, or a container's if that
+    has a limit.
+    """
     limits = [math.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -41,34 +43,36 @@ def host_memory() -> float:
     return min(limits)
 
 
-def cores() -> int:
-    """How many of the CPU's cores this process may use."""
+def count_cores() -> int:
+    """Return how many of the CPU's cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def device_memory(device: Any) -> float:
-    """The bytes that JAX may use on a device."""
+def measure_device_memory(device: Any) -> float:
+    """Return the bytes that JAX may use on a device."""
     if device.platform == "cpu":
-        return host_memory()
+        return measure_host_memory()
     return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
 
 
-def _chosen_device() -> Any:
+def _find_chosen_device() -> Any:
     return next(iter(_USERS_DEVICE.get()), jax.default_device.value)
 
 
-def devices() -> list[Any]:
+def list_devices() -> list[Any]:
     """This process's devices, or the one that `jax.default_device` names."""
-    chosen = _chosen_device()
+    chosen = _find_chosen_device()
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
 
 
-def host() -> list[Any]:
-    """The CPU, for work that an accelerator would slow down, unless the user chose a device."""
-    usual = devices()
-    if _chosen_device() is None and usual[0].platform != "cpu":
+def list_host_devices() -> list[Any]:
+    """Return the CPU, for work that an accelerator would slow down, unless the user chose
+    a device.
+    """
+    usual = list_devices()
+    if _find_chosen_device() is None and usual[0].platform != "cpu":
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
             return jax.local_devices(backend="cpu")
     return usual
@@ -76,20 +80,24 @@ def host() -> list[Any]:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """A context in which new arrays go to the host. `devices` still gives the user's.
+    """A context in which new arrays go to the host. `list_devices` still gives the user's.
 
     The first array on a GPU makes JAX take most of its memory, which a simulator may need.
     """
-    device, token = host()[0], _USERS_DEVICE.set((_chosen_device(),))
+    device, token = list_host_devices()[0], _USERS_DEVICE.set((_find_chosen_device(),))
     try:
-        with jax.default_device(device) if device != devices()[0] else contextlib.nullcontext():
+        with (
+            jax.default_device(device) if device != list_devices()[0] else contextlib.nullcontext()
+        ):
             yield
     finally:
         _USERS_DEVICE.reset(token)
 
 
-def off_any_mesh(leaf: Any) -> Any:
-    """A leaf of the user's data, in NumPy if its type would tie a program to a mesh's devices."""
+def take_off_mesh(leaf: Any) -> Any:
+    """Return a leaf of the user's data, in NumPy if its type would tie a program to a
+    mesh's devices.
+    """
     is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
     is_tied = is_concrete and not jax.typeof(leaf).sharding.mesh.empty
     return jax.device_get(leaf) if is_tied and leaf.is_fully_addressable else leaf
@@ -101,22 +109,22 @@ def on_host_if(condition: bool) -> contextlib.AbstractContextManager[Any]:
 
 
 def on_the_users_device() -> contextlib.AbstractContextManager[Any]:
-    """A context for the user's own code, which undoes `on_host`."""
-    is_changed = jax.default_device.value is not _chosen_device()
-    return jax.default_device(_chosen_device()) if is_changed else contextlib.nullcontext()
+    """Return a context for the user's own code, which undoes `on_host`."""
+    is_changed = jax.default_device.value is not _find_chosen_device()
+    return jax.default_device(_find_chosen_device()) if is_changed else contextlib.nullcontext()
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
+def _find_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401 (It loads a BLAS of its own.)
 
     return ThreadpoolController()
 
 
 def on_one_thread() -> AbstractContextManager[Any]:
-    """A context for work on small matrices.
+    """Return a context for work on small matrices.
 
     A BLAS's threads wait for each other by spinning. While a simulator keeps the cores busy, that
     makes such work up to seven times slower than it is on one thread.
     """
-    return _libraries().limit(limits=1, user_api="blas")
+    return _find_libraries().limit(limits=1, user_api="blas")

@@ -31,7 +31,7 @@ class _CompiledIn:
 
 
 _PLAIN = float, type(None), np.ndarray
-# The generations at which `description` samples a schedule: 0, 2, 8, 26, ...
+# The generations at which `describe_part` samples a schedule: 0, 2, 8, 26, ...
 _SAMPLED_GENERATIONS = tuple(3**power - 1 for power in range(13))
 
 
@@ -47,7 +47,7 @@ def _hide(leaf: Any) -> Any:
 
 
 def _reveal(leaf: Any) -> Any:
-    """The inverse of `_hide`."""
+    """Return the inverse of `_hide`."""
     return leaf.value if isinstance(leaf, _CompiledIn) else leaf
 
 
@@ -64,12 +64,12 @@ class FixedCount(int):
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """A field that is compiled in, such as a size or a switch. It must be hashable."""
+    """Return a field that is compiled in, such as a size or a switch. It must be hashable."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
 def whole(default: Any = dataclasses.MISSING, *, least: int = 1) -> Any:
-    """A static field that holds a whole number."""
+    """Return a static field that holds a whole number."""
     check = functools.partial(checks.count, least=least)
     return dataclasses.field(default=default, metadata={"static": True, "check": check})
 
@@ -81,7 +81,7 @@ def setting(
     high: float = math.inf,
     varies: bool = True,
 ) -> Any:
-    """A numeric field in `[low, high]`. If it `varies`, it may be a schedule instead."""
+    """Return a numeric field in `[low, high]`. If it `varies`, it may be a schedule instead."""
 
     def check(name: str, value: Any) -> Any:
         if (value is None and default is None) or (varies and callable(value)):
@@ -152,10 +152,13 @@ def _show(value: Any) -> str:
     return repr(value)
 
 
-def description(value: Any) -> Any:
-    """A part's settings as JSON values. A schedule is described by a sample of its values."""
+def describe_part(value: Any) -> Any:
+    """Return a part's settings as JSON values.
+
+    A schedule is described by a sample of its values.
+    """
     if isinstance(value, tuple | list):
-        return [description(item) for item in value]
+        return [describe_part(item) for item in value]
     if not isinstance(value, Part):
         plain = value is None or isinstance(value, str | int | float | np.ndarray | jax.Array)
         return np.asarray(value).tolist() if plain else _show(value)
@@ -164,7 +167,7 @@ def description(value: Any) -> Any:
         item = getattr(value, field.name)
         if "check" in field.metadata and callable(item) and not isinstance(item, Part):
             item = [f"{float(item(np.int32(at))):.6g}" for at in _SAMPLED_GENERATIONS]
-        described[field.name] = description(item)
+        described[field.name] = describe_part(item)
     return described
 
 

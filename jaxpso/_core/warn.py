@@ -16,7 +16,7 @@ _RESULT_AT_STAKE = contextvars.ContextVar("result_at_stake", default=False)
 
 
 @contextlib.contextmanager
-def said_once() -> Iterator[None]:
+def warn_only_once() -> Iterator[None]:
     """Within this, each warning about each subject is given only the first time."""
     token = _SAID.set(set())
     try:
@@ -30,9 +30,9 @@ def warn(message: str, subject: Any = None, *, result_at_stake: bool = False) ->
 
     Args:
         message: what to say.
-        subject: the key by which `said_once` recognises a repeat; by default the message.
+        subject: the key by which `warn_only_once` recognises a repeat; by default the message.
         result_at_stake: whether an exception would lose a search's work, as is always so within
-            `after_the_search`. If the filters turn the warning into an error, it is then shown
+            `protect_result`. If the filters turn the warning into an error, it is then shown
             instead of raised.
     """
     said = _SAID.get(set())
@@ -51,7 +51,7 @@ def warn(message: str, subject: Any = None, *, result_at_stake: bool = False) ->
 
 
 @contextlib.contextmanager
-def carrying(result: Callable[[], Any]) -> Iterator[None]:
+def attach_result(result: Callable[[], Any]) -> Iterator[None]:
     """Within this, any exception gets the `result` so far as its attribute of that name."""
     try:
         yield
@@ -61,11 +61,13 @@ def carrying(result: Callable[[], Any]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def after_the_search(result: Callable[[], Any]) -> Iterator[None]:
-    """`carrying`, for work whose warnings are only shown, even if the filters make them errors."""
+def protect_result(result: Callable[[], Any]) -> Iterator[None]:
+    """`attach_result`, for work whose warnings are only shown, even if the filters make
+    them errors.
+    """
     token = _RESULT_AT_STAKE.set(True)
     try:
-        with carrying(result):
+        with attach_result(result):
             yield
     finally:
         _RESULT_AT_STAKE.reset(token)

@@ -11,21 +11,21 @@ import numpy as np
 from jaxpso._core import checks
 from jaxpso._core.feasibility import find_best
 from jaxpso._core.layout import precision
-from jaxpso._core.warn import after_the_search
-from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._core.warn import protect_result
+from jaxpso._diagnose.plain_calls import find_disagreement
 from jaxpso._engine.status import Status
 from jaxpso._jax import compat, silent_faults
 from jaxpso._jax.on_host import call_on_host
 from jaxpso._jax.program import Trace
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes
-from jaxpso._problem.instances import InstanceData, with_data
+from jaxpso._problem.instances import InstanceData, insert_data
 from jaxpso._problem.mistakes import BLACK_BOX_REMEDY
 from jaxpso._problem.prepare import flatten_problem
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
-from jaxpso._problem.variables.tree import coordinates_of
+from jaxpso._problem.variables.tree import encode_values
 from jaxpso._results.front import Front
 from jaxpso._results.result import Result
 
@@ -44,14 +44,14 @@ def check_result(
     result: R,
     instances: InstanceData | None = None,
 ) -> R:
-    """The result, unless it is known to be wrong. It is then attached to the error.
+    """Return the result, unless it is known to be wrong. It is then attached to the error.
 
     Under a transformation no error can depend on the answer, so a wrong run is marked as failed.
     """
     flat = flatten_problem(problem, functions)
-    is_traced = checks.traced((problem, functions, result)) or compat.is_under_a_transformation()
+    is_traced = checks.is_traced((problem, functions, result)) or compat.is_under_a_transformation()
     can_be_called = not (is_traced or problem.random or functions.costs.has_effects)
-    with after_the_search(lambda: result):
+    with protect_result(lambda: result):
         if can_be_called:
             _check_by_plain_calls(problem, flat, functions, jax.device_get(result), instances)
         if can_be_called and not functions.code.has_suspects:
@@ -63,7 +63,9 @@ def check_result(
         # A callback may be noisy or costly, and a call with side effects would be noticed.
         if not suspects or functions.costs.needs_a_callback or functions.costs.has_effects:
             return result
-        faults = functools.partial(_faults, flat, functions, trace, suspects, result, instances)
+        faults = functools.partial(
+            _find_faults, flat, functions, trace, suspects, result, instances
+        )
         every = np.ones(len(suspects), bool)
         if is_traced:
             return _mark_as_failed(result, faults(every))
@@ -74,7 +76,7 @@ def check_result(
         return result
 
 
-def _faults(
+def _find_faults(
     flat: FlatProblem,
     functions: Traced,
     trace: Trace,
@@ -85,10 +87,10 @@ def _faults(
 ) -> jax.Array:
     """Whether some of these suspects go wrong, at each of a result's points."""
     shape = np.shape(result.violation)
-    coordinates = coordinates_of("x", flat.box.variables, jax.lax.stop_gradient(result.x))
+    coordinates = encode_values("x", flat.box.variables, jax.lax.stop_gradient(result.x))
     points = flat.box.layout.flatten(coordinates, shape).reshape(-1, flat.box.size)
-    data = jax.tree.map(jnp.asarray, functions.converted(instances.varied) if instances else {})
-    rows = instances.index_of_runs(len(points)) if instances else np.zeros(len(points), int)
+    data = jax.tree.map(jnp.asarray, functions.convert_data(instances.varied) if instances else {})
+    rows = instances.index_runs(len(points)) if instances else np.zeros(len(points), int)
 
     def at_one(each: tuple[jax.Array, jax.Array]) -> jax.Array:
         point, row = each
@@ -101,7 +103,7 @@ def _faults(
 
 
 def _mark_as_failed(result: R, is_wrong: jax.Array) -> R:
-    """The result in which the runs with a wrong point have failed, and are not feasible."""
+    """Return the result in which the runs with a wrong point have failed, and are not feasible."""
     has_failed = is_wrong.any(axis=-1) if isinstance(result, Front) else is_wrong
     flag = "kept" if isinstance(result, Front) else "feasible"
     changes: dict[str, Any] = {
@@ -125,31 +127,34 @@ def _check_by_plain_calls(
     """
     count, boxes = instances.size if instances else 1, Boxes.of(problem, instances)
     for row in sorted({0, count - 1}):
-        index = _best_of_instance(result, row, count)
+        index = _find_best_of_instance(result, row, count)
         if not np.reshape(result.evals, (count, -1))[row].any():
             continue
-        point, values = _at(flat, result, index)
-        own = with_data(problem, instances.rows(row)) if instances else problem
-        box = boxes.rows(row).in_place_of(flat.box) if boxes else flat.box
-        if difference := disagreement(own, flat.replace(box=box), functions, point, values):
+        point, values = _read_point(flat, result, index)
+        own = insert_data(problem, instances.rows(row)) if instances else problem
+        box = boxes.rows(row).insert_into(flat.box) if boxes else flat.box
+        if difference := find_disagreement(own, flat.replace(box=box), functions, point, values):
             label = f"{problem.name}: " if problem.name else ""
             which = f" (instance {row})" if instances else ""
             raise ValueError(f"{label}do not trust this result{which}. {difference}")
 
 
-def _best_of_instance(result: Result | Front, row: int, count: int) -> tuple[Any, ...]:
-    """The index of the best point of instance `row`. A front's is best in its first objective."""
+def _find_best_of_instance(result: Result | Front, row: int, count: int) -> tuple[Any, ...]:
+    """Return the index of the best point of instance `row`.
+
+    A front's is best in its first objective.
+    """
     first = result._objectives[..., 0] if isinstance(result, Front) else result.fun
     fun, violation = (a.reshape(count, -1) for a in (first, result.violation))
     return np.unravel_index(row * fun.shape[1] + find_best(violation[row], fun[row]), first.shape)
 
 
-def _at(flat: FlatProblem, result: Result | Front, index: Any) -> tuple[np.ndarray, Values]:
-    """One of a result's points, flat, and the values there."""
+def _read_point(flat: FlatProblem, result: Result | Front, index: Any) -> tuple[np.ndarray, Values]:
+    """Return one of a result's points, flat, and the values there."""
     fun = result._objectives if isinstance(result, Front) else result.fun
     trees = result.x, result.inequality, result.equality
     x, inequality, equality = jax.tree.map(lambda array: np.asarray(array)[index], trees)
     layouts = flat.constraints
     rows = layouts.inequality.flatten(inequality), layouts.equality.flatten(equality)
-    coordinates = coordinates_of("x", flat.box.variables, x)
+    coordinates = encode_values("x", flat.box.variables, x)
     return flat.box.layout.flatten(coordinates), Values(fun[index], *rows)

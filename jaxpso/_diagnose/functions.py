@@ -8,8 +8,8 @@ from jaxpso._core import checks
 from jaxpso._core.layout import precision
 from jaxpso._core.warn import warn
 from jaxpso._jax.costs import Costs
-from jaxpso._jax.dtypes import precision_of_other_threads
-from jaxpso._jax.indices import Access, index_past_the_end
+from jaxpso._jax.dtypes import read_global_precision
+from jaxpso._jax.indices import Access, find_index_past_the_end
 from jaxpso._jax.program import Trace
 from jaxpso._problem.args import Args
 from jaxpso._problem.box import Box
@@ -43,16 +43,16 @@ def _check_indices(problem: Problem, trace: Trace, inputs: list[Any], in_args_to
     def draw_points() -> np.ndarray:
         box, random = Box.of(problem), np.random.default_rng(0)
         shares = random.uniform(size=(_POINTS_FOR_THE_INDEX_CHECK, box.size))
-        if checks.traced(box):
+        if checks.is_traced(box):
             return np.where(box.integer, 1, shares).astype(precision())
         lower = np.where(box.open, np.maximum(box.lower, box.centre - box.spread), box.lower)
         upper = np.where(box.open, np.minimum(box.upper, box.centre + box.spread), box.upper)
         rows = (lower + shares * (upper - lower)).astype(precision())
         return np.clip(np.where(box.integer, rows.round(), rows), box.lower, box.upper)
 
-    if access := index_past_the_end(trace.jaxpr, inputs, False, draw_points):
+    if access := find_index_past_the_end(trace.jaxpr, inputs, False, draw_points):
         raise IndexError(f"the problem's functions use {_describe(access)}")
-    if in_args_too and (access := index_past_the_end(trace.jaxpr, inputs, True, draw_points)):
+    if in_args_too and (access := find_index_past_the_end(trace.jaxpr, inputs, True, draw_points)):
         raise IndexError(f"args make the problem's functions use {_describe(access)}")
 
 
@@ -67,7 +67,7 @@ def _describe(access: Access) -> str:
 
 def _refuse_callbacks_in_another_precision(costs: Costs) -> None:
     """XLA runs a callback in a thread of its own, where JAX would round float64 to float32."""
-    if costs.needs_a_callback and precision().itemsize > precision_of_other_threads().itemsize:
+    if costs.needs_a_callback and precision().itemsize > read_global_precision().itemsize:
         raise ValueError(
             "the problem's functions hold a callback, which JAX can give float64 only after"
             ' jax.config.update("jax_enable_x64", True). Set that, or use jaxpso.black_box(problem)'

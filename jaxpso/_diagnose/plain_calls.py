@@ -15,7 +15,7 @@ import numpy as np
 from jaxpso._core.layout import precision
 from jaxpso._core.warn import FLOAT64_REMEDY
 from jaxpso._jax.on_host import call_on_host
-from jaxpso._jax.program import afresh
+from jaxpso._jax.program import trace_afresh
 from jaxpso._problem.args import Args
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
@@ -49,10 +49,10 @@ class _PlainOutcome(NamedTuple):
     repeats: bool
 
 
-def disagreement(
+def find_disagreement(
     problem: Problem, flat: FlatProblem, functions: Traced, point: np.ndarray, values: Values
 ) -> str | None:
-    """How the functions differ from these `values` beyond rounding, and the likely cause."""
+    """Return how the functions differ from these `values` beyond rounding, and the likely cause."""
     if not np.isfinite(point).all():
         return None
     reported = np.hstack(values).astype(float)
@@ -75,7 +75,7 @@ def disagreement(
         if found and not found.wrong.any():
             return None
         # A disagreement stands only if JAX itself shows it, one operation at a time.
-        with afresh():
+        with trace_afresh():
             found = (
                 compare(lambda point: _call(problem, flat, point, jax.device_put))
                 or compare(lambda point: _call(as_traced(), flat, point, jax.device_put))
@@ -91,7 +91,7 @@ def disagreement(
     ]
     return (
         "Called plainly at its best point, the problem's functions disagree with their compiled"
-        f" form: {'; '.join(listed)}. {_likely_cause(problem, found.repeats)}"
+        f" form: {'; '.join(listed)}. {_guess_cause(problem, found.repeats)}"
     )
 
 
@@ -102,7 +102,7 @@ def _call(
     as_array: Callable[[np.ndarray], Any],
     quickly: bool = False,
 ) -> np.ndarray:
-    """All the functions' values, given `x` as NumPy's arrays or as JAX's."""
+    """Return all the functions' values, given `x` as NumPy's arrays or as JAX's."""
     x = as_in_python(problem.variables, flat.box.layout.unflatten(point.astype(precision())))
     x = jax.tree.map(lambda leaf: leaf if type(leaf) is int else as_array(leaf), x)
     # NumPy code may write into its arguments.
@@ -120,9 +120,11 @@ def _call(
 
 
 def _as_traced(problem: Problem, functions: Traced) -> Problem:
-    """The problem with JAX's arrays in `args`, for functions that call such methods as `astype`."""
+    """Return the problem with JAX's arrays in `args`, for functions that call such
+    methods as `astype`.
+    """
     leaves, structure = jax.tree.flatten(problem.args)
-    for place, leaf in functions.converted({p: leaves[p] for p in functions.args}).items():
+    for place, leaf in functions.convert_data({p: leaves[p] for p in functions.args}).items():
         leaves[place] = jax.device_put(leaf)
     return problem._with(args=jax.tree.unflatten(structure, leaves))
 
@@ -145,7 +147,7 @@ def _compare(
     # A relative test fails for a value near zero, such as an active constraint's, whose terms
     # cancel. Allow it instead the change that a relative step of about sqrt(epsilon) causes.
     rounding = np.zeros_like(values)
-    for step, factor in _small_steps(box, point, 2 * epsilon**0.5):
+    for step, factor in _list_small_steps(box, point, 2 * epsilon**0.5):
         change = factor * abs(call(np.clip(point + step, box.lower, box.upper)) - values)
         rounding = np.maximum(rounding, np.where(np.isfinite(change), change, 0))
         if not (wrong := wrong & ~(abs(values - reported) <= rounding)).any():
@@ -154,7 +156,9 @@ def _compare(
     return _PlainOutcome(values, wrong, repeats=True)
 
 
-def _small_steps(box: Box, point: np.ndarray, share: float) -> Iterator[tuple[np.ndarray, float]]:
+def _list_small_steps(
+    box: Box, point: np.ndarray, share: float
+) -> Iterator[tuple[np.ndarray, float]]:
     """Steps of this relative length, each with a factor for the change in the values.
 
     An integer variable takes a whole step, so its factor is `share`.
@@ -169,7 +173,7 @@ def _small_steps(box: Box, point: np.ndarray, share: float) -> Iterator[tuple[np
             yield signs * is_counted, share
 
 
-def _likely_cause(problem: Problem, repeats: bool) -> str:
+def _guess_cause(problem: Problem, repeats: bool) -> str:
     if not repeats:
         return (
             "They give other values at every call, so they are random or keep a state, which"

@@ -59,8 +59,8 @@ def warn_of_scales(
         return
     names = constraints.inequality.names("inequality"), constraints.equality.names("equality")
     with np.errstate(all="ignore"):
-        terms = _sizes_of_terms(box, point, model)
-        own_scale = _scales_of_equalities(box, point, values, limits[1], model)
+        terms = _measure_terms(box, point, model)
+        own_scale = _measure_equalities(box, point, values, limits[1], model)
     is_customary = np.isclose(limits[1], WIDEST_EQUALITY_TOL, rtol=1e-6, atol=0)
     widest = np.where(is_customary, _WIDEST_IF_CUSTOMARY, _WIDEST_IF_CHOSEN)
     say(
@@ -113,20 +113,23 @@ class _Slopes:
         self.values = [rows[:, groups] for rows in found]
 
     def times(self, lengths: np.ndarray) -> list[np.ndarray]:
-        """The most that each inequality, and each equality, changes over these lengths."""
+        """Return the most that each inequality, and each equality, changes over these lengths."""
         return [rows @ np.bincount(self._group, lengths) for rows in self._slopes]
 
 
-def _sizes_of_terms(box: Box, point: np.ndarray, model: NearbyModel) -> list[np.ndarray]:
-    """The size of the terms in each inequality and each equality. Whole numbers add up exactly."""
+def _measure_terms(box: Box, point: np.ndarray, model: NearbyModel) -> list[np.ndarray]:
+    """Return the size of the terms in each inequality and each equality.
+
+    Whole numbers add up exactly.
+    """
     step = _SMALL_SHARE * np.minimum(abs(point), box.sizes(point))
     return _Slopes(box, point, step, model).times(abs(point) * ~box.integer)
 
 
-def _scales_of_equalities(
+def _measure_equalities(
     box: Box, point: np.ndarray, values: Values, tolerances: np.ndarray, model: NearbyModel
 ) -> np.ndarray:
-    """Each equality's own scale, or zero unless the point measurably uses its tolerance.
+    """Return each equality's own scale, or zero unless the point measurably uses its tolerance.
 
     The scale is the size of its terms once the variables that are next to zero are zero, since the
     tolerance may have moved those. Where nothing is left, it is how much the equality varies.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._engine.dominance import by_spacing
+from jaxpso._engine.dominance import rank_by_spacing
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 
@@ -26,14 +26,14 @@ class Archive(NamedTuple):
 
     @classmethod
     def empty(cls, problem: FlatProblem, size: int) -> "Archive":
-        """An archive of `size` empty slots."""
+        """Return an archive of `size` empty slots."""
         points = jnp.full((problem.box.size, size), jnp.nan, float)
         rows = jnp.full((problem.constraints.width, size), jnp.nan, float)
         return cls.of(problem, points, problem.constraints.split(rows))
 
     @classmethod
     def of(cls, problem: FlatProblem, points: jax.Array, values: Values) -> "Archive":
-        """An archive of these evaluations, not yet ranked: none is `kept`."""
+        """Return an archive of these evaluations, not yet ranked: none is `kept`."""
         violation = problem.tolerances.judge(values)
         return cls(points, values, violation, jnp.zeros(len(violation), bool))
 
@@ -52,23 +52,26 @@ class Archive(NamedTuple):
         """How many points have not failed. In a ranked archive they come first."""
         return (self.violation < jnp.inf).sum(dtype=jnp.int32)
 
-    def joined(self, other: "Archive") -> "Archive":
-        """Its points, and then the other's."""
+    def join(self, other: "Archive") -> "Archive":
+        """Return its points, and then the other's."""
         return jax.tree.map(lambda *both: jnp.concatenate(both, axis=-1), self, other)
 
     def at(self, places: jax.Array) -> "Archive":
-        """The points at these indices."""
+        """Return the points at these indices."""
         return jax.tree.map(lambda a: a.at[..., places].get(mode="promise_in_bounds"), self)
 
     def first(self, size: int) -> "Archive":
-        """The first `size` points. If there are fewer, copies of the last, not `kept`, pad them."""
+        """Return the first `size` points.
+
+        If there are fewer, copies of the last, not `kept`, pad them.
+        """
         if size <= self.size:
             return jax.tree.map(lambda array: array[..., :size], self)
         longer = self.at(jnp.minimum(jnp.arange(size), self.size - 1))
         return longer._replace(kept=jnp.pad(self.kept, (0, size - self.size)))
 
-    def merged(self, new: "Archive") -> "Archive":
-        """The best of its points and the new ones, as `by_spacing` orders them."""
-        both = self.joined(new)
-        ranking = by_spacing(both.objectives, both.violation)
+    def merge(self, new: "Archive") -> "Archive":
+        """Return the best of its points and the new ones, as `rank_by_spacing` orders them."""
+        both = self.join(new)
+        ranking = rank_by_spacing(both.objectives, both.violation)
         return both._replace(kept=ranking.kept).at(ranking.order[: self.size])

@@ -35,7 +35,7 @@ class Extent(NamedTuple):
         return math.prod(self.shape)
 
     def seeds(self, indices: Any) -> Any:
-        """These runs' numbers within their instances, from which their keys come."""
+        """Return these runs' numbers within their instances, from which their keys come."""
         return indices % (self.runs or 1)
 
     def make_key(self, key: jax.Array, index: int) -> jax.Array:
@@ -43,11 +43,11 @@ class Extent(NamedTuple):
         return jax.random.fold_in(key, self.seeds(index))
 
     def data(self, indices: Any) -> dict[int, Any]:
-        """These runs' own leaves of `args`."""
+        """Return these runs' own leaves of `args`."""
         return self.instances.rows(indices // (self.runs or 1)) if self.instances else {}
 
-    def own_boxes(self, indices: Any) -> Boxes | None:
-        """These runs' own boxes and starting points."""
+    def pick_boxes(self, indices: Any) -> Boxes | None:
+        """Return these runs' own boxes and starting points."""
         return self.boxes and self.boxes.rows(indices // (self.runs or 1))
 
 
@@ -66,7 +66,7 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def blank(cls, like: Run, runs: int) -> "Snapshot":
-        """A batch in which nothing has started. `like` has the shapes of one run."""
+        """Return a batch in which nothing has started. `like` has the shapes of one run."""
         records = make_blank(like.record, runs, np.nan)
         records.violation[:] = np.inf
         return cls(records, np.zeros(0, int), make_blank(like.search, 0))
@@ -82,7 +82,7 @@ def make_blank(like: Any, runs: int, unknown: float = 0) -> Any:
 
 
 def take(tree: T, rows: Any) -> T:
-    """Some rows of every array, in NumPy."""
+    """Return some rows of every array, in NumPy."""
     return jax.tree.map(lambda a: np.asarray(a)[rows], tree)
 
 
@@ -92,6 +92,6 @@ def put(tree: Any, rows: Any, values: Any) -> None:
         ours[rows] = theirs
 
 
-def bytes_of(like: Any) -> int:
-    """The bytes in a tree of arrays, or of their shapes and types."""
+def count_bytes(like: Any) -> int:
+    """Return the bytes in a tree of arrays, or of their shapes and types."""
     return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(like))

@@ -22,7 +22,7 @@ _PLACES_PER_INDEX = 128
 _WEIGHT_OF_A_GRADE = 1.5
 
 
-def for_each(function: Callable[..., T], *columns: Any) -> T:
+def map_points(function: Callable[..., T], *columns: Any) -> T:
     """Map a function over the points along last axes, in blocks, so that memory stays linear."""
     if columns[0].shape[-1] <= _MOST_POINTS_AT_ONCE:
         return jax.vmap(function, in_axes=-1)(*columns)
@@ -30,53 +30,57 @@ def for_each(function: Callable[..., T], *columns: Any) -> T:
     return jax.lax.map(lambda each: function(*each), rows, batch_size=_MOST_POINTS_AT_ONCE)
 
 
-def no_worse(ours: jax.Array, theirs: jax.Array) -> jax.Array:
+def is_no_worse(ours: jax.Array, theirs: jax.Array) -> jax.Array:
     """Whether every objective, along the first axis, is at most theirs."""
     return functools.reduce(operator.and_, (a <= b for a, b in zip(ours, theirs, strict=True)))
 
 
 def dominates(ours: jax.Array, theirs: jax.Array) -> jax.Array:
     """Whether no objective is worse, and some objective is better."""
-    return no_worse(ours, theirs) & ~no_worse(theirs, ours)
+    return is_no_worse(ours, theirs) & ~is_no_worse(theirs, ours)
 
 
-def squared_distances(columns: jax.Array, point: jax.Array) -> jax.Array:
-    """The squared distances from one point to each column."""
+def square_distances(columns: jax.Array, point: jax.Array) -> jax.Array:
+    """Return the squared distances from one point to each column."""
     return add_rows((columns - point[:, None]) ** 2)
 
 
-def coarse(columns: jax.Array) -> jax.Array:
+def coarsen(columns: jax.Array) -> jax.Array:
     """Scaled objectives in float32, which is enough for distances, and takes half the time."""
     return columns.astype(jnp.float32)
 
 
-def _least(squares: jax.Array) -> jax.Array:
-    """The least of some float32 squares, compared as integers, which a CPU can vectorise."""
+def _find_least(squares: jax.Array) -> jax.Array:
+    """Return the least of some float32 squares, compared as integers, which a CPU can vectorise."""
     bits = jax.lax.bitcast_convert_type(squares, jnp.int32).min()
     return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(float)
 
 
-def distances_to_nearest(places: jax.Array, others: jax.Array) -> jax.Array:
-    """The distance from each column of scaled objectives to the nearest of `others`."""
-    others = coarse(others)
-    return jnp.sqrt(for_each(lambda own: _least(squared_distances(others, own)), coarse(places)))
+def measure_to_nearest(places: jax.Array, others: jax.Array) -> jax.Array:
+    """Return the distance from each column of scaled objectives to the nearest of `others`."""
+    others = coarsen(others)
+    return jnp.sqrt(
+        map_points(lambda own: _find_least(square_distances(others, own)), coarsen(places))
+    )
 
 
-def extents(objectives: jax.Array, is_counted: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each objective's least value and range over the counted columns; zero if there are none."""
+def measure_extents(objectives: jax.Array, is_counted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return each objective's least value and range over the counted columns; zero if
+    there are none.
+    """
     low = jnp.where(is_counted, objectives, jnp.inf).min(axis=1)
     high = jnp.where(is_counted, objectives, -jnp.inf).max(axis=1)
     return jnp.where(low <= high, low, 0), jnp.where(low < high, high - low, 0)
 
 
-def normalised(objectives: jax.Array, is_counted: jax.Array) -> jax.Array:
-    """The objectives, scaled so that the counted columns span zero to one."""
-    origin, extent = extents(objectives, is_counted)
+def normalise(objectives: jax.Array, is_counted: jax.Array) -> jax.Array:
+    """Return the objectives, scaled so that the counted columns span zero to one."""
+    origin, extent = measure_extents(objectives, is_counted)
     return (objectives - origin[:, None]) / jnp.where(extent > 0, extent, 1)[:, None]
 
 
-def least_first(*keys: jax.Array) -> jax.Array:
-    """The indices that sort by the first key, then by the next, and then by the index itself.
+def sort_indices(*keys: jax.Array) -> jax.Array:
+    """Give the indices that sort by the first key, then by the next, and then by the index itself.
 
     Comparing all pairs of a few hundred takes half the time of XLA's sort.
     """
@@ -90,7 +94,7 @@ def least_first(*keys: jax.Array) -> jax.Array:
             is_before = (key < own_key) | ((key == own_key) & is_before)
         return is_before.sum(dtype=jnp.int32)
 
-    places = for_each(place, indices, *keys)
+    places = map_points(place, indices, *keys)
     return jnp.zeros_like(indices).at[places].set(indices, unique_indices=True)
 
 
@@ -108,17 +112,17 @@ class Ranking(NamedTuple):
     spacing: jax.Array
 
 
-def _inherited_places(objectives: jax.Array) -> jax.Array:
-    """Each point's precedence: that of the earliest point that it equals or dominates."""
+def _inherit_places(objectives: jax.Array) -> jax.Array:
+    """Return each point's precedence: that of the earliest point that it equals or dominates."""
     indices = jnp.arange(objectives.shape[1], dtype=jnp.int32)
 
     def earliest(own: jax.Array) -> jax.Array:
-        return jnp.where(no_worse(own, objectives), indices, len(indices)).min()
+        return jnp.where(is_no_worse(own, objectives), indices, len(indices)).min()
 
-    return _PLACES_PER_INDEX * for_each(earliest, objectives) + indices % _PLACES_PER_INDEX
+    return _PLACES_PER_INDEX * map_points(earliest, objectives) + indices % _PLACES_PER_INDEX
 
 
-def by_spacing(
+def rank_by_spacing(
     objectives: jax.Array, violation: jax.Array, grade: Any = None, credit: Any = None
 ) -> Ranking:
     """Rank the non-dominated points first, the most isolated leading.
@@ -144,23 +148,25 @@ def by_spacing(
     credited = actual if grade is None else actual - credit[:, None] * (grade > 0)
 
     def dominators(own: jax.Array, own_credited: jax.Array, own_precedence: jax.Array) -> jax.Array:
-        wins_a_tie = no_worse(own_credited, actual) & (own_precedence <= precedence)
-        return (no_worse(credited, own) & ~wins_a_tie).sum(dtype=jnp.int32)
+        wins_a_tie = is_no_worse(own_credited, actual) & (own_precedence <= precedence)
+        return (is_no_worse(credited, own) & ~wins_a_tie).sum(dtype=jnp.int32)
 
-    counts = jnp.where(is_feasible, for_each(dominators, actual, credited, precedence), jnp.inf)
+    counts = jnp.where(is_feasible, map_points(dominators, actual, credited, precedence), jnp.inf)
     # With credit, three points that nearly coincide may each be dominated by another.
     kept = is_feasible & ((counts == 0) | (jnp.arange(count) == jnp.argmin(counts)))
 
-    scaled = coarse(jnp.where(kept, normalised(objectives, kept), 0))
-    inherited = _inherited_places(actual) - (
+    scaled = coarsen(jnp.where(kept, normalise(objectives, kept), 0))
+    inherited = _inherit_places(actual) - (
         0 if grade is None else _PLACES_PER_INDEX * count * grade
     )
     among_kept = jnp.where(kept, inherited, jnp.iinfo(jnp.int32).max)
 
     def nearest(own: jax.Array, own_place: jax.Array) -> jax.Array:
-        return _least(jnp.where(among_kept < own_place, squared_distances(scaled, own), jnp.inf))
+        return _find_least(
+            jnp.where(among_kept < own_place, square_distances(scaled, own), jnp.inf)
+        )
 
-    spacing = jnp.sqrt(for_each(nearest, scaled, among_kept))
+    spacing = jnp.sqrt(map_points(nearest, scaled, among_kept))
     ends = jnp.argmin(jnp.where(kept, credited, jnp.inf), axis=1)
     merit = spacing if grade is None else spacing * _WEIGHT_OF_A_GRADE**grade
     is_an_end = (jnp.arange(count) == ends[:, None]).any(axis=0)
@@ -170,4 +176,4 @@ def by_spacing(
     merit = jnp.where(is_an_end, jnp.inf, merit)
     # One sort key: below `-count` if kept, else negative if feasible, else the violation.
     if_feasible = jnp.where(kept, -(count + 1) * (1 + merit), counts - count - 1)
-    return Ranking(least_first(jnp.where(is_feasible, if_feasible, violation)), kept, spacing)
+    return Ranking(sort_indices(jnp.where(is_feasible, if_feasible, violation)), kept, spacing)

@@ -31,8 +31,8 @@ def needs_a_check(task: Task) -> bool:
     return task.problem.measures_equalities and type(task.keeper) is Keeper
 
 
-def probes(box: Box, point: jax.Array) -> jax.Array:
-    """The columns at which the equalities show their terms.
+def place_probes(box: Box, point: jax.Array) -> jax.Array:
+    """Return the columns at which the equalities show their terms.
 
     The first is the point, with zero for each variable that only the tolerance keeps from zero.
     """
@@ -44,15 +44,16 @@ def probes(box: Box, point: jax.Array) -> jax.Array:
     return jnp.clip(base[:, None] + steps, box.lower[:, None], box.upper[:, None])
 
 
-def with_checked_tolerances(
+def check_tolerances(
     task: Task, record: Record, evaluate: Callable[[jax.Array], Values], error: Any = 0.0
 ) -> Record:
-    """The record, judged again by any narrower tolerance that the terms at its best point call for.
+    """Return the record, judged again by any narrower tolerance that the terms at its
+    best point call for.
 
     `evaluate` gives the values at some columns. Their changes may have this relative `error`.
     """
     assert record.gauge is not None
-    rows = evaluate(probes(task.problem.box, record.point)).equality
+    rows = evaluate(place_probes(task.problem.box, record.point)).equality
     changes = jnp.nanmax(abs(rows[:, 1:] - rows[:, :1]), axis=1)
     terms = abs(rows[:, 0]) + changes / _SMALL_SHARE
     # If the terms all vanish, as those of `x[0] = 0` do, the typical size is the only one there is.

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.kernels import stored
+from jaxpso._core.kernels import materialise
 from jaxpso._core.layout import Array, precision
 from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._engine.task import Task
 from jaxpso._fused.linking import call_apart
 from jaxpso._jax.cache import Cache
-from jaxpso._problem.derivatives import has_reverse_mode, linearisation
+from jaxpso._problem.derivatives import choose_linearisation, has_reverse_mode
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import ValueLayouts, Values
 
@@ -38,20 +38,20 @@ class Evaluator(Protocol):
     work: Any
 
     def evaluate(self, points: jax.Array, count: Any, keys: Any) -> Values:
-        """The values at some columns. The others are as in a `ValuesRequest`, or `None`."""
+        """Return the values at some columns. The others are as in a `ValuesRequest`, or `None`."""
 
     def linearise(self, point: jax.Array, keys: Any) -> tuple[Values, Slopes]:
-        """The values at one point, as columns, and what then gives their derivatives."""
+        """Return the values at one point, as columns, and what then gives their derivatives."""
 
 
-def work_of(functions: Traced) -> float:
-    """The operations to allow for one point."""
+def estimate_point_work(functions: Traced) -> float:
+    """Return the operations to allow for one point."""
     return _OPAQUE_WORK if functions.costs.is_opaque else functions.work
 
 
 def call_functions(functions: Traced, points: Array) -> Values:
     """Evaluate traced functions at some columns, from Python."""
-    cache = Cache(functions.with_memory_limit(), points, fuses=should_fuse_functions(functions))
+    cache = Cache(functions.limit_memory(), points, fuses=should_fuse_functions(functions))
     return cache.call(Traced.at_columns)
 
 
@@ -59,7 +59,7 @@ def has_derivatives(task: Task, functions: Traced) -> bool:
     """Whether JAX can differentiate the functions in a way that the task's search can use."""
     if task.facts.is_generational:
         return False
-    find = has_reverse_mode if task.facts.is_matrix_free else linearisation
+    find = has_reverse_mode if task.facts.is_matrix_free else choose_linearisation
 
     def try_it() -> bool:
         return bool(find(functions.__call__, task.problem.box.size))
@@ -75,7 +75,7 @@ class Inline:
 
     def __init__(self, task: Task, functions: Traced) -> None:
         self._functions, self._is_matrix_free = functions, task.facts.is_matrix_free
-        self.is_exact, self.work = has_derivatives(task, functions), work_of(functions)
+        self.is_exact, self.work = has_derivatives(task, functions), estimate_point_work(functions)
 
     def evaluate(self, points: jax.Array, count: Any, keys: Any) -> Values:
         """As for an `Evaluator`."""
@@ -104,7 +104,7 @@ class Inline:
 
 
 def _store_as_columns(values: Values) -> Values:
-    return jax.tree.map(lambda a: stored(a)[..., None], values)
+    return jax.tree.map(lambda a: materialise(a)[..., None], values)
 
 
 def _evaluate(functions: Traced, points: jax.Array, count: Any, keys: Any) -> Values:
@@ -114,7 +114,7 @@ def _evaluate(functions: Traced, points: jax.Array, count: Any, keys: Any) -> Va
 
 
 def _linearise(functions: Traced, point: jax.Array) -> tuple[Values, Callable[[], Values]]:
-    linearise = linearisation(functions.__call__, len(point), functions.at_once)
+    linearise = choose_linearisation(functions.__call__, len(point), functions.at_once)
     assert linearise is not None
     return linearise(point)
 

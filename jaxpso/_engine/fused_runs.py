@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpso._core.layout import precision
-from jaxpso._engine.evaluator import Inline, Link, Linked, has_derivatives, work_of
+from jaxpso._engine.evaluator import Inline, Link, Linked, estimate_point_work, has_derivatives
 from jaxpso._engine.plan import should_fuse_functions, should_fuse_search
 from jaxpso._engine.run import make_cache
 from jaxpso._engine.task import Task
@@ -16,7 +16,7 @@ from jaxpso._fused.custom_call import call_from_xla
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._fused.program import Callee, Launch
 from jaxpso._fused.python_function import PythonFunction
-from jaxpso._fused.translate import array_type
+from jaxpso._fused.translate import describe_array
 from jaxpso._jax.cache import Cache, as_words
 from jaxpso._problem.traced import Traced
 
@@ -61,7 +61,7 @@ class FusedRuns:
             if not may_call_xla:  # A refusal should come before the wait for the solver to compile.
                 column = jax.ShapeDtypeStruct((task.problem.box.size, 1), precision())
                 _fuse_link(Link("values", (column, None, None)), functions)
-            task, self._work = _anonymise(task), precision().type(work_of(functions))
+            task, self._work = _anonymise(task), precision().type(estimate_point_work(functions))
             self._fused = make_cache(task).fuse(
                 _drive_linked,
                 self._work,
@@ -78,7 +78,7 @@ class FusedRuns:
                 for each in links
             ]
         self.calls_python = any(p.calls_python for p in (self._fused.program, *self._callees))
-        self._shared = [array_type(jax.typeof(leaf)) for leaf in jax.tree.leaves(functions)]
+        self._shared = [describe_array(jax.typeof(leaf)) for leaf in jax.tree.leaves(functions)]
         self.uses_xla = any(isinstance(each, PythonFunction) for each in self._callees)
         of_callees = max((each.scratch_bytes for each in self._callees), default=0)
         self.scratch_bytes = self._fused.program.scratch_bytes + of_callees
@@ -94,7 +94,7 @@ class FusedRuns:
         return Launch(self._fused.program, batch, shapes, self._callees, shared, threads), arrays
 
     def call(self, batch: tuple[int, ...], task: Task, functions: Traced, *arguments: Any) -> Any:
-        """The results for a batch, in NumPy, computed by this thread.
+        """Return the results for a batch, in NumPy, computed by this thread.
 
         Each array has all of the batch's axes, perhaps with a length of one, or else none of them.
         """
@@ -104,7 +104,7 @@ class FusedRuns:
     def trace(
         self, batch: tuple[int, ...], threads: int, task: Task, functions: Traced, *arguments: Any
     ) -> Any:
-        """The same, on several threads, inside a program that XLA compiles."""
+        """Return the same, on several threads, inside a program that XLA compiles."""
         launch, arrays = self._prepare(batch, threads, task, functions, *arguments)
         return self._fused.rebuild(call_from_xla(launch, arrays))
 
@@ -121,8 +121,10 @@ def _is_dear_to_repeat(functions: Traced) -> bool:
 
 
 def _anonymise(task: Task) -> Task:
-    """The task without the names of its problem, so that others of its size share its programs."""
-    return task.replace(problem=task.problem.without_names())
+    """Return the task without the names of its problem, so that others of its size share
+    its programs.
+    """
+    return task.replace(problem=task.problem.drop_names())
 
 
 def _drive_inline(task: Task, functions: Traced, *arguments: Any, drive: Drive) -> Any:
@@ -151,7 +153,7 @@ def _compile_link(link: Link, functions: Traced, varied: Collection[int]) -> Cal
 
 
 def _call_xla(cache: Cache, link: Link, varied: Sequence[int]) -> PythonFunction:
-    """A link's function under XLA. The leaves at the `varied` places are each run's own."""
+    """Return a link's function under XLA. The leaves at the `varied` places are each run's own."""
     leaves = jax.device_put(cache.leaves)
     inputs, structure = jax.tree.flatten(link.inputs)
     lowered = cache.jit(link.function).lower(leaves, *link.inputs)
@@ -162,5 +164,7 @@ def _call_xla(cache: Cache, link: Link, varied: Sequence[int]) -> PythonFunction
         return jax.tree.leaves(compiled(mixed, *jax.tree.unflatten(structure, arrays)))
 
     outputs = jax.tree.leaves(lowered.out_info)
-    shared = {place: array_type(leaves[place]) for place in varied}
-    return PythonFunction(call, [*map(array_type, inputs)], [*map(array_type, outputs)], shared)
+    shared = {place: describe_array(leaves[place]) for place in varied}
+    return PythonFunction(
+        call, [*map(describe_array, inputs)], [*map(describe_array, outputs)], shared
+    )

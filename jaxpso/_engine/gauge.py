@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._problem.tolerances import WIDEST_EQUALITY_TOL
 
 # The typical sizes come from the requests that begin within this many evaluations.
@@ -38,24 +38,24 @@ class Gauge(NamedTuple):
 
     @classmethod
     def unmeasured(cls, count: int) -> "Gauge":
-        """The gauge of a run that has evaluated nothing."""
+        """Return the gauge of a run that has evaluated nothing."""
         widest, unknown = (jnp.full(count, each, float) for each in (WIDEST_EQUALITY_TOL, jnp.nan))
         return cls(widest, unknown, jnp.asarray(False))
 
     @property
     def least_tolerance(self) -> jax.Array:
         """An equality that has held at every point, but for rounding, may go on doing so."""
-        xp = array_module(self)
+        xp = choose_array_module(self)
         return (
             xp.isnan(self.typical).astype(self.typical.dtype) * _ROUNDINGS_LEFT * Accuracy.epsilon
         )
 
     def is_measuring(self, evals: jax.Array) -> jax.Array:
         """Whether the next values, after so many evaluations, count towards the typical sizes."""
-        return (evals < _EVALS_TO_MEASURE) | array_module(self).isnan(self.typical).any()
+        return (evals < _EVALS_TO_MEASURE) | choose_array_module(self).isnan(self.typical).any()
 
     def measure(self, rows: jax.Array, evals: jax.Array, is_strict: bool) -> "Gauge":
-        """The gauge once it has seen the equalities' values at some points, which are columns.
+        """Give the gauge once it has seen the equalities' values at some points, which are columns.
 
         `is_strict` is for a search that can end on an equality.
         """
@@ -81,7 +81,9 @@ class Gauge(NamedTuple):
         return measured._replace(tolerance=jnp.where(changes, tolerance, self.tolerance))
 
     def adopt(self, local: jax.Array | None) -> "Gauge":
-        """Return the gauge for points that come with these `local` tolerances, or with NaN, or none."""
+        """Return the gauge for points that come with these `local` tolerances, or with
+        NaN, or none.
+        """
         if local is None:
             return self._replace(is_local=jnp.asarray(False))
         is_known = jnp.isfinite(local)

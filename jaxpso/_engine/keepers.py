@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import batch_max, select
+from jaxpso._core.batching import max_over_batch, select
 from jaxpso._core.feasibility import Quality, beats
 from jaxpso._core.part import Part, static
 from jaxpso._engine.archive import Archive
@@ -109,7 +109,9 @@ class Keeper(Part):
                 problem, record, gauge.measure(values.equality, record.evals, self.is_strict)
             )
 
-        return jax.lax.cond(batch_max(gauge.is_measuring(record.evals)), measure, lambda: record)
+        return jax.lax.cond(
+            max_over_batch(gauge.is_measuring(record.evals)), measure, lambda: record
+        )
 
 
 class FrontKeeper(Keeper):
@@ -150,7 +152,7 @@ class FrontKeeper(Keeper):
         record = self.enter(problem, record, points, values, count)
         assert record.front is not None
         new = Archive.of(apply_gauge(problem, record.gauge), points, values)
-        return record._replace(front=record.front.merged(new))
+        return record._replace(front=record.front.merge(new))
 
 
 class EstimateKeeper(Keeper):
@@ -191,7 +193,7 @@ def apply_gauge(problem: FlatProblem, gauge: Gauge | None) -> FlatProblem:
     """Give a problem the tolerances of a run's gauge, if the run has one."""
     if gauge is None:
         return problem
-    return problem.with_equality_tol(gauge.tolerance).replace(
+    return problem.set_equality_tol(gauge.tolerance).replace(
         least_equality_tol=gauge.least_tolerance
     )
 
@@ -298,7 +300,9 @@ def _take_column(rows: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def _update_gain(record: Record, last: Gain) -> Gain:
-    """Return the present state if it improves significantly on the `last` gain, and otherwise that."""
+    """Return the present state if it improves significantly on the `last` gain, and
+    otherwise that.
+    """
     now = Gain(record.evals, record.violation, record.values.objective)
     least_gain = Accuracy.real_gain_in_objective * abs(now.objective)
     size = jnp.minimum(abs(record.first_feasible_fun), 1)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.batching import batch_count, batch_max, select
+from jaxpso._core.batching import count_over_batch, max_over_batch, select
 from jaxpso._engine.evaluator import Evaluator, Inline
 from jaxpso._engine.plan import Batching, Plan
 from jaxpso._engine.requests import Computation, JacobianRequest, Loop, Mode, Request, ValuesRequest
 from jaxpso._engine.run import AnyRequest, Run, compute, tell, tell_jacobian
 from jaxpso._engine.task import Task
-from jaxpso._jax.invariants import hoist_invariants
+from jaxpso._jax.control_flow import hoist_invariants
 from jaxpso._problem.traced import Traced
 
 # Roughly the solver's own operations in a generation, and in a local solver's subproblem.
@@ -77,7 +77,7 @@ class _Driver:
         is_wanted = _wants([request], run)
         if self._lock_step and not (isinstance(request, ValuesRequest) and request.is_rare):
             return select(is_wanted, answer(run), run)
-        return jax.lax.cond(batch_max(is_wanted), answer, lambda run: run, run)
+        return jax.lax.cond(max_over_batch(is_wanted), answer, lambda run: run, run)
 
     def _answer(self, request: Request[Any], run: Run) -> Run:
         if isinstance(request, Computation):
@@ -185,7 +185,7 @@ def _repeat_while(
 ) -> _Carry:
     """Repeat while some run of the batch wants it, and there is work left."""
     return jax.lax.while_loop(
-        lambda carry: batch_max(is_wanted(carry.run)) & (carry.work_left > 0), body, carry
+        lambda carry: max_over_batch(is_wanted(carry.run)) & (carry.work_left > 0), body, carry
     )
 
 
@@ -220,7 +220,7 @@ def _advance_in_lock_step(driver: _Driver, carry: _Carry, rounds_per_check: int)
 
     def serve(state: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
         carry, was_local = state
-        waiting = batch_count(jnp.stack([_wants(loop.requests, carry.run) for loop in loops]))
+        waiting = count_over_batch(jnp.stack([_wants(loop.requests, carry.run) for loop in loops]))
         is_of_same_kind = is_local == was_local
         least_share = jnp.where(was_local, _LEAST_SHARE_DESCENDING, _LEAST_SHARE_EXPLORING)
         stays = (waiting * is_of_same_kind).sum() > least_share * waiting.sum()
@@ -232,6 +232,6 @@ def _advance_in_lock_step(driver: _Driver, carry: _Carry, rounds_per_check: int)
         return carry, jnp.asarray(is_local)[index]
 
     def goes_on(state: tuple[_Carry, jax.Array]) -> jax.Array:
-        return batch_max(state[0].run.can_evaluate) & (state[0].work_left > 0)
+        return max_over_batch(state[0].run.can_evaluate) & (state[0].work_left > 0)
 
     return jax.lax.while_loop(goes_on, serve, (carry, jnp.asarray(False)))[0].run

@@ -18,7 +18,7 @@ from jaxpso._core.machine import Device
 from jaxpso._engine.run import Run, find_shapes
 from jaxpso._engine.task import Task
 from jaxpso._fused.nodes import Unsupported
-from jaxpso._jax.cache import chosen_compiler
+from jaxpso._jax.cache import read_compiler_choice
 from jaxpso._problem.traced import Traced
 
 # "Work" is a count of arithmetic operations.
@@ -94,7 +94,10 @@ class Plan:
 
     @classmethod
     def for_batch(cls, task: Task, functions: Traced, runs: int, may_fuse: bool = True) -> "Plan":
-        """Choose the devices and the compiler for `minimize`. Under XLA, `fit_chunk` must follow."""
+        """Choose the devices and the compiler for `minimize`.
+
+        Under XLA, `fit_chunk` must follow.
+        """
         devices = tuple(choose_devices(task, runs, functions.work))
         if may_fuse and can_fuse_on(devices[0].platform):
             return dataclasses.replace(FUSED, devices=devices[:1])
@@ -132,14 +135,15 @@ def _plan_batching(
 ) -> Plan:
     is_generational, generation_size = task.facts.is_generational, task.facts.generation_size
     if platform == "cpu":
-        # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
+        # A batch of factorisations can hang a CPU: see `run_unbatched_on_cpu`.
         factorises = task.users_code is not None and task.users_code.costs.calls_lapack
         return Plan(Batching.TOGETHER if is_generational and not factorises else Batching.IN_TURN)
 
-    work = _most_work(functions)
+    work = _bound_work(functions)
     affordable = max(int(ACCELERATOR_WORK / (chunk * generation_size * work)), 1)
     if is_generational:
-        # The blocks are equal, so that the last overruns the budget least. What overruns is dropped.
+        # The blocks are equal, so that the last overruns the budget least. What overruns is
+        # dropped.
         generations = max(horizon.max_evals // generation_size, 1)
         blocks = math.ceil(generations / min(affordable, _MOST_GENERATIONS_PER_CHECK))
         return Plan(Batching.TOGETHER, math.ceil(generations / blocks))
@@ -150,25 +154,25 @@ def _plan_batching(
 
 def can_fuse_on(platform: str) -> bool:
     """Whether fused code is to be tried on this platform."""
-    return platform == "cpu" and chosen_compiler() != "xla"
+    return platform == "cpu" and read_compiler_choice() != "xla"
 
 
 def should_fuse_functions(functions: Traced) -> bool:
     """Whether fused code would evaluate them faster than XLA, or has been asked for."""
-    if name := chosen_compiler():
+    if name := read_compiler_choice():
         return name == "fused"
     data = sum(np.size(leaf) for leaf in jax.tree.leaves(functions)) * precision().itemsize
     return data <= _MOST_BYTES_OF_DATA_TO_FUSE and functions.costs.footprint <= _MOST_BYTES_TO_FUSE
 
 
 def choose_devices(task: Task, runs: int, work: float) -> list[Any]:
-    """The devices for a job of traced functions that take this `work` for one point."""
+    """Return the devices for a job of traced functions that take this `work` for one point."""
     if task.facts.is_generational:
-        generation = runs * task.facts.generation_size * (work + _own_work(task))
+        generation = runs * task.facts.generation_size * (work + _estimate_own_work(task))
         stays_on_host = generation < _LITTLE_WORK_FOR_A_GENERATION
     else:
         stays_on_host = runs < _FEW_RUNS and work < _LITTLE_WORK
-    return machine.host() if stays_on_host else machine.devices()
+    return machine.list_host_devices() if stays_on_host else machine.list_devices()
 
 
 def should_fuse_search(task: Task, run: Run | None = None) -> bool:
@@ -176,7 +180,7 @@ def should_fuse_search(task: Task, run: Run | None = None) -> bool:
 
     It is quicker to tell from a `run` of the task.
     """
-    if name := chosen_compiler():
+    if name := read_compiler_choice():
         return name == "fused"
     leaves = jax.tree.leaves((run or find_shapes(task)).search)
     if any(leaf.ndim > 1 and min(leaf.shape[-2:]) > _LARGEST_MATRIX for leaf in leaves):
@@ -186,39 +190,46 @@ def should_fuse_search(task: Task, run: Run | None = None) -> bool:
 
 def may_call_xla(task: Task, functions: Traced, runs: int) -> bool:
     """Whether a search should stay fused if XLA must evaluate its functions."""
-    are_dear = _most_work(functions) > _WORK_OF_A_CALL
+    are_dear = _bound_work(functions) > _WORK_OF_A_CALL
     is_short = runs * task.limits.max_evals <= _MOST_EVALS_BY_WAY_OF_PYTHON
-    return are_dear or is_short or chosen_compiler() == "fused"
+    return are_dear or is_short or read_compiler_choice() == "fused"
 
 
 def count_threads(task: Task, functions: Traced, horizon: Horizon, runs: int) -> int:
-    """How many threads it pays to start, for a batch of whole runs in fused code."""
-    each = _most_work(functions) + _own_work(task)
-    return int(min(machine.cores(), 1 + runs * horizon.max_evals * each / _WORK_TO_START_A_THREAD))
+    """Return how many threads it pays to start, for a batch of whole runs in fused code."""
+    each = _bound_work(functions) + _estimate_own_work(task)
+    return int(
+        min(machine.count_cores(), 1 + runs * horizon.max_evals * each / _WORK_TO_START_A_THREAD)
+    )
 
 
 def count_runs_in_cache(task: Task) -> int:
-    """How many runs fit the cache of a CPU's core, with all that a generation holds."""
+    """Return how many runs fit the cache of a CPU's core, with all that a generation holds."""
     return max(_CACHE_BYTES // estimate_run_bytes(task), 1)
 
 
 def estimate_run_bytes(task: Task) -> int:
-    """Roughly the bytes that a request works on: the state, and the values, a few times over."""
+    """Return roughly the bytes that a request works on: the state, and the values, a few
+    times over.
+    """
     state = sum(leaf.size for leaf in jax.tree.leaves(find_shapes(task).search))
     values = task.facts.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
     return _COPIES * (state + values) * precision().itemsize
 
 
-def _most_work(functions: Traced) -> float:
-    """The work for one point. A callback, or a loop of unknown length, may take any time at all."""
+def _bound_work(functions: Traced) -> float:
+    """Return the work for one point.
+
+    A callback, or a loop of unknown length, may take any time at all.
+    """
     return math.inf if functions.costs.is_opaque else functions.work
 
 
-def _own_work(task: Task) -> float:
+def _estimate_own_work(task: Task) -> float:
     return _WORK_PER_ROW * (task.problem.box.size + sum(task.problem.counts))
 
 
 def refuse_if_asked_for(reason: Unsupported) -> None:
     """Before XLA takes a job over, raise an error if the user has asked for fused code."""
-    if chosen_compiler() == "fused":
+    if read_compiler_choice() == "fused":
         raise NotImplementedError(f"JAXPSO_COMPILER=fused, but that has no rule for {reason}")

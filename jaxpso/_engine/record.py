@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpso._core.feasibility import Quality, restore_infinity
-from jaxpso._core.layout import Array, array_module, label
+from jaxpso._core.layout import Array, choose_array_module, format_path
 from jaxpso._engine.archive import Archive
 from jaxpso._engine.gauge import Gauge
 from jaxpso._engine.requests import Best
@@ -93,7 +93,7 @@ class Record(NamedTuple):
 
     def match_best(self, points: Array, objective: Array) -> jax.Array:
         """Return which of some evaluations, whose points are columns, it holds as its best."""
-        xp, best = array_module((self, points, objective)), self.values.objective
+        xp, best = choose_array_module((self, points, objective)), self.values.objective
         has_its_value = (objective == best) | (xp.isnan(objective) & xp.isnan(best))
         return has_its_value & (points == self.point[:, None]).all(axis=0)
 
@@ -151,6 +151,6 @@ def _take_sample(record: Record, view: View) -> History:
     if record.front:
         fun = jnp.where(record.front.kept, record.front.values.objective, jnp.nan).T
     leaves = jax.tree.leaves_with_path(view.handler)
-    handler = {label(path) or "state": leaf for path, leaf in leaves}
+    handler = {format_path(path) or "state": leaf for path, leaf in leaves}
     violation = restore_infinity(record.violation)
     return History(record.evals, fun, violation, handler, view.report or {})

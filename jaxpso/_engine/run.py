@@ -80,7 +80,7 @@ def begin(task: Task, key: jax.Array) -> Run:
 
 def find_shapes(task: Task) -> Run:
     """Return the shapes and types of a run's state."""
-    task = task.replace(problem=task.problem.without_names())
+    task = task.replace(problem=task.problem.drop_names())
 
     def trace_shapes() -> Run:
         found = jax.eval_shape(begin, task, jax.eval_shape(jax.random.key, 0))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks
-from jaxpso._core.layout import Layout, label
+from jaxpso._core.layout import Layout, format_path
 from jaxpso._core.part import Part
 from jaxpso._engine.archive import Archive
 from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
@@ -84,7 +84,7 @@ def check_report(function: str, report: Any) -> dict[str, jax.Array]:
     """Check the figures that a user's `function` has reported, and give them flat names."""
     if not isinstance(report, dict):
         raise TypeError(f"{function} must return a dict of arrays, got {type(report).__name__}")
-    figures = {label(path): leaf for path, leaf in jax.tree.leaves_with_path(report)}
+    figures = {format_path(path): leaf for path, leaf in jax.tree.leaves_with_path(report)}
     for name, leaf in figures.items():
         if isinstance(leaf, str) or checks.is_key(leaf) or jnp.iscomplexobj(leaf):
             raise TypeError(f"{function} must return real numbers, but {name!r} is {leaf!r}")

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._core.batching import select
-from jaxpso._engine.batch import bytes_of, take
+from jaxpso._engine.batch import count_bytes, take
 from jaxpso._engine.evaluator import Evaluator, Inline
 from jaxpso._engine.fused_runs import FusedRuns
 from jaxpso._engine.loop import advance_run
@@ -48,15 +48,20 @@ def advance_or_begin(
     saved: Run,
     boxes: Boxes | None,
 ) -> Run:
-    """One run after as much work as `work` generations. It begins if it has evaluated nothing."""
+    """Return one run after as much work as `work` generations.
+
+    It begins if it has evaluated nothing.
+    """
     task = task.of_instance(boxes)
     is_new = saved.record.evals == 0
     run = jax.lax.cond(is_new, lambda: begin(task, jax.random.fold_in(key, seed)), lambda: saved)
     return advance_run(task, evaluator, Plan(Batching.IN_TURN), run, work)
 
 
-def segment(task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, plan: Plan) -> Any:
-    """A chunk's states after as much work as `work` generations. New runs are started."""
+def advance_chunk(
+    task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, plan: Plan
+) -> Any:
+    """Return a chunk's states after as much work as `work` generations. New runs are started."""
     size = len(chunk.seeds)
     groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
 
@@ -95,7 +100,8 @@ def segment(task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, pl
 
 
 class XlaSegment:
-    """`segment`, compiled for chunks like an `example`, which are spread over a plan's devices.
+    """`advance_chunk`, compiled for chunks like an `example`, which are spread over a
+    plan's devices.
 
     Attributes:
         memory: the bytes that it takes on one device.
@@ -120,7 +126,7 @@ class XlaSegment:
         )
         self._constants = jax.device_put(cache.leaves, everywhere)
         jit = jax.jit if len(devices) == 1 else self._jit_on_every_device
-        program = cache.jit(segment, jit, plan=plan)
+        program = cache.jit(advance_chunk, jit, plan=plan)
         self._compiled = program.lower(self._constants, np.float32(1), example).compile()
         if cache.programs.memory is None:
             usage = self._compiled.memory_analysis()
@@ -131,11 +137,11 @@ class XlaSegment:
         self.memory = (cache.programs.memory or 0) + data / len(devices)
 
     def __call__(self, work: float, chunk: Chunk) -> Run:
-        """The chunk's states after so much `work`."""
+        """Return the chunk's states after so much `work`."""
         return self._compiled(self._constants, np.float32(work), chunk)
 
-    def placed(self, data: dict[int, Any]) -> dict[int, Any]:
-        """A chunk's data on its devices, where it can stay from one segment to the next."""
+    def place_data(self, data: dict[int, Any]) -> dict[int, Any]:
+        """Return a chunk's data on its devices, where it can stay from one segment to the next."""
         return jax.device_put(data, self._by_run)
 
     def _jit_on_every_device(self, function: Any) -> Any:
@@ -171,11 +177,11 @@ class FusedSegment:
             advance_or_begin, task, own, arguments, calls_xla, example.data.keys()
         )
         self.uses_xla = self._runs.uses_xla
-        state = COPIES_OF_THE_STATE * bytes_of(example.runs)
-        self.memory = self._runs.scratch_bytes + state + bytes_of(example.data)
+        state = COPIES_OF_THE_STATE * count_bytes(example.runs)
+        self.memory = self._runs.scratch_bytes + state + count_bytes(example.data)
 
     def __call__(self, work: float, chunk: Chunk) -> Run:
-        """The chunk's states after so much `work`."""
+        """Return the chunk's states after so much `work`."""
         size = len(chunk.seeds)
         groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
         batch = groups, size // groups
@@ -187,6 +193,6 @@ class FusedSegment:
         runs = self._runs.call(batch, self._task, functions, self._key, np.float32(work), *own)
         return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), runs)
 
-    def placed(self, data: dict[int, Any]) -> dict[int, Any]:
-        """A chunk's data, which fused code reads where it is."""
+    def place_data(self, data: dict[int, Any]) -> dict[int, Any]:
+        """Return a chunk's data, which fused code reads where it is."""
         return data

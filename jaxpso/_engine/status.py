@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpso._core import checks
-from jaxpso._core.batching import first_of
-from jaxpso._core.layout import array_module
+from jaxpso._core.batching import choose_first
+from jaxpso._core.layout import choose_array_module
 from jaxpso._core.part import Part, static
 from jaxpso._engine.record import Record
 from jaxpso._problem.box import Box
@@ -77,11 +77,11 @@ class Limits(Part):
         )
         reasons.append((~wants_more, Status.CONVERGED))
         cases = [(holds, jnp.int32(reason)) for holds, reason in reasons]
-        return first_of(*cases, otherwise=jnp.int32(Status.RUNNING))
+        return choose_first(*cases, otherwise=jnp.int32(Status.RUNNING))
 
     def may_stop_early(self) -> bool:
         """Whether anything but the budget can end a search that always wants more."""
-        has_target = checks.traced(self.target) or self.target > -math.inf
+        has_target = checks.is_traced(self.target) or self.target > -math.inf
         return bool(has_target or self.patience is not None)
 
     def describe(self) -> dict[str, float | None]:
@@ -91,16 +91,16 @@ class Limits(Part):
 
 
 def has_run_away(box: Box, points: Any, objective: Any) -> Any:
-    """Which points, along a last axis, have a variable with no bound that has run away."""
-    xp = array_module((box, points))
+    """Return which points, along a last axis, have a variable with no bound that has run away."""
+    xp = choose_array_module((box, points))
     reach = xp.minimum(xp.maximum(-box.lower, box.upper), _FARTHEST)
     overflows = objective < -(float(np.finfo(points.dtype).max) ** _POWER_OF_OVERFLOW)
     return (box.open & ((abs(points) >= reach / 2) | overflows[..., None])).any(axis=-1)
 
 
 def explain_status(status: Any, evals: Any, violation: Any, is_unbounded: Any) -> Any:
-    """Return the status for a result: `FAILED` or `UNBOUNDED` in place of the limit that was met."""
-    xp = array_module((status, violation, is_unbounded))
+    """Give the status for a result: `FAILED` or `UNBOUNDED` in place of the limit that was met."""
+    xp = choose_array_module((status, violation, is_unbounded))
     has_ended = (status != Status.RUNNING.value) & (status != Status.INTERRUPTED.value)
     is_unbounded &= has_ended & (violation == 0) & (status != Status.TARGET.value)
     has_failed = has_ended & (evals > 0) & (violation == np.inf)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxpso._core import checks, draws, machine
 from jaxpso._core.draws import Draws
-from jaxpso._core.layout import Array, array_module, precision
+from jaxpso._core.layout import Array, choose_array_module, precision
 from jaxpso._engine.plan import should_fuse_search
 from jaxpso._engine.record import Record, fill_with_nan, update_history
 from jaxpso._engine.requests import Computation, Request, ValuesRequest
@@ -37,8 +37,10 @@ _name = functools.cache(str)
 
 
 def _pack(tree: Any) -> _Packed:
-    """Join a tree's arrays into one for each dtype, since a program's cost grows with their number."""
-    xp = array_module(tree)
+    """Join a tree's arrays into one for each dtype, since a program's cost grows with
+    their number.
+    """
+    xp = choose_array_module(tree)
     by_type: dict[str, list[Any]] = {}
     for leaf in jax.tree.leaves(tree):
         by_type.setdefault(_name(leaf.dtype), []).append(xp.asarray(leaf).ravel())
@@ -135,11 +137,13 @@ class SearchStepper(Stepper):
 
     def __init__(self, task: Task, key: jax.Array, run: Run | None = None) -> None:
         self.task, self._key, self._room = task, key, task.largest_request
-        self.cache = make_cache(task, device=machine.host()[0], fuses=should_fuse_search(task, run))
+        self.cache = make_cache(
+            task, device=machine.list_host_devices()[0], fuses=should_fuse_search(task, run)
+        )
         self._compiled_advance: Callable[..., _Waiting] | None = None
         self._shapes = functools.cache(lambda: find_shapes(task))
         self._in_numpy = _list_computations(task, in_numpy=True)
-        self.evals = 0 if run is None or checks.traced(run) else int(run.record.evals)
+        self.evals = 0 if run is None or checks.is_traced(run) else int(run.record.evals)
         if run is None:
             self._hold(self.cache.call(_start, key))
         elif task.facts.is_generational or not task.hears_of_failures:
@@ -163,7 +167,7 @@ class SearchStepper(Stepper):
 
     @property
     def run(self) -> Run:
-        arrays = self._run if checks.traced(self._run) else jax.device_get(self._run)
+        arrays = self._run if checks.is_traced(self._run) else jax.device_get(self._run)
         return _unpack(self._shapes(), arrays)
 
     def tell(self, values: Values, evaluated: Evaluated) -> None:
@@ -171,7 +175,7 @@ class SearchStepper(Stepper):
         pieces = [values.objective.reshape(-1, count), *values[1:], evaluated.points]
         if evaluated.is_moved is not None:
             pieces += [evaluated.is_moved[None], evaluated.edges]
-        xp = array_module(pieces)
+        xp = choose_array_module(pieces)
         rows = xp.concatenate(pieces, dtype=precision())
         if count < self._room:
             rows = xp.concatenate(
@@ -201,7 +205,7 @@ class SearchStepper(Stepper):
         return self._advance(_pack(run), no_values, False)
 
     def _advance(self, run: _Packed, rows: Array, has_values: bool) -> _Waiting:
-        if self._compiled_advance is None or checks.traced((run, rows)):
+        if self._compiled_advance is None or checks.is_traced((run, rows)):
             self._compiled_advance = self.cache.bind(_advance, run, rows, has_values)
         return self._compiled_advance(run, rows, has_values)
 
@@ -211,7 +215,7 @@ class SearchStepper(Stepper):
         request: Array = waiting.request
         # Under a transformation, the count is not known, and every column is handed out.
         count, self.running = self._room, True
-        if not checks.traced(request):
+        if not checks.is_traced(request):
             request = np.asarray(request)
             count, self.running = int(request[-2]), not request[-1]
         self.points = request[:-2].reshape(self.task.problem.box.size, -1)[:, :count]

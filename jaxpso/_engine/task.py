@@ -67,12 +67,12 @@ class Task(Part):
             return self
         x0 = self.problem.x0 if own.x0 is None else own.x0
         return self.replace(
-            problem=self.problem.replace(box=own.in_place_of(self.problem.box), x0=x0)
+            problem=self.problem.replace(box=own.insert_into(self.problem.box), x0=x0)
         )
 
     def pose_problem(self, record: Record | None = None) -> FlatProblem:
         """Return the problem as the search sees it, with the tolerances that a run has measured."""
-        return apply_gauge(self.problem, record.gauge if record else None).with_edges()
+        return apply_gauge(self.problem, record.gauge if record else None).add_edges()
 
     def loops(self, mode: Mode) -> list[Loop[Any]]:
         """List the search's requests for a driver in this mode."""
@@ -100,7 +100,10 @@ class Task(Part):
 
     @property
     def hears_of_failures(self) -> bool:
-        """Whether the search is told of failed points. Otherwise others are drawn in their place."""
+        """Whether the search is told of failed points.
+
+        Otherwise others are drawn in their place.
+        """
         return self.problem.knows_constraints or self.facts.handles_early_failures
 
     def trace_users_code(self) -> "Task":
@@ -108,7 +111,7 @@ class Task(Part):
         rehearse = functools.partial(_rehearse, tells=self.hears_of_failures)
         trace = Trace(rehearse, self.pose_problem(), self.search)
         return self.replace(
-            users_code=UsersCode(trace.fingerprint(), Costs.of(trace.jaxpr), trace.digest())
+            users_code=UsersCode(trace.make_fingerprint(), Costs.of(trace.jaxpr), trace.digest())
         )
 
 

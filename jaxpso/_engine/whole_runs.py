@@ -27,22 +27,22 @@ from jaxpso._engine.task import Task
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._jax import compat, deferred
 from jaxpso._jax.deferred import Axis
-from jaxpso._jax.in_turn import one_by_one
+from jaxpso._jax.in_turn import run_one_by_one
 from jaxpso._problem.traced import Traced
 
 _Arguments = tuple[Task, Traced, Any]
 
 
-def final_record(task: Task, functions: Traced, key: Any, horizon: Horizon) -> Record:
-    """The record of the run with this key, once it has stopped. It has no derivatives."""
+def run_to_the_end(task: Task, functions: Traced, key: Any, horizon: Horizon) -> Record:
+    """Return the record of the run with this key, once it has stopped. It has no derivatives."""
     arguments = *jax.lax.stop_gradient((task, functions)), key
     if functions.costs.has_effects or not deferred.is_possible(arguments):
-        platform = machine.devices()[0].platform
+        platform = machine.list_devices()[0].platform
         plan = Plan.for_xla(task, functions, platform, 1, horizon)
         search = functools.partial(_run_under_xla, plan, arguments)
-        return one_by_one(search) if plan.batching == Batching.IN_TURN else search()
+        return run_one_by_one(search) if plan.batching == Batching.IN_TURN else search()
     run_all, work = functools.partial(_run_all, horizon), horizon.max_evals * functions.work
-    return deferred.deferred(run_all, find_shapes(task).record, arguments, work)
+    return deferred.defer(run_all, find_shapes(task).record, arguments, work)
 
 
 def _run_under_xla(plan: Plan, arguments: _Arguments) -> Record:
@@ -58,7 +58,7 @@ def _run_fused(task: Task, evaluator: Evaluator, key: Any) -> Record:
 def _run_all(
     horizon: Horizon, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
 ) -> Record:
-    """The records of a batch, as a `deferred` function gives them."""
+    """Return the records of a batch, as a `defer` function gives them."""
     leaves, structure = jax.tree.flatten(arguments)
     is_mapped = [[axis.is_mapped[place] for axis in axes] for place in range(len(leaves))]
     first = (
@@ -69,14 +69,14 @@ def _run_all(
     batch = tuple(axis.size for axis in axes)
     if can_fuse_on(platform) and not is_portable:
         try:
-            runs = FusedRuns(_run_fused, task, functions.with_memory_limit(), (key,))
+            runs = FusedRuns(_run_fused, task, functions.limit_memory(), (key,))
             if runs.calls_python:
                 raise Unsupported("a callback, inside a program of XLA's")
         except Unsupported as reason:
             refuse_if_asked_for(reason)
         else:
             threads = count_threads(task, functions, horizon, math.prod(batch))
-            spread = jax.tree.unflatten(structure, map(_with_every_axis, leaves, is_mapped))
+            spread = jax.tree.unflatten(structure, map(_add_missing_axes, leaves, is_mapped))
             return runs.trace(batch, threads, *spread)
 
     plan = Plan.for_xla(task, functions, platform, math.prod(batch), horizon)
@@ -88,13 +88,15 @@ def _run_all(
     for axis in reversed(axes):
         in_axes = [0 if flag else None for flag in axis.is_mapped]
         if plan.batching == Batching.IN_TURN:
-            batched = functools.partial(deferred.in_turn, batched, axes=in_axes)
+            batched = functools.partial(deferred.map_in_turn, batched, axes=in_axes)
         else:
             batched = jax.vmap(batched, (in_axes,))
     return batched(leaves)
 
 
-def _with_every_axis(leaf: Any, is_mapped: list[bool]) -> Any:
-    """A leaf with an axis of length one for each of the batch's that it lacks, if it has any."""
+def _add_missing_axes(leaf: Any, is_mapped: list[bool]) -> Any:
+    """Return a leaf with an axis of length one for each of the batch's that it lacks, if
+    it has any.
+    """
     lacking = [axis for axis, flag in enumerate(is_mapped) if not flag]
     return jnp.expand_dims(leaf, lacking) if any(is_mapped) else leaf

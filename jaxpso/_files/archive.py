@@ -16,15 +16,15 @@ import jaxlib
 import numpy as np
 
 from jaxpso._core import files
-from jaxpso._core.layout import label
+from jaxpso._core.layout import format_path
 from jaxpso._core.version import __version__
 
 FORMAT = 4
 _HEADER = "header"
 
 
-def versions() -> dict[str, str]:
-    """The versions on which a run's bits depend."""
+def list_versions() -> dict[str, str]:
+    """Return the versions on which a run's bits depend."""
     return {
         "jaxpso": __version__,
         "jax": jax.__version__,
@@ -33,8 +33,8 @@ def versions() -> dict[str, str]:
     }
 
 
-def _children(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
-    """One level of a pytree."""
+def _list_children(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    """Return one level of a pytree."""
     return jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
 
 
@@ -43,7 +43,7 @@ def _is_array(node: Any) -> bool:
 
 
 def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """A node's structure as JSON. Its arrays go into `arrays`, named after their paths."""
+    """Return a node's structure as JSON. Its arrays go into `arrays`, named after their paths."""
     if node is None:
         return None
     if _is_array(node):
@@ -53,7 +53,7 @@ def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         array = np.asarray(node)
         texts: dict[str, list[str]] = {}
         if array.dtype == object:
-            array, texts = _numbered_texts(name, array)
+            array, texts = _number_texts(name, array)
         arrays[name] = array
         return {"array": name, "shape": array.shape, "dtype": array.dtype.name} | texts
 
@@ -65,12 +65,15 @@ def _encode(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"dict": [[key, child(key, value)] for key, value in node.items()]}
     if type(node) in (list, tuple):
         return {type(node).__name__: [child(index, value) for index, value in enumerate(node)]}
-    children = [[label(path), child(label(path), value)] for path, value in _children(node)[0]]
+    children = [
+        [format_path(path), child(format_path(path), value)]
+        for path, value in _list_children(node)[0]
+    ]
     return {"other": children, "type": type(node).__qualname__}
 
 
-def _numbered_texts(name: str, array: np.ndarray) -> tuple[np.ndarray, dict[str, list[str]]]:
-    """An array of texts as their numbers, and the list of the different texts."""
+def _number_texts(name: str, array: np.ndarray) -> tuple[np.ndarray, dict[str, list[str]]]:
+    """Return an array of texts as their numbers, and the list of the different texts."""
     if not all(isinstance(each, str) for each in array.flat):
         raise TypeError(f"{name} holds Python objects, which a saved file could not give back")
     numbers: dict[str, int] = {}
@@ -84,9 +87,9 @@ def _is_plain_key(key: Any) -> bool:
     return plain or (type(key) is tuple and all(map(_is_plain_key, key)))
 
 
-def _key(stored: Any) -> Any:
-    """A key as it was before JSON turned its tuples into lists."""
-    return tuple(map(_key, stored)) if isinstance(stored, list) else stored
+def _restore_key(stored: Any) -> Any:
+    """Return a key as it was before JSON turned its tuples into lists."""
+    return tuple(map(_restore_key, stored)) if isinstance(stored, list) else stored
 
 
 class _Refusal(Exception):
@@ -94,7 +97,10 @@ class _Refusal(Exception):
 
 
 def _decode(spec: Any, arrays: Any, like: Any) -> Any:
-    """The inverse of `_encode`. A custom pytree node is rebuilt from an example in `like`."""
+    """Return the inverse of `_encode`.
+
+    A custom pytree node is rebuilt from an example in `like`.
+    """
     match spec:
         case None:
             return None
@@ -105,7 +111,7 @@ def _decode(spec: Any, arrays: Any, like: Any) -> Any:
                 raise ValueError(f"{name} is not the array that was saved")
             return np.array(spec["texts"], object)[array, ...] if "texts" in spec else array
         case {"dict": items}:
-            return {_key(key): _decode(value, arrays, like) for key, value in items}
+            return {_restore_key(key): _decode(value, arrays, like) for key, value in items}
         case {"list": items}:
             return [_decode(item, arrays, like) for item in items]
         case {"tuple": items}:
@@ -116,8 +122,11 @@ def _decode(spec: Any, arrays: Any, like: Any) -> Any:
         example = candidates.pop()
         if example is None or _is_array(example):
             continue
-        children, structure = _children(example)
-        if type(example).__qualname__ == kind and [label(path) for path, _ in children] == names:
+        children, structure = _list_children(example)
+        if (
+            type(example).__qualname__ == kind
+            and [format_path(path) for path, _ in children] == names
+        ):
             return structure.unflatten(_decode(value, arrays, like) for _, value in spec["other"])
         candidates += [child for _, child in children]
     raise _Refusal(f"like: the file holds a {kind} of {names}; pass an example of one as like=")
@@ -129,18 +138,18 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any, settings: dict[str
     header = {
         "format": FORMAT,
         "kind": kind,
-        "written_by": versions(),
+        "written_by": list_versions(),
         "settings": settings,
         "structure": _encode(tree, "", arrays),
     }
     arrays[_HEADER] = np.array(json.dumps(header))
-    with files.replacing(files.as_path("path", path)) as file:
+    with files.replace_atomically(files.as_path("path", path)) as file:
         np.savez(file, **arrays)
 
 
 def read(path: Any, kind: str, name: str, like: Any = None) -> tuple[Any, dict[str, Any], int]:
-    """The pytree, the settings and the format of a file. Errors call the file by `name`."""
-    with files.as_path("path", path).open("rb") as file, refusing_damage(name, kind):
+    """Return the pytree, the settings and the format of a file. Errors call the file by `name`."""
+    with files.as_path("path", path).open("rb") as file, refuse_damage(name, kind):
         arrays: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
         if member := arrays.zip.testzip():
             raise zipfile.BadZipFile(f"bad checksum for {member}")
@@ -152,15 +161,15 @@ def read(path: Any, kind: str, name: str, like: Any = None) -> tuple[Any, dict[s
         return _decode(header["structure"], arrays, like), header["settings"] | {}, version
 
 
-def settings_in(path: Path, kind: str) -> dict[str, Any]:
-    """A file's settings, without reading its arrays."""
-    with path.open("rb") as file, refusing_damage(f"{kind} {str(path)!r}", kind):
+def read_settings(path: Path, kind: str) -> dict[str, Any]:
+    """Return a file's settings, without reading its arrays."""
+    with path.open("rb") as file, refuse_damage(f"{kind} {str(path)!r}", kind):
         arrays: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
         return json.loads(arrays[_HEADER].item())["settings"] | {}
 
 
 @contextlib.contextmanager
-def refusing_damage(name: str, kind: str) -> Iterator[None]:
+def refuse_damage(name: str, kind: str) -> Iterator[None]:
     """Turn any error in reading a file's contents into a ValueError of one sentence."""
     try:
         yield
@@ -179,7 +188,7 @@ def name_leaves(tree: Any) -> list[str]:
     """Name each leaf. A user's keys may make two paths look alike, such as `1` and `"1"`."""
     names: list[str] = []
     for path, _ in jax.tree.leaves_with_path(tree):
-        name = label(path)
+        name = format_path(path)
         names.append(f"{name} {len(names)}" if name in names else name)
     return names
 

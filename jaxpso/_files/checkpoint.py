@@ -17,7 +17,7 @@ from jaxpso._engine.batch import Extent, Snapshot
 from jaxpso._engine.requests import Mode
 from jaxpso._engine.task import Task
 from jaxpso._files import archive, larger_budget, migrations
-from jaxpso._files.identity import differences, digest, identify_task
+from jaxpso._files.identity import digest, find_differences, identify_task
 from jaxpso._files.saved_runs import decode_runs, encode_runs
 from jaxpso._files.witness import Witness
 from jaxpso._jax import cluster
@@ -74,19 +74,19 @@ class Checkpoint:
         self._stored, self._earlier, self._version = archive.read(
             self._path, "checkpoint", self._name
         )
-        with archive.refusing_damage(self._name, "checkpoint"):
+        with archive.refuse_damage(self._name, "checkpoint"):
             migrations.upgrade_checkpoint(
                 self._stored, self._earlier, self._version, self._settings
             )
-            changes = self._changes()
+            changes = self._list_changes()
         if self._earlier.get("points") and not self._settings["points"]:
             raise SeveralObjectives(f"{self._name} is of a front: use jaxpso.pareto.minimize")
         self._refuse(changes)
-        with archive.refusing_damage(self._name, "checkpoint"):
+        with archive.refuse_damage(self._name, "checkpoint"):
             return True, EarlierCalls.in_file(self._stored) if self._settings["black_box"] else None
 
-    def _changes(self) -> list[str]:
-        """The settings that differ from the file's, and so make this another study."""
+    def _list_changes(self) -> list[str]:
+        """Return the settings that differ from the file's, and so make this another study."""
         saved, now, ignored = dict(self._earlier), self._settings, set(_NOT_COMPARED)
         if saved["versions"] != now["versions"] or self._version < 3:
             ignored.add("parts")  # Another release traces the same code to other operations.
@@ -97,7 +97,9 @@ class Checkpoint:
                 ignored.add("patience")
         # Only the default solver has the setting `solver`, and a swarm's file lacks it.
         saved = {"solver": None} | saved
-        return list(differences({each: saved[each] for each in now if each not in ignored}, now))
+        return list(
+            find_differences({each: saved[each] for each in now if each not in ignored}, now)
+        )
 
     def open_journal(self, keeps_all: bool, keeps_aux: bool) -> Journal:
         """Open the journal that lies beside it."""
@@ -131,18 +133,18 @@ class Checkpoint:
     def _read(self, task_for: Callable[[int, int | None], Task]) -> Snapshot:
         stored, settings, task = self._stored, self._earlier, self._task
         del self._stored
-        with archive.refusing_damage(self._name, "checkpoint"):
+        with archive.refuse_damage(self._name, "checkpoint"):
             self._circumstances = {each: settings[each] for each in _CIRCUMSTANCES}
             effort = settings["max_evals"], settings.get("workers")
         has_same_effort = effort == (self._settings["max_evals"], self._settings.get("workers"))
         earlier = task if has_same_effort else task_for(*effort)
         if earlier.users_code and settings.get("parts") == earlier.users_code.outline:
             settings["parts"] = self._settings["parts"]  # A budget may be a constant in that code.
-        with archive.refusing_damage(self._name, "checkpoint"):
-            changes = self._changes()
+        with archive.refuse_damage(self._name, "checkpoint"):
+            changes = self._list_changes()
         self._refuse(changes)
 
-        with archive.refusing_damage(self._name, "checkpoint"):
+        with archive.refuse_damage(self._name, "checkpoint"):
             snapshot, self._has_lost_parts = decode_runs(
                 stored, self._version, earlier, self._key, self._extent
             )
@@ -165,8 +167,8 @@ class Checkpoint:
                 f"{self._name} is of another study; these differ: {'; '.join(changes)}"
             )
 
-    def how_it_was_run(self) -> dict[str, Any]:
-        """The file's device and compiler, which a result keeps if nothing is left to do."""
+    def recall_circumstances(self) -> dict[str, Any]:
+        """Return the file's device and compiler, which a result keeps if nothing is left to do."""
         return {name: self._circumstances[name] for name in ("device", "devices", "compiler")}
 
     def start(self, snapshot: Snapshot, chunk_size: int, of_the_runner: dict[str, Any]) -> None:
@@ -175,7 +177,7 @@ class Checkpoint:
         # Fused code takes each run by itself, whatever shares its chunk.
         self._settings["chunk_size"] = 1 if self._settings["compiler"] == "fused" else chunk_size
         saved, self._circumstances = self._circumstances, {}
-        changes = list(differences(saved, self._settings))
+        changes = list(find_differences(saved, self._settings))
         if saved and self._has_lost_parts:
             changes.append("the search has changed, and some of its parts start anew")
         if changes:

@@ -28,16 +28,16 @@ _PICKLE_PROTOCOL = 4
 _DEEPEST = 40
 
 
-def deep_digest(value: Any) -> str:
-    """The digest. Functions and classes count by their names alone."""
+def digest_deeply(value: Any) -> str:
+    """Return the digest. Functions and classes count by their names alone."""
     whole = hashlib.sha256()
-    for piece in _pieces(value, {}, 0):
+    for piece in _describe_value(value, {}, 0):
         whole.update(piece.encode(errors="replace") if isinstance(piece, str) else piece)
     return whole.hexdigest()[:16]
 
 
-def _pieces(value: Any, seen: dict[int, Any], depth: int) -> Iterator[Any]:
-    """The texts and the bytes that describe a value. Those in `seen` are not repeated."""
+def _describe_value(value: Any, seen: dict[int, Any], depth: int) -> Iterator[Any]:
+    """Return the texts and the bytes that describe a value. Those in `seen` are not repeated."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
     if isinstance(value, _PLAIN):
@@ -45,19 +45,19 @@ def _pieces(value: Any, seen: dict[int, Any], depth: int) -> Iterator[Any]:
     elif isinstance(value, _CODE):
         yield getattr(value, "__name__", "")
     elif isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
-        yield from _pieces_of_an_array(value)
+        yield from _describe_array(value)
     elif isinstance(value, set | frozenset):
-        yield "".join(sorted(map(deep_digest, value)))
+        yield "".join(sorted(map(digest_deeply, value)))
     elif id(value) not in seen and depth < _DEEPEST and not isinstance(value, _TOOLS):
         if not isinstance(value, tuple):  # Whether equal tuples are one object is an accident.
             seen[id(value)] = value
         yield f"{type(value).__name__}("
-        for part in _parts(value):
-            yield from _pieces(part, seen, depth + 1)
+        for part in _list_parts(value):
+            yield from _describe_value(part, seen, depth + 1)
         yield ")"
 
 
-def _pieces_of_an_array(value: Any) -> Iterator[Any]:
+def _describe_array(value: Any) -> Iterator[Any]:
     array = np.asarray(jax.random.key_data(value) if checks.is_key(value) else value)
     # JAX's setting decides the width of an integer, which is not a change to the data.
     array = array.astype("<i8", copy=False) if array.dtype.kind in "iu" else array
@@ -67,10 +67,10 @@ def _pieces_of_an_array(value: Any) -> Iterator[Any]:
         yield np.ma.getmaskarray(value).tobytes()
 
 
-def _parts(value: Any) -> Any:
-    """What an object is made of."""
+def _list_parts(value: Any) -> Any:
+    """Return what an object is made of."""
     if isinstance(value, Mapping):
-        return [part for pair in sorted(value.items(), key=_by_key) for part in pair]
+        return [part for pair in sorted(value.items(), key=_order_by_key) for part in pair]
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, np.ndarray):
@@ -88,5 +88,5 @@ def _parts(value: Any) -> Any:
     return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:5]]
 
 
-def _by_key(pair: tuple[Any, Any]) -> str:
-    return pair[0] if isinstance(pair[0], str) else deep_digest(pair[0])
+def _order_by_key(pair: tuple[Any, Any]) -> str:
+    return pair[0] if isinstance(pair[0], str) else digest_deeply(pair[0])

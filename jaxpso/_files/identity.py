@@ -10,15 +10,15 @@ import numpy as np
 
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._core import checks
-from jaxpso._core.layout import label
+from jaxpso._core.layout import format_path
 from jaxpso._engine.batch import Extent
 from jaxpso._engine.task import Task
-from jaxpso._files.deep_digest import deep_digest
+from jaxpso._files.deep_digest import digest_deeply
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.variables.choice import Choice
-from jaxpso._problem.variables.tree import named_kinds
+from jaxpso._problem.variables.tree import list_named_kinds
 
 _DATA = str | bytes | int | float | complex | np.generic | np.ndarray | jax.Array
 _BYTES_AT_ONCE = 2**22
@@ -32,15 +32,18 @@ _ROUNDINGS = 64
 
 
 def digest(tree: Any) -> str:
-    """A digest of the numbers and text in a pytree. Any other leaf counts by its type alone."""
+    """Return a digest of the numbers and text in a pytree.
+
+    Any other leaf counts by its type alone.
+    """
     whole = hashlib.sha256()
     for path, leaf in jax.tree.leaves_with_path(tree):
         array = _as_array(leaf) if isinstance(leaf, _DATA) else np.asarray(type(leaf).__name__)
-        whole.update(f"{label(path)}{array.shape}".encode())
+        whole.update(f"{format_path(path)}{array.shape}".encode())
         if array.dtype == object:
             whole.update(str(array.tolist()).encode())
             continue
-        for piece in _pieces(array):
+        for piece in _split_array(array):
             whole.update((piece.astype("<f8") if piece.dtype.kind in "biuf" else piece).tobytes())
     return whole.hexdigest()[:16]
 
@@ -49,7 +52,7 @@ def _as_array(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if checks.is_key(leaf) else leaf)
 
 
-def _pieces(array: np.ndarray) -> list[np.ndarray]:
+def _split_array(array: np.ndarray) -> list[np.ndarray]:
     return np.array_split(array.reshape(-1), 1 + array.nbytes // _BYTES_AT_ONCE)
 
 
@@ -59,11 +62,13 @@ def identify_problem(problem: Problem, flat: FlatProblem, extent: Extent) -> dic
     return {
         "lower": digest(problem.lower),
         "upper": digest(problem.upper),
-        "variables": _kinds(problem.variables),
+        "variables": _digest_kinds(problem.variables),
         "args": digest(problem.args),
         "tables": digest([*map(_as_table, jax.tree.leaves(problem.args))]),
         "data": digest((data, extent.boxes) if extent.boxes else data),
-        "objects": deep_digest((_objects_in((problem.args, data)), _options(problem.variables))),
+        "objects": digest_deeply(
+            (_list_objects((problem.args, data)), _list_options(problem.variables))
+        ),
         "random": problem.random,
         "points": problem._front_size,
         "black_box": problem._calling is not None,
@@ -74,7 +79,7 @@ def identify_problem(problem: Problem, flat: FlatProblem, extent: Extent) -> dic
 
 
 def identify_task(task: Task) -> dict[str, Any]:
-    """The other figures that, with the settings, tell one study from another."""
+    """Return the other figures that, with the settings, tell one study from another."""
     constraints = task.problem.constraints
     equality_tol = np.asarray(task.problem.tolerances.equality).tolist()
     layouts = constraints.inequality, constraints.equality
@@ -87,19 +92,19 @@ def identify_task(task: Task) -> dict[str, Any]:
     }
 
 
-def _kinds(variables: Any) -> str | None:
-    """A digest of the kinds of variable, and of the options."""
+def _digest_kinds(variables: Any) -> str | None:
+    """Return a digest of the kinds of variable, and of the options."""
     described = [
         (type(kind).__name__, kind._listed.names, kind._table)
         if isinstance(kind, Choice)
         else type(kind).__name__
-        for _, kind in named_kinds(variables)
+        for _, kind in list_named_kinds(variables)
     ]
     return digest(described) if described else None
 
 
-def _objects_in(tree: Any) -> list[Any]:
-    """The leaves that `digest` does not tell apart exactly: all but floats and plain text."""
+def _list_objects(tree: Any) -> list[Any]:
+    """Give the leaves that `digest` does not tell apart exactly: all but floats and plain text."""
 
     def is_exact(leaf: Any) -> bool:
         return isinstance(leaf, _DATA) and _as_array(leaf).dtype.kind in "bfcUS"
@@ -107,13 +112,15 @@ def _objects_in(tree: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree) if not is_exact(leaf)]
 
 
-def _options(variables: Any) -> list[Any]:
-    choices = (kind for _, kind in named_kinds(variables) if isinstance(kind, Choice))
+def _list_options(variables: Any) -> list[Any]:
+    choices = (kind for _, kind in list_named_kinds(variables) if isinstance(kind, Choice))
     return [(choice._as_typed or choice._listed).objects for choice in choices]
 
 
 def _as_table(leaf: Any) -> Any:
-    """The arrays that `digest` would miss in a leaf: a DataFrame's, a mask, or an object's own."""
+    """Return the arrays that `digest` would miss in a leaf: a DataFrame's, a mask, or an
+    object's own.
+    """
     if isinstance(leaf, np.ma.MaskedArray):
         return np.ma.getmaskarray(leaf)
     if isinstance(leaf, _DATA) or callable(leaf):
@@ -124,11 +131,14 @@ def _as_table(leaf: Any) -> Any:
     return {name: a for name, a in attributes.items() if isinstance(a, np.ndarray | jax.Array)}
 
 
-def differences(saved: Any, now: Any, name: str = "") -> Iterator[str]:
-    """The settings that differ. One that a later release added is not saved, and is ignored."""
+def find_differences(saved: Any, now: Any, name: str = "") -> Iterator[str]:
+    """Return the settings that differ.
+
+    One that a later release added is not saved, and is ignored.
+    """
     if isinstance(saved, dict) and isinstance(now, dict) and saved.get("type") == now.get("type"):
         for key in saved:
-            yield from differences(saved[key], now.get(key), f"{name}.{key}" if name else key)
+            yield from find_differences(saved[key], now.get(key), f"{name}.{key}" if name else key)
     elif saved != now:
         shown = (item["type"] if isinstance(item, dict) else item for item in (saved, now))
         yield _DIGESTS.get(name) or "{} (saved {}, now {})".format(name, *shown)
@@ -152,7 +162,7 @@ class Signature(NamedTuple):
 
     @classmethod
     def of(cls, functions: Traced | BlackBox) -> "Signature":
-        """The signature of a problem's functions."""
+        """Return the signature of a problem's functions."""
         if isinstance(functions, BlackBox):
             return cls("", np.zeros(0), "", np.zeros((0, 2)))
         arrays = [a for a in functions.numbers.arrays if jnp.issubdtype(a.dtype, np.number)]
@@ -162,7 +172,7 @@ class Signature(NamedTuple):
             program=functions.code.program.outline(),
             numbers=np.nan_to_num([*functions.numbers.floats, *magnitudes]),
             digest=digest(constants),
-            sums=np.array([_weighted_sum(constant) for constant in constants]).reshape(-1, 2),
+            sums=np.array([_sum_with_weights(constant) for constant in constants]).reshape(-1, 2),
         )
 
     def has_numbers(self, saved: np.ndarray, rounding: float) -> bool:
@@ -176,11 +186,11 @@ class Signature(NamedTuple):
         return bool((abs(saved[:, 0] - self.sums[:, 0]) <= self.sums[:, 1]).all())
 
 
-def _weighted_sum(array: np.ndarray) -> tuple[float, float]:
+def _sum_with_weights(array: np.ndarray) -> tuple[float, float]:
     is_exact = not jnp.issubdtype(array.dtype, jnp.inexact)
     epsilon = np.finfo(float).eps if is_exact else float(jnp.finfo(array.dtype).eps)
     random, total, size = np.random.RandomState(0), 0.0, 0.0  # Its stream never changes.
-    for piece in _pieces(array):
+    for piece in _split_array(array):
         piece = piece.real + np.pi * piece.imag if piece.dtype.kind == "c" else piece.astype(float)
         # `arcsinh` keeps the sum finite, even with infinities or the largest floats in it.
         scaled = np.arcsinh(np.nan_to_num(piece, nan=np.e))

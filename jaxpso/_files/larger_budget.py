@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpso._core import machine
 from jaxpso._core.batching import select
-from jaxpso._engine.batch import Extent, Snapshot, bytes_of, make_blank, put, take
+from jaxpso._engine.batch import Extent, Snapshot, count_bytes, make_blank, put, take
 from jaxpso._engine.record import History, Record
 from jaxpso._engine.requests import Mode
 from jaxpso._engine.run import Run, begin, find_shapes, update_status
@@ -23,21 +23,23 @@ _COPIES_OF_THE_SEARCHES = 4
 
 def has_room_for_searches(like: Run, runs: int) -> bool:
     """Whether a checkpoint can hold the search of every run, and not only of those under way."""
-    return runs * bytes_of(like.search) <= _MOST_BYTES_OF_SEARCHES
+    return runs * count_bytes(like.search) <= _MOST_BYTES_OF_SEARCHES
 
 
 def adapt_snapshot(
     task: Task, earlier: Task, saved: Snapshot, key: Any, extent: Extent, mode: Mode
 ) -> Snapshot:
-    """The snapshot for a task, from that for an `earlier` one with another budget or search."""
+    """Return the snapshot for a task, from that for an `earlier` one with another budget
+    or search.
+    """
     records, like = saved.records, find_shapes(task)
     if records.history and like.record.history and task.sample_evals is not None:
         history = _add_missing_figures(records.history, like.record.history)
         records = records._replace(history=_resample(history, np.asarray(task.sample_evals)))
     goes_on = np.isin(records.status, [Status.RUNNING, Status.MAX_EVALS]) & (records.evals > 0)
     has_search = np.isin(np.arange(len(goes_on)), saved.indices)
-    needed = _COPIES_OF_THE_SEARCHES * int(goes_on.sum()) * bytes_of(like.search)
-    if needed > machine.host_memory():
+    needed = _COPIES_OF_THE_SEARCHES * int(goes_on.sum()) * count_bytes(like.search)
+    if needed > machine.measure_host_memory():
         raise ValueError(
             f"checkpoint: going on with all its runs at once would take {needed / 1e9:,.1f} GB,"
             " which is beyond memory. It is left as it is: give the larger budget a new file"
@@ -52,7 +54,7 @@ def adapt_snapshot(
     put(searches, has_search[indices], take(saved.searches, np.isin(saved.indices, indices)))
     each = (
         extent.seeds(indices).astype(np.uint32),
-        extent.own_boxes(indices),
+        extent.pick_boxes(indices),
         take(records, indices),
         searches,
         has_search[indices],
@@ -79,7 +81,10 @@ def _resume_runs(shared: Task, earlier: Task, key: Any, *each: Any, mode: Mode) 
 
 
 def _resample(history: History, marks: np.ndarray) -> History:
-    """The histories at other evaluation counts. Each takes the next sample, or else the last."""
+    """Return the histories at other evaluation counts.
+
+    Each takes the next sample, or else the last.
+    """
     places = [np.searchsorted(evals, marks) for evals in history.evals]
     rows, samples = np.arange(len(places))[:, None], np.minimum(places, len(marks) - 1)
     return jax.tree.map(lambda array: array[rows, samples], history)

@@ -8,7 +8,7 @@ from jaxpso._jax import cluster
 
 
 @contextlib.contextmanager
-def locked(path: Path | None) -> Iterator[None]:
+def hold_lock(path: Path | None) -> Iterator[None]:
     """Hold the lock of any checkpoint at `path`. The system frees it if the process is killed."""
     if path is None:
         yield

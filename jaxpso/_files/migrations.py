@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.layout import label
+from jaxpso._core.layout import format_path
 from jaxpso._engine.status import Status
 from jaxpso._files import archive
 from jaxpso._files.archive import name_leaves, read_array
@@ -37,12 +37,12 @@ _EARLIER_KEYS: dict[type, str] = {
 _GROUPS = re.compile(r"^((inner|explorers|local|refining|scalar)\.)*")
 
 
-def with_saved_defaults(path: Path, problem: Problem, dtype: Any) -> tuple[Problem, Any]:
-    """The problem and the precision, with a checkpoint's values for what the user left out."""
+def apply_saved_defaults(path: Path, problem: Problem, dtype: Any) -> tuple[Problem, Any]:
+    """Give the problem and the precision, with a checkpoint's values for what the user left out."""
     checks.instance("problem", problem, Problem, "a jaxpso.Problem")
 
     def read() -> dict[str, Any]:
-        return archive.settings_in(path, "checkpoint") if path.exists() else {}
+        return archive.read_settings(path, "checkpoint") if path.exists() else {}
 
     saved = cluster.on_first(read)
     if problem.equality_tol is None and saved.get("equality_tol") == _EARLIER_EQUALITY_TOL:
@@ -133,5 +133,5 @@ def _list_earlier_names(state: object) -> Iterator[str]:
     for path, node in jax.tree.leaves_with_path(
         state, is_leaf=lambda node: type(node) in (*_EARLIER_KEYS, Generation)
     ):
-        key = _EARLIER_KEYS.get(type(node)) or _GROUPS.sub("", label(path)) or "algorithm"
+        key = _EARLIER_KEYS.get(type(node)) or _GROUPS.sub("", format_path(path)) or "algorithm"
         yield from (f"{key}.{name}" if name else key for name in name_leaves(node))

@@ -21,9 +21,9 @@ T = TypeVar("T")
 def encode_runs(snapshot: Snapshot) -> dict[str, Any]:
     """Return the arrays of a snapshot, by name."""
     return {
-        "records": _by_name(snapshot.records),
+        "records": _name_arrays(snapshot.records),
         "indices": snapshot.indices,
-        "searches": _by_name(snapshot.searches),
+        "searches": _name_arrays(snapshot.searches),
     }
 
 
@@ -44,12 +44,12 @@ def decode_runs(
         return Snapshot.blank(like, 0)._replace(records=records), False
 
     searches = migrations.upgrade_searches(stored["searches"], version, like.search, len(indices))
-    if version == archive.FORMAT or searches.keys() == _by_name(like.search).keys():
+    if version == archive.FORMAT or searches.keys() == _name_arrays(like.search).keys():
         return Snapshot(records, indices, _read_tree(searches, len(indices), like.search)), False
     cache, runs = Cache(task), []
     for row, index in enumerate(indices):
         own = (
-            extent.own_boxes(index),
+            extent.pick_boxes(index),
             extent.make_key(key, index),
             take(records, index),
             take(searches, row),
@@ -60,7 +60,7 @@ def decode_runs(
     return Snapshot(records, indices, stacked.search), True
 
 
-def _by_name(tree: object) -> dict[str, Any]:
+def _name_arrays(tree: object) -> dict[str, Any]:
     return dict(zip(name_leaves(tree), jax.tree.leaves(tree), strict=True))
 
 
@@ -68,7 +68,7 @@ def _read_tree(named: dict[str, np.ndarray], count: int, like: T) -> T:
     """Read the arrays of `count` runs, each of which must be `like` this."""
     arrays = (
         read_array(named, name, (count, *one.shape), one.dtype)
-        for name, one in _by_name(like).items()
+        for name, one in _name_arrays(like).items()
     )
     return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
@@ -79,5 +79,5 @@ def _complete_run(
     """Make a run from its record and some arrays of its search, the rest of which starts anew."""
     task = task.of_instance(boxes)
     fresh = begin(task, key).search
-    state = jax.tree.unflatten(jax.tree.structure(fresh), (_by_name(fresh) | saved).values())
+    state = jax.tree.unflatten(jax.tree.structure(fresh), (_name_arrays(fresh) | saved).values())
     return update_status(task, Run(record, state))

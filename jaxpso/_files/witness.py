@@ -1,4 +1,6 @@
-"""How a checkpoint recognises its functions: by their constants, and their values at some points."""
+"""How a checkpoint recognises its functions: by their constants, and their values at some
+points.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -10,7 +12,7 @@ import numpy as np
 
 from jaxpso._black_box import agreement
 from jaxpso._black_box.calls import Calls
-from jaxpso._black_box.entries import Entries, joined, judge_entries
+from jaxpso._black_box.entries import Entries, join_entries, judge_entries
 from jaxpso._black_box.journal import Journal
 from jaxpso._black_box.loop import make_precondition
 from jaxpso._core.draws import Draws
@@ -43,9 +45,9 @@ class Witness:
     ) -> None:
         self._task, self._functions, self._journal, self._extent = task, functions, journal, extent
         self.calls = functions if isinstance(functions, Calls) else None
-        first = functions.functions_of(0) if isinstance(functions, Calls) else functions
+        first = functions.find_functions(0) if isinstance(functions, Calls) else functions
         self._signature, self._precondition = Signature.of(first), make_precondition(task, first)
-        self._rounding = self._rounding_of_values = agreement.relative_tolerance(precision())
+        self._rounding = self._rounding_of_values = agreement.choose_tolerance(precision())
         self._points: np.ndarray
         if self.calls:
             self._points = self.calls.sample.point[:, None].astype(precision())
@@ -115,8 +117,10 @@ class Witness:
         )
 
     def _gives_saved_values(self, records: Record) -> bool:
-        """Whether the values are as saved: at the sample, and if that is free, at the best points."""
-        size = _finite_magnitudes(self._saved_values).max(axis=1, keepdims=True)
+        """Whether the values are as saved: at the sample, and if that is free, at the
+        best points.
+        """
+        size = _measure_finite(self._saved_values).max(axis=1, keepdims=True)
         if not self._agree(self._saved_values, self._points, self._values, size):
             return False
         started = np.flatnonzero(np.isfinite(records.violation))
@@ -131,7 +135,7 @@ class Witness:
         best = take(records, np.resize(ranked, self._points.shape[1]))
         points, saved = np.asarray(best.point).T, np.column_stack(best.values).T
         return self._agree(
-            saved, points, self._evaluate(points), np.maximum(size, _finite_magnitudes(saved))
+            saved, points, self._evaluate(points), np.maximum(size, _measure_finite(saved))
         )
 
     def _agree(
@@ -146,22 +150,20 @@ class Witness:
         best = self._find_best_calls(records)
         for run, point, saved in zip(best.runs.tolist(), best.points, best.values, strict=True):
             again = functools.partial(calls.call_again, run, point)
-            size = np.maximum(
-                _finite_magnitudes(self._saved_values[:, 0]), _finite_magnitudes(saved)
-            )
+            size = np.maximum(_measure_finite(self._saved_values[:, 0]), _measure_finite(saved))
             if not agreement.agree(saved, again(), self._rounding * size, again):
                 return False
         return True
 
     def _find_best_calls(self, records: Record) -> Entries:
-        """Return each instance's best call, of those in the records and later ones in the journal."""
+        """Give each instance's best call, of those in the records and later ones in the journal."""
         problem, runs = self._task.problem, np.arange(self._extent.size)
         counts, points = np.asarray(records.evals), np.asarray(records.point)
         recorded = Entries(runs, counts, points, np.column_stack(records.values), {}, 0.0 * runs)
         later = [
             each.rows(each.numbers > records.evals[each.runs]) for each in self._journal.entries
         ]
-        calls = joined([recorded, *later], problem.constraints.width)
+        calls = join_entries([recorded, *later], problem.constraints.width)
         order = np.lexsort((calls.values[:, 0], judge_entries(problem, records, calls)))
         order = order[np.isfinite(calls.values[order]).all(axis=1)]
         instances = calls.runs[order] // (self._extent.runs or 1)
@@ -174,7 +176,7 @@ class Witness:
         saved, now = self._saved_precondition, self._precondition.sample_values
         if saved.shape != now.shape:
             return False
-        size = _finite_magnitudes(saved).max(axis=0)
+        size = _measure_finite(saved).max(axis=0)
         points = (
             records.front.points.swapaxes(1, 2)[records.front.kept]
             if records.front
@@ -189,6 +191,6 @@ def _draw_sample(box: Box, count: int) -> jax.Array:
     return box.draw_points(Draws(jnp.zeros(2, jnp.uint32)), count)
 
 
-def _finite_magnitudes(values: np.ndarray) -> np.ndarray:
-    """Their absolute values, with zero for any that is not finite."""
+def _measure_finite(values: np.ndarray) -> np.ndarray:
+    """Return their absolute values, with zero for any that is not finite."""
     return np.where(np.isfinite(values), abs(values), 0)

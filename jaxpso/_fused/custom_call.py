@@ -43,7 +43,10 @@ def call_from_xla(launch: Launch, arrays: Sequence[Any]) -> list[jax.Array]:
 
 
 def _register(launch: Launch) -> str:
-    """The name of a launch's handler. It is the same in every process, as XLA's cache needs."""
+    """Return the name of a launch's handler.
+
+    It is the same in every process, as XLA's cache needs.
+    """
     programs: Any = launch.program, *launch.callees
     assert not launch.calls_python
     description = [each.digest for each in programs], launch.plan[1:].tolist()
@@ -58,7 +61,10 @@ def _register(launch: Launch) -> str:
 
 
 def write_handler(launch: Launch) -> str:
-    """The text of `handle(frame)`, which XLA calls. Its last output is the scratch memory."""
+    """Return the text of `handle(frame)`, which XLA calls.
+
+    Its last output is the scratch memory.
+    """
     writer = Writer()
 
     def read(pointer: str, offset: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._fused import nodes
-from jaxpso._fused.nodes import INDEX, Block, Node, Shape, StridedView, long_axes, squeeze
+from jaxpso._fused.nodes import INDEX, Block, Node, Shape, StridedView, find_long_axes, squeeze
 from jaxpso._fused.simplify import simplify
 
 _LEAST_READS_TO_COPY = 3
@@ -44,7 +44,7 @@ class Graph:
         self.block = outer
 
     def constant(self, value: Any, dtype: Any = None) -> StridedView:
-        """An array that is part of the program."""
+        """Return an array that is part of the program."""
         array = np.asarray(value, dtype)
         shape = squeeze(array.shape)
         key = array.tobytes(), array.dtype, shape
@@ -55,7 +55,7 @@ class Graph:
         return self._constants[key].view(array.shape)
 
     def parameter(self, shape: Shape, dtype: np.dtype) -> StridedView:
-        """A new input of the present block."""
+        """Return a new input of the present block."""
         view = nodes.Parameter(self.block, squeeze(shape), dtype).view(shape)
         self.block.parameters.append(view)
         return view
@@ -63,7 +63,9 @@ class Graph:
     def map(
         self, operation: str, *operands: StridedView, dtype: np.dtype | None = None
     ) -> StridedView:
-        """An elementwise operation. Unless a `dtype` is given, it has that of its last operand.
+        """Return an elementwise operation.
+
+        Unless a `dtype` is given, it has that of its last operand.
 
         It is computed only along the axes on which some operand varies, and in the order of their
         memory. So the result may be a transposed or a broadcast view.
@@ -88,14 +90,14 @@ class Graph:
             home = self._find_home(nodes.needs_of(operands))
             operands = [self._prepare(view, home) for view in operands]
         key = operation, tuple(operands), dtype
-        return self._once(
+        return self._share(
             key,
             nodes.needs_of(operands),
             lambda block: nodes.Map(block, operands[0].shape, dtype, operation, operands=key[1]),
         )
 
     def _prepare(self, view: StridedView, home: Block) -> StridedView:
-        """An operand of a node in this block, in the form that is quickest to read."""
+        """Return an operand of a node in this block, in the form that is quickest to read."""
         if not view.shape:
             return view
         if not any(view.strides):  # It is read once, and not in every iteration.
@@ -111,13 +113,13 @@ class Graph:
         return view
 
     def _find_home(self, needs: Sequence[Node]) -> Block:
-        """The block for a pure node: outside every loop that it does not depend on."""
+        """Return the block for a pure node: outside every loop that it does not depend on."""
         depth = max(len(node.block.path) for node in needs)
         loops = (block for block in self.block.path[depth:] if block.repeats)
         return next((loop.parent for loop in loops if loop.parent), self.block)
 
-    def _once(self, key: Any, needs: Sequence[Node], make: Callable[[Block], Node]) -> Node:
-        """The pure node with this description, which is made unless it is there already."""
+    def _share(self, key: Any, needs: Sequence[Node], make: Callable[[Block], Node]) -> Node:
+        """Return the pure node with this description, which is made unless it is there already."""
         for block in self.block.path:
             if key in block.known:
                 return block.known[key]
@@ -126,7 +128,7 @@ class Graph:
         return home.known[key]
 
     def scalar(self, view: StridedView) -> Node:
-        """A view's first entry, in a register."""
+        """Return a view's first entry, in a register."""
         if not view.node.shape:
             return view.node
         if isinstance(view.node, nodes.Constant) and not view.shifts:
@@ -134,21 +136,25 @@ class Graph:
         return self._map_along("copy", [view], [], view.dtype)
 
     def dense(self, view: StridedView) -> StridedView:
-        """The same entries as the whole of one node, in row-major order."""
+        """Return the same entries as the whole of one node, in row-major order."""
         if not view.size:
             return self.constant(np.zeros(view.shape, view.dtype))
         if view.size == 1:
             return self.scalar(view).view(view.shape)
         if self._is_whole(view):
             return view.node.view(view.shape)
-        return self._map_along("copy", [view], long_axes(view.shape), view.dtype).view(view.shape)
+        return self._map_along("copy", [view], find_long_axes(view.shape), view.dtype).view(
+            view.shape
+        )
 
     def _is_whole(self, view: StridedView) -> bool:
-        is_in_order = view.take_axes(long_axes(view.shape)) == view.node.view(squeeze(view.shape))
+        is_in_order = view.take_axes(find_long_axes(view.shape)) == view.node.view(
+            squeeze(view.shape)
+        )
         return is_in_order and view.size == math.prod(view.node.shape)
 
     def convert(self, view: StridedView, dtype: Any) -> StridedView:
-        """The entries in another type."""
+        """Return the entries in another type."""
         return view if view.dtype == dtype else self.map("convert", view, dtype=np.dtype(dtype))
 
     def clamp(self, view: StridedView, most: int) -> StridedView:
@@ -158,7 +164,9 @@ class Graph:
         return self.convert(self.map("min", limit, above_zero), INDEX)
 
     def look_up(self, table: StridedView, offsets: StridedView) -> StridedView:
-        """A table's entries, each read further on in its memory by its offset, and within it."""
+        """Return a table's entries, each read further on in its memory by its offset, and
+        within it.
+        """
         shape = table.shape
         table, offsets = table.broadcast(shape), offsets.broadcast(shape)
         if not table.node.shape:
@@ -168,7 +176,7 @@ class Graph:
         axes = [axis for axis in range(len(shape)) if table.strides[axis] or offsets.strides[axis]]
         table, offsets = table.take_axes(axes), offsets.take_axes(axes)
         after = nodes.needs_of([table])
-        found = self._once(
+        found = self._share(
             ("look up", table, offsets),
             (*after, *nodes.needs_of([offsets])),
             lambda block: nodes.Lookup(
@@ -180,16 +188,16 @@ class Graph:
     def write(
         self, target: StridedView, source: StridedView, after: Sequence[Node] = ()
     ) -> nodes.Write:
-        """A copy of some entries into a view of memory of the same shape."""
-        axes = sorted(long_axes(source.shape), key=lambda axis: -abs(target.strides[axis]))
+        """Return a copy of some entries into a view of memory of the same shape."""
+        axes = sorted(find_long_axes(source.shape), key=lambda axis: -abs(target.strides[axis]))
         source, target = source.take_axes(axes), target.take_axes(axes)
         after = (*after, *nodes.needs_of([target]))
         return nodes.Write(
             self.block, source.shape, source.dtype, target, operands=(source,), after=after
         )
 
-    def written(self, memory: Node, writes: Sequence[Node]) -> Node:
-        """Some memory, once these writes are done."""
+    def write_into(self, memory: Node, writes: Sequence[Node]) -> Node:
+        """Return some memory, once these writes are done."""
         return nodes.Written(
             self.block, memory.shape, memory.dtype, memory, after=(memory, *writes)
         )
@@ -202,7 +210,7 @@ class Graph:
         If the array is not needed afterwards, the write is later dropped: see `in_place.py`.
         """
         if updates.node is array.node:
-            axes = long_axes(updates.shape)
+            axes = find_long_axes(updates.shape)
             updates = self._map_along("copy", [updates], axes, updates.dtype).view(updates.shape)
         is_whole = array.size > 1 and self._is_whole(array)
         shape = array.node.shape if is_whole else (array.size,)
@@ -213,7 +221,10 @@ class Graph:
         return memory, updates, self.copies[-1]
 
     def assemble(self, shape: Shape, pieces: Sequence[Piece], overlap: bool = False) -> StridedView:
-        """An array that some pieces fill. If they may `overlap`, each is written after the last."""
+        """Return an array that some pieces fill.
+
+        If they may `overlap`, each is written after the last.
+        """
         pieces = [piece for piece in pieces if piece[0].size]
         last = pieces[-1][0]
         if last.shape == shape:
@@ -222,7 +233,7 @@ class Graph:
         writes: list[Node] = []
         for source, place in pieces:
             writes.append(self.write(place(memory.view(shape)), source, writes[-1:] * overlap))
-        return self.written(memory, writes).view(shape)
+        return self.write_into(memory, writes).view(shape)
 
     def reduce(
         self,
@@ -231,7 +242,7 @@ class Graph:
         initial: Sequence[StridedView],
         axes: Sequence[int],
     ) -> list[StridedView]:
-        """The totals of some arrays of one shape over these axes."""
+        """Return the totals of some arrays of one shape over these axes."""
         shape = operands[0].shape
         others = [axis for axis in range(len(shape)) if axis not in axes]
         if not math.prod(shape):
@@ -240,7 +251,7 @@ class Graph:
             return [operands[0].take_axes(others)]
         # The innermost loop goes along memory. An axis that is only broadcast is the outermost.
         strides = operands[0].strides
-        order = sorted(long_axes(shape), key=lambda axis: -(abs(strides[axis]) or math.inf))
+        order = sorted(find_long_axes(shape), key=lambda axis: -(abs(strides[axis]) or math.inf))
         kept = [axis for axis in order if axis not in axes]
         starts = tuple(map(self.scalar, initial))
         inner = () if isinstance(combiner, str) else nodes.needs_of(combiner.results)

@@ -41,7 +41,7 @@ def _is_made_anew_for(array: Node, block: Block) -> bool:
 
 
 def _find_readers(source: Node, copy: Node, users: Users) -> Iterator[Node]:
-    """The other nodes that read an array during a pass of a copy's block."""
+    """Return the other nodes that read an array during a pass of a copy's block."""
     for user in users[source]:
         is_in_a_loops_test = user.block is source.block and user.block is not copy.block
         if user is not copy and user is not copy.block.owner and not is_in_a_loops_test:

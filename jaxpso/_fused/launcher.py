@@ -209,7 +209,7 @@ _LAUNCH_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c
 
 
 def write_text(target: Processor) -> str:
-    """The text of `launch(plan, table, scratch)` for a kind of machine."""
+    """Return the text of `launch(plan, table, scratch)` for a kind of machine."""
     if target.architecture not in _FLUSHING:
         raise Unsupported(f"the processor {target.triple}")
     threads = _WINDOWS_THREADS if target.is_windows else _POSIX_THREADS
@@ -218,12 +218,12 @@ def write_text(target: Processor) -> str:
 
 @functools.cache
 def _load() -> machine.Library:
-    return machine.Library(machine.make_object(write_text(machine.host())))
+    return machine.Library(machine.make_object(write_text(machine.describe_host())))
 
 
 @functools.cache
 def find_launch() -> tuple[int, ctypes._CFuncPtr]:  # type: ignore[name-defined]
-    """The address of `launch`, and that as a function which does not hold Python's lock."""
+    """Return the address of `launch`, and that as a function which does not hold Python's lock."""
     address = _load().address("launch")
     return address, _LAUNCH_TYPE(address)
 
@@ -236,7 +236,7 @@ def make_plan(
     threads: int,
     scratch_bytes: int,
 ) -> np.ndarray:
-    """A plan. `strides` has a row for each address, with its stride along each axis."""
+    """Return a plan. `strides` has a row for each address, with its stride along each axis."""
     head = [run, math.prod(batch), len(strides), unshared, threads, scratch_bytes, len(batch)]
     by_axis = [[batch[axis], *(row[axis] for row in strides)] for axis in range(len(batch))]
     return np.array(sum(reversed(by_axis), start=head), np.int64)

@@ -31,7 +31,7 @@ class Processor(NamedTuple):
 
 
 @functools.cache
-def _llvm() -> Any:
+def _load_llvm() -> Any:
     import llvmlite.binding as llvm  # It is slow to import, and a job on a GPU may not need it.
 
     llvm.initialize_all_targets()
@@ -40,29 +40,29 @@ def _llvm() -> Any:
 
 
 @functools.cache
-def host() -> Processor:
-    """The machine that this process runs on."""
-    llvm = _llvm()
+def describe_host() -> Processor:
+    """Return the machine that this process runs on."""
+    llvm = _load_llvm()
     features = llvm.get_host_cpu_features().flatten()
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
 def _make_machine(target: Processor) -> Any:
-    kind = _llvm().Target.from_triple(target.triple)
+    kind = _load_llvm().Target.from_triple(target.triple)
     return kind.create_target_machine(target.processor, target.features, opt=2, jit=True)
 
 
 def _make_context() -> Any:
-    """An LLVM context that reads `ptr`. Under llvmlite 0.44 the usual one does not."""
-    llvm = _llvm()
+    """Return an LLVM context that reads `ptr`. Under llvmlite 0.44 the usual one does not."""
+    llvm = _load_llvm()
     if llvm.llvm_version_info[0] >= 17:
         return llvm.create_context()
     return llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))
 
 
 def _optimise(text: str, target: Processor) -> tuple[Any, Any]:
-    """A module, and the machine for which it has been optimised."""
-    llvm, machine = _llvm(), _make_machine(target)
+    """Return a module, and the machine for which it has been optimised."""
+    llvm, machine = _load_llvm(), _make_machine(target)
     module = llvm.parse_assembly(f"{text}\n{_ATTRIBUTES}", _make_context())
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
@@ -83,14 +83,14 @@ def _optimise(text: str, target: Processor) -> tuple[Any, Any]:
 
 
 def make_assembly(text: str, target: Processor) -> str:
-    """The machine code for any target, as a person reads it."""
+    """Return the machine code for any target, as a person reads it."""
     module, machine = _optimise(text, target)
     return machine.emit_assembly(module)
 
 
 def make_object(text: str) -> bytes:
-    """The machine code for this machine, as an object file."""
-    module, machine = _optimise(text, host())
+    """Return the machine code for this machine, as an object file."""
+    module, machine = _optimise(text, describe_host())
     return machine.emit_object(module)
 
 
@@ -98,11 +98,13 @@ class Library:
     """An object file, which stays in this process's memory for as long as this is referenced."""
 
     def __init__(self, content: bytes) -> None:
-        llvm = _llvm()
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _make_machine(host()))
+        llvm = _load_llvm()
+        self._engine = llvm.create_mcjit_compiler(
+            llvm.parse_assembly(""), _make_machine(describe_host())
+        )
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(content))
         self._engine.finalize_object()
 
     def address(self, function: str) -> int:
-        """Where one of its functions is."""
+        """Return where one of its functions is."""
         return self._engine.get_function_address(function)

@@ -21,18 +21,18 @@ class Unsupported(NotImplementedError):
 
 
 @functools.cache
-def dense_strides(shape: Shape) -> Shape:
-    """The strides of an array in row-major order, counted in entries."""
+def make_dense_strides(shape: Shape) -> Shape:
+    """Return the strides of an array in row-major order, counted in entries."""
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
-def long_axes(shape: Sequence[int]) -> list[int]:
-    """The axes whose length is not one."""
+def find_long_axes(shape: Sequence[int]) -> list[int]:
+    """Return the axes whose length is not one."""
     return [axis for axis, length in enumerate(shape) if length != 1]
 
 
 def squeeze(shape: Sequence[int]) -> Shape:
-    """The shape without its axes of length one."""
+    """Return the shape without its axes of length one."""
     return tuple(length for length in shape if length != 1)
 
 
@@ -68,7 +68,7 @@ class StridedView(NamedTuple):
         return node.value[()] if isinstance(node, Constant) and not node.shape else None
 
     def take_axes(self, axes: Sequence[int | None]) -> "StridedView":
-        """The view with these axes in this order. `None` is a new axis of length one.
+        """Return the view with these axes in this order. `None` is a new axis of length one.
 
         Of an axis that is left out, it has the first entry.
         """
@@ -77,11 +77,17 @@ class StridedView(NamedTuple):
         return StridedView(self.node, shape, strides, self.offset, self.shifts)
 
     def put_axes(self, places: Sequence[int], rank: int) -> "StridedView":
-        """The view with its axes at these places among `rank` axes. The others have length one."""
+        """Return the view with its axes at these places among `rank` axes.
+
+        The others have length one.
+        """
         return self.take_axes([places.index(at) if at in places else None for at in range(rank)])
 
     def broadcast(self, shape: Sequence[int]) -> "StridedView":
-        """The view broadcast to a shape. Each of its axes of length one gets a stride of 0."""
+        """Return the view broadcast to a shape.
+
+        Each of its axes of length one gets a stride of 0.
+        """
         pairs = zip(self.shape, self.strides, strict=True)
         own = [stride if length > 1 else 0 for length, stride in pairs]
         strides = (0,) * (len(shape) - len(own)) + tuple(own)
@@ -90,7 +96,7 @@ class StridedView(NamedTuple):
     def slice(
         self, starts: Sequence[int], shape: Sequence[int], steps: Sequence[int] | None = None
     ) -> "StridedView":
-        """The part of this shape that begins at `starts`."""
+        """Return the part of this shape that begins at `starts`."""
         offset = sum(start * stride for start, stride in zip(starts, self.strides, strict=True))
         pairs = zip(self.strides, steps or [1] * len(shape), strict=True)
         strides = tuple(int(stride * step) for stride, step in pairs)
@@ -145,16 +151,16 @@ class Node:
     number: int = dataclasses.field(default_factory=lambda: next(_numbers))
 
     def view(self, shape: Sequence[int] | None = None) -> StridedView:
-        """All its entries in order, in its own shape or in another of the same size."""
+        """Return all its entries in order, in its own shape or in another of the same size."""
         shape = self.shape if shape is None else tuple(shape)
-        return StridedView(self, shape, dense_strides(shape))
+        return StridedView(self, shape, make_dense_strides(shape))
 
     def views(self) -> tuple[StridedView, ...]:
-        """Those that its loop goes through."""
+        """Return those that its loop goes through."""
         return self.operands
 
     def needs(self) -> "Iterator[tuple[Node, bool]]":
-        """Each node that it needs, and whether it reads that whole, entry for entry."""
+        """Return each node that it needs, and whether it reads that whole, entry for entry."""
         for view in self.operands:
             yield view.node, view == view.node.view()
             yield from ((scalar, False) for scalar, _ in view.shifts)
@@ -162,7 +168,7 @@ class Node:
 
 
 def needs_of(views: Sequence[StridedView]) -> tuple[Node, ...]:
-    """The nodes on which some views depend."""
+    """Return the nodes on which some views depend."""
     return tuple(node for view in views for node in (view.node, *(each for each, _ in view.shifts)))
 
 

@@ -16,7 +16,7 @@ from jaxpso._fused.graph import Graph
 from jaxpso._fused.machine import Processor
 from jaxpso._fused.nodes import Shape, Type, Unsupported
 from jaxpso._fused.python_function import PythonFunction, raise_any_error
-from jaxpso._fused.translate import array_type, translate
+from jaxpso._fused.translate import describe_array, translate
 
 # Offsets in the scratch memory are counted in 32 bits.
 _MOST_SCRATCH_BYTES = 2**31 - 1
@@ -53,18 +53,23 @@ class Compiled(NamedTuple):
 def write_code(traced: Any, target: Processor, shared: int = 0) -> Code:
     """LLVM's text for a closed jaxpr, whose first few inputs are `shared`."""
     graph = Graph()
-    inputs = [graph.parameter(*array_type(aval)) for aval in traced.in_avals]
+    inputs = [graph.parameter(*describe_array(aval)) for aval in traced.in_avals]
     graph.root.results = [graph.dense(view) for view in translate(graph, traced, inputs)]
     return emit(graph, shared, target.register_bytes, has_guards)
 
 
 def compile_jaxpr(traced: Any, shared: int = 0) -> Compiled:
-    """The machine code for a closed jaxpr. It raises `Unsupported` if some rule is lacking."""
+    """Return the machine code for a closed jaxpr.
+
+    It raises `Unsupported` if some rule is lacking.
+    """
     launcher.find_launch()
-    code = write_code(traced, machine.host(), shared)
+    code = write_code(traced, machine.describe_host(), shared)
     if code.scratch_bytes > _MOST_SCRATCH_BYTES:
         raise Unsupported("more than 2 GB of arrays")
-    inputs, outputs = ([*map(array_type, avals)] for avals in (traced.in_avals, traced.out_avals))
+    inputs, outputs = (
+        [*map(describe_array, avals)] for avals in (traced.in_avals, traced.out_avals)
+    )
     content = machine.make_object(code.text)
     return Compiled(content, inputs[:shared], inputs[shared:], outputs, *code[1:])
 
@@ -152,11 +157,11 @@ class Launch:
         return [*given[: self.input_count], *outputs, *cells, *given[self.input_count :]]
 
     def __call__(self, arrays: Sequence[Any]) -> list[np.ndarray]:
-        """The outputs for these inputs and shared arrays."""
+        """Return the outputs for these inputs and shared arrays."""
         return self.bind([])(arrays)
 
     def bind(self, first: Sequence[Any]) -> Callable[[Sequence[Any]], list[np.ndarray]]:
-        """A function of the arrays that follow these first few, for one thread at a time."""
+        """Return a function of the arrays that follow these first few, for one thread at a time."""
         fixed = _check(first, self.types[: len(first)])
         types, scratch = self.types[len(first) :], allocate(self.scratch_bytes)
         known, cells = [*map(find_address, fixed)], [find_address(c.cell) for c in self.callees]
@@ -183,7 +188,10 @@ class Launch:
 
 
 def _check(arrays: Sequence[Any], types: Sequence[Type]) -> list[np.ndarray]:
-    """The arrays, dense and in these types. A wrong shape would make native code read past one."""
+    """Return the arrays, dense and in these types.
+
+    A wrong shape would make native code read past one.
+    """
     dense = [np.asarray(each, dtype, "C") for each, (_, dtype) in zip(arrays, types, strict=True)]
     for array, (shape, _) in zip(dense, types, strict=True):
         if array.shape != shape:
@@ -192,7 +200,7 @@ def _check(arrays: Sequence[Any], types: Sequence[Type]) -> list[np.ndarray]:
 
 
 def find_address(array: np.ndarray) -> int:
-    """Where an array's first entry is."""
+    """Return where an array's first entry is."""
     return ctypes.c_void_p.from_address(id(array) + _DATA_IN_AN_ARRAY).value or 0
 
 
@@ -203,7 +211,9 @@ def allocate(size: int) -> np.ndarray:
 
 
 def _find_strides(shape: Shape, own: Type, batch: Shape) -> list[int]:
-    """The bytes from one member to the next along each axis, in a dense array of this shape."""
+    """Return the bytes from one member to the next along each axis, in a dense array of
+    this shape.
+    """
     own_shape, dtype = own
     if shape == own_shape:
         return [0] * len(batch)

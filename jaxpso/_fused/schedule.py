@@ -50,7 +50,7 @@ class Timetable:
         self._successors = collections.defaultdict(list)
         for node in self.live:
             for reader in node.readers if isinstance(node, nodes.Storage) else ():
-                self._successors[_stand_in(reader, node.block)].append(node)
+                self._successors[_find_stand_in(reader, node.block)].append(node)
         self._places: dict[Node, _Place] = {}
         ordered = sorted(self.live, key=lambda node: node.number)
         for node in reversed(ordered):
@@ -116,21 +116,23 @@ class Timetable:
         return _Place(stage, _ALONE, (node.number,))
 
     def _uses_in_its_block(self, node: Node) -> list[_Use]:
-        """A node's uses, where one inside a loop or a branch counts as a use by that.
+        """Return a node's uses, where one inside a loop or a branch counts as a use by that.
 
         It leaves out those as a result of the block, and those in the body of a loop that it tests.
         """
         uses = []
         for user, is_aligned in self._uses[node]:
-            stand_in = _stand_in(user, node.block)
+            stand_in = _find_stand_in(user, node.block)
             if stand_in:
                 can_fuse = stand_in is user and not isinstance(user, nodes.Scatter)
                 uses.append(_Use(stand_in, is_aligned and can_fuse))
         return uses
 
 
-def _stand_in(node: Node, block: Block) -> Node | None:
-    """The node itself if it is in a block, or else the node there that runs it, if there is one."""
+def _find_stand_in(node: Node, block: Block) -> Node | None:
+    """Return the node itself if it is in a block, or else the node there that runs it, if
+    there is one.
+    """
     if node.block is block:
         return node
     path, depth = node.block.path, len(block.path)
@@ -139,7 +141,7 @@ def _stand_in(node: Node, block: Block) -> Node | None:
 
 
 def _find_uses(outputs: Sequence[Node]) -> dict[Node, list[_Use]]:
-    """The uses of every node that the outputs need."""
+    """Return the uses of every node that the outputs need."""
     uses: dict[Node, list[_Use]] = {node: [] for node in outputs}
     waiting = list(uses)
     while waiting:

@@ -33,7 +33,7 @@ def simplify(
     operands: Sequence[StridedView],
     dtype: np.dtype,
 ) -> StridedView | None:
-    """The result of an operation, up to broadcasting, if it is known without computing it."""
+    """Give the result of an operation, up to broadcasting, if it is known without computing it."""
     numbers = [view.number for view in operands]
     are_whole = all(number is not None and number.dtype.kind != "f" for number in numbers)
     if are_whole and operation in _EXACT:
@@ -48,11 +48,11 @@ def simplify(
     if operation == "div" and numbers[1] == 1:
         return operands[0]
     if operation in ("and", "or", "add", "mul"):
-        return _with_a_special_number(operation, operands, dtype)
+        return _simplify_special_number(operation, operands, dtype)
     return None
 
 
-def _with_a_special_number(
+def _simplify_special_number(
     operation: str, operands: Sequence[StridedView], dtype: np.dtype
 ) -> StridedView | None:
     for known, other in operands, operands[::-1]:

@@ -21,8 +21,8 @@ _MOST_ENTRIES = 2**27  # Places in an array, and in all the memory, are counted 
 _MOST_REWRITES_KEPT = 4096
 
 
-def array_type(aval: Any) -> tuple[Shape, np.dtype]:
-    """The shape and the type in which a value is held. A random key is its two words."""
+def describe_array(aval: Any) -> tuple[Shape, np.dtype]:
+    """Return the shape and the type in which a value is held. A random key is its two words."""
     if not hasattr(aval, "dtype") or math.prod(aval.shape) > _MOST_ENTRIES:
         raise Unsupported(f"a value of the type {aval}")
     if is_a_key(aval) and str(aval.dtype) == "key<fry>":
@@ -34,16 +34,20 @@ def array_type(aval: Any) -> tuple[Shape, np.dtype]:
 
 
 def translate(graph: Graph, traced: Any, inputs: Sequence[StridedView]) -> list[StridedView]:
-    """The outputs of a jaxpr, open or closed, as views of new nodes in the graph."""
+    """Return the outputs of a jaxpr, open or closed, as views of new nodes in the graph."""
     jaxpr = getattr(traced, "jaxpr", traced)
     if jaxpr.effects:
         raise Unsupported("side effects")
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for variable, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
-        known[variable] = _constant(graph, value, variable.aval)
+        known[variable] = _translate_constant(graph, value, variable.aval)
 
     def read(atom: Any) -> StridedView:
-        return _constant(graph, atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+        return (
+            _translate_constant(graph, atom.val, atom.aval)
+            if isinstance(atom, Literal)
+            else known[atom]
+        )
 
     for equation in jaxpr.eqns:
         outputs = _translate_equation(graph, equation, list(map(read, equation.invars)))
@@ -51,17 +55,17 @@ def translate(graph: Graph, traced: Any, inputs: Sequence[StridedView]) -> list[
     return list(map(read, jaxpr.outvars))
 
 
-def _constant(graph: Graph, value: Any, aval: Any) -> StridedView:
+def _translate_constant(graph: Graph, value: Any, aval: Any) -> StridedView:
     if isinstance(value, jax.core.Tracer):
         raise Unsupported("a constant that is being traced")
     words = jax.random.key_data(value) if is_a_key(aval) else value
-    return graph.constant(words, array_type(aval)[1])
+    return graph.constant(words, describe_array(aval)[1])
 
 
 def _translate_equation(
     graph: Graph, equation: Any, inputs: list[StridedView]
 ) -> Sequence[StridedView]:
-    name, types = equation.primitive.name, [array_type(each.aval) for each in equation.outvars]
+    name, types = equation.primitive.name, [describe_array(each.aval) for each in equation.outvars]
     if not any(math.prod(shape) for shape, _ in types):
         return [graph.constant(np.zeros(*each)) for each in types]
 
@@ -79,7 +83,7 @@ def _translate_equation(
         own = equation.primitive, inputs, equation.params, types
         found = RULES[name](Equation(graph, *own, call, call_function))
     elif name in REWRITES:
-        found = call_function(REWRITES[name], *inputs, **_parameters_for(name, equation))
+        found = call_function(REWRITES[name], *inputs, **_make_parameters(name, equation))
     else:
         raise Unsupported(f"the primitive {name}")
     outputs = [found] if isinstance(found, StridedView) else found
@@ -87,8 +91,11 @@ def _translate_equation(
     return outputs
 
 
-def _parameters_for(name: str, equation: Any) -> dict[str, Any]:
-    """An equation's parameters for its rewrite. A later JAX may add one that changes the result."""
+def _make_parameters(name: str, equation: Any) -> dict[str, Any]:
+    """Return an equation's parameters for its rewrite.
+
+    A later JAX may add one that changes the result.
+    """
     parameters = {key: value for key, value in equation.params.items() if key != "out_sharding"}
     try:
         _find_signature(name).bind(*equation.invars, **parameters)
@@ -104,7 +111,7 @@ def _find_signature(name: str) -> inspect.Signature:
 
 @functools.lru_cache(_MOST_REWRITES_KEPT)
 def _trace(function: Callable[..., Any], types: Any, parameters: Any, settings: Any) -> Any:
-    """The jaxpr of a rewrite. It is traced again under other `settings` of JAX."""
+    """Return the jaxpr of a rewrite. It is traced again under other `settings` of JAX."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         examples = [jax.ShapeDtypeStruct(*each) for each in types]
         return jax.make_jaxpr(functools.partial(function, **dict(parameters)))(*examples)

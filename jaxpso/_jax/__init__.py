@@ -1,5 +1,7 @@
-"""Everything that leans on JAX's inner workings: jaxprs, their primitives and their tracebacks.
+"""All that depends on JAX's version or inner workings: tracing, jaxprs, and compiled programs.
 
-None of it is needed for a right answer. Where it meets what it does not know, it falls back on
-plain tracing, or leaves a check out.
+Start with `program`, which traces a user's functions afresh, and `cache`, which keeps what has been
+compiled for them. `jaxprs.walk` is the one way to follow values through a jaxpr. `indices`,
+`overflow` and `silent_faults` use it to find what JAX gets wrong in silence. `compat` has what
+differs between the public interfaces of JAX's versions.
 """

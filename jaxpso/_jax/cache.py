@@ -29,8 +29,8 @@ _MOST_JITTED, _MOST_FUSED = 16, 256
 _CALLS_BEFORE_TRANSFER = 5
 
 
-def chosen_compiler() -> str | None:
-    """The compiler that the user has asked for, if any."""
+def read_compiler_choice() -> str | None:
+    """Return the compiler that the user has asked for, if any."""
     name = os.environ.get("JAXPSO_COMPILER")
     if name:
         checks.known("JAXPSO_COMPILER", name, ["fused", "xla"])
@@ -90,7 +90,7 @@ def _name_if_a_function(item: Any) -> Any:
 
 
 def as_words(leaves: list[Any]) -> list[Any]:
-    """Some arrays, with each random key as its words, which is how fused code takes it."""
+    """Return some arrays, with each random key as its words, which is how fused code takes it."""
     return [jax.random.key_data(leaf) if checks.is_key(leaf) else leaf for leaf in leaves]
 
 
@@ -106,7 +106,7 @@ class Fused:
         return Launch(self.program, (), [shape for shape, _ in self.program.compiled.inputs])
 
     def rebuild(self, arrays: list[Any]) -> Any:
-        """That pytree, from the arrays that a launch has given."""
+        """Return that pytree, from the arrays that a launch has given."""
         return jax.tree.unflatten(self._structure, arrays)
 
     def bind(self, constants: list[Any], example: Any) -> Callable[..., Any]:
@@ -152,12 +152,12 @@ class Cache:
         self._key = self._structure, precision(), *(each[:2] for each in self._types), variant
         self.compiler = "xla"
         self._calls, self._device, self._is_stored = 0, device, is_stored
-        self._fuses = fuses and chosen_compiler() != "xla" and self._is_at_hand()
+        self._fuses = fuses and read_compiler_choice() != "xla" and self._is_at_hand()
 
     def _is_at_hand(self) -> bool:
         """Whether the constants are concrete, and are to be computed on by the CPU."""
-        platform = (self._device or machine.devices()[0]).platform
-        return platform == "cpu" and not checks.traced(self.leaves)
+        platform = (self._device or machine.list_devices()[0]).platform
+        return platform == "cpu" and not checks.is_traced(self.leaves)
 
     @functools.cached_property
     def programs(self) -> Programs:
@@ -165,11 +165,15 @@ class Cache:
         return _find_jitted(self._key)
 
     def remember(self, name: tuple[Any, ...], find: Callable[[], T]) -> T:
-        """What `find` gives, which depends only on this name and on the constants' structure."""
+        """Return what `find` gives, which depends only on this name and on the constants'
+        structure.
+        """
         kept = _find_others(self._key)
         if name not in kept:
             details = self._key, *map(_name_if_a_function, name)
-            kept[name] = program_store.value(repr(details) if self._is_stored else None, find)
+            kept[name] = program_store.load_or_compute(
+                repr(details) if self._is_stored else None, find
+            )
         return kept[name]
 
     def _flatten(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
@@ -191,7 +195,9 @@ class Cache:
     def fuse(
         self, function: Callable[..., Any], *example: Any, shares: bool = False, **static: Any
     ) -> Fused:
-        """The same function, fused for arguments like the `example`. It may raise `Unsupported`.
+        """Return the same function, fused for arguments like the `example`.
+
+        It may raise `Unsupported`.
 
         Its inputs are the leaves of the constants, and then those of the arguments. With `shares`,
         the former are shared, as they must be in a program that another calls.
@@ -223,7 +229,7 @@ class Cache:
         self, function: Callable[..., Any], *example: Any, **static: Any
     ) -> Callable[..., Any]:
         """`call`, as a function of arguments like the `example`, which costs less to call."""
-        if self._fuses and not checks.traced(example):
+        if self._fuses and not checks.is_traced(example):
             with contextlib.suppress(Unsupported):
                 fused = self.fuse(function, *example, **static)
                 self.compiler = "fused"

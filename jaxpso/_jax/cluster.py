@@ -19,7 +19,7 @@ def is_first() -> bool:
 
 
 def exchange(item: T) -> list[T]:
-    """Every process's item, in order. All must call this together."""
+    """Return every process's item, in order. All must call this together."""
     if jax.process_count() == 1:
         return [item]
     from jax.experimental.multihost_utils import process_allgather

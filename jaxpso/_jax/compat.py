@@ -22,7 +22,7 @@ def is_under_a_transformation() -> bool:
 
 
 @contextlib.contextmanager
-def without_mesh() -> Iterator[None]:
+def leave_mesh() -> Iterator[None]:
     """A context in which no mesh is set, whatever `jax.set_mesh` has done outside it."""
     if jax.sharding.get_abstract_mesh().empty:
         yield
@@ -32,7 +32,7 @@ def without_mesh() -> Iterator[None]:
 
 
 def on_current_mesh(tree: Any) -> Any:
-    """The tree, with every array typed for the explicit mesh that is set, if one is.
+    """Return the tree, with every array typed for the explicit mesh that is set, if one is.
 
     A constant belongs to no mesh, so `vmap` could not give it a sharded axis in a loop.
     """

@@ -1,15 +1,16 @@
-"""Applying one equation of a jaxpr, with new bodies if it is a loop or a branch."""
+"""Loops and branches: applying one with new bodies, and hoisting what a loop leaves unchanged."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import JaxprEqn
 
 from jaxpso._jax import jaxprs
 
 
-def bodies(equation: Any) -> Sequence[Any]:
-    """The jaxprs of a `scan`, a `while_loop` or a `cond`; none for any other equation."""
+def list_bodies(equation: Any) -> Sequence[Any]:
+    """Return the jaxprs of a `scan`, a `while_loop` or a `cond`; none for any other equation."""
     name, parameters = equation.primitive.name, equation.params
     # Under `vmap` a loop has a condition for each member, which `lax.while_loop` does not take.
     if name == "while" and parameters["cond_jaxpr"].out_avals[0].shape == ():
@@ -25,7 +26,7 @@ def bodies(equation: Any) -> Sequence[Any]:
 
 
 def apply(equation: Any, inputs: list[Any], bodies: Sequence[Callable[..., Any]] = ()) -> list[Any]:
-    """The equation's outputs, with these functions in place of its `bodies`."""
+    """Return the equation's outputs, with these functions in place of its `bodies`."""
     primitive, parameters = equation.primitive, equation.params
     if not bodies:
         return jaxprs.bind(equation, inputs)
@@ -61,8 +62,8 @@ def _count_of_equal_rank(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
     return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
 
 
-def derivative(equation: Any) -> Any:
-    """The jaxpr of the rule of a `custom_jvp` or a `custom_vjp`."""
+def trace_derivative(equation: Any) -> Any:
+    """Return the jaxpr of the rule of a `custom_jvp` or a `custom_vjp`."""
 
     def differentiate(*inputs: Any) -> Any:
         def function(varied: dict[int, Any]) -> list[Any]:
@@ -77,3 +78,38 @@ def derivative(equation: Any) -> Any:
         return outputs, backward(outputs)
 
     return jax.make_jaxpr(differentiate)(*(atom.aval for atom in equation.invars))
+
+
+T = TypeVar("T")
+
+
+def hoist_invariants(body: Callable[[T], T], like: T) -> Callable[[T], T]:
+    """Return a loop's body without the operations that ignore its argument. Those are computed now.
+
+    XLA would leave them in, where a GPU spends kernels on them.
+    An operation that makes an array larger stays inside: XLA fuses it at no cost.
+    """
+    traced, shapes = jax.make_jaxpr(body, return_shape=True)(like)
+    hoisted: dict[int, list[Any]] = {}
+
+    def hoist(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Compute an equation now if it can be. `None` stands for a value of the loop's."""
+        is_invariant = all(operand is not None for operand in operands)
+        grows = _find_largest(equation.outvars) > _find_largest(equation.invars)
+        if is_invariant and not grows and not equation.effects:
+            hoisted[id(equation)] = jaxprs.bind(equation, operands)
+        return hoisted.get(id(equation), [None] * len(equation.outvars))
+
+    def apply_the_rest(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        return hoisted.get(id(equation)) or jaxprs.bind(equation, operands)
+
+    def run_the_rest(argument: T) -> T:
+        outputs = jaxprs.walk(traced, jax.tree.leaves(argument), apply_the_rest)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    jaxprs.walk(traced, [None] * len(traced.in_avals), hoist)
+    return run_the_rest
+
+
+def _find_largest(atoms: Sequence[Any]) -> int:
+    return max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)

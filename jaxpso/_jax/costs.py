@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxpso._jax.jaxprs import inner_jaxprs, nested, opened, walk
+from jaxpso._jax.jaxprs import list_equations, list_inner_jaxprs, unwrap, walk
 
 _TRANSCENDENTAL = {
     *("cos", "sin", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "logistic"),
@@ -51,12 +51,12 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, traced: Any) -> "Costs":
         """Estimate the costs of a jaxpr."""
-        equations = list(nested(*traced.eqns))
+        equations = list(list_equations(*traced.eqns))
         return cls(
             length=len(equations),
-            work=1 + work(traced),
+            work=1 + count_work(traced),
             footprint=measure_footprint(traced, [True]),
-            epsilon=_coarsest_epsilon(equations),
+            epsilon=_find_coarsest_epsilon(equations),
             is_opaque=any(map(_is_opaque, equations)),
             has_callback=any("callback" in each.primitive.name for each in equations),
             needs_a_callback=any(map(_needs_a_callback, traced.eqns)),
@@ -68,14 +68,14 @@ class Costs(NamedTuple):
 
 def calls_lapack(equation: Any) -> bool:
     """Whether on a CPU the equation factorises a matrix, or solves with one."""
-    return any(each.primitive.name in _FACTORISATIONS for each in nested(equation))
+    return any(each.primitive.name in _FACTORISATIONS for each in list_equations(equation))
 
 
 def _needs_a_callback(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "cond":  # This is how diffrax and Equinox raise their errors.
         return False
-    inside = (each for inner in inner_jaxprs(equation) for each in inner.eqns)
+    inside = (each for inner in list_inner_jaxprs(equation) for each in inner.eqns)
     return ("callback" in name and bool(equation.outvars)) or any(map(_needs_a_callback, inside))
 
 
@@ -89,21 +89,21 @@ def _waits_for_threads(equation: Any) -> bool:
     return name == "fft" or (name in _FACTORISATIONS and equation.invars[0].aval.ndim > 2)
 
 
-def _coarsest_epsilon(equations: list[Any]) -> float:
+def _find_coarsest_epsilon(equations: list[Any]) -> float:
     dtypes = {getattr(atom.aval, "dtype", bool) for each in equations for atom in each.outvars}
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
 
-def work(traced: Any) -> float:
-    """Roughly the arithmetic operations of a jaxpr."""
+def count_work(traced: Any) -> float:
+    """Return roughly the arithmetic operations of a jaxpr."""
     total = 0.0
     for equation in traced.eqns:
         name = equation.primitive.name
         sizes = [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)]
-        if inner := inner_jaxprs(equation):
+        if inner := list_inner_jaxprs(equation):
             repeats = {"scan": equation.params.get("length"), "while": _ASSUMED_WHILE_ITERATIONS}
-            total += sum(map(work, inner)) * repeats.get(name, 1)
+            total += sum(map(count_work, inner)) * repeats.get(name, 1)
         elif name == "jaxpso_deferred":
             total += equation.params["work"]
         elif name == "dot_general":
@@ -130,9 +130,9 @@ def measure_footprint(traced: Any, varying: Sequence[bool]) -> int:
             sizes.extend(kind.size * kind.dtype.itemsize for kind in kinds)
             # Inside a loop or a branch, anything may come to depend on them.
             inputs = flags if equation.primitive.name == "jit" else [True] * len(flags)
-            sizes.extend(measure_footprint(inner, inputs) for inner in inner_jaxprs(equation))
+            sizes.extend(measure_footprint(inner, inputs) for inner in list_inner_jaxprs(equation))
         return [any(flags)] * len(equation.outvars)
 
-    count = len(opened(traced).invars)
+    count = len(unwrap(traced).invars)
     walk(traced, [*varying, *[False] * count][:count], apply, lambda constant, aval: False)
     return max(sizes)

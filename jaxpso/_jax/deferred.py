@@ -43,8 +43,8 @@ class _DeferredCall:
     results: Sequence[Any]
 
 
-def deferred(function: DeferredFunction, results: Any, arguments: Any, work: float) -> Any:
-    """The results of a function, which have no derivatives.
+def defer(function: DeferredFunction, results: Any, arguments: Any, work: float) -> Any:
+    """Return the results of a function, which have no derivatives.
 
     Args:
         function: it is pure, and closes over no traced value.
@@ -96,7 +96,7 @@ def _add_an_axis(
     return outputs, [0] * len(outputs)
 
 
-def in_turn(function: Callable[[Any], Any], arguments: Any, axes: Sequence[int | None]) -> Any:
+def map_in_turn(function: Callable[[Any], Any], arguments: Any, axes: Sequence[int | None]) -> Any:
     """Like `jax.vmap`, for the leaves of one argument, but one member after another."""
     leaves, structure = jax.tree.flatten(arguments)
     own = {place: leaves[place] for place, axis in enumerate(axes) if axis is not None}
@@ -108,7 +108,7 @@ def in_turn(function: Callable[[Any], Any], arguments: Any, axes: Sequence[int |
 
 
 def _run_eagerly(*leaves: Any, **parameters: Any) -> Any:
-    return _run_on(machine.devices()[0].platform, False, *leaves, **parameters)
+    return _run_on(machine.list_devices()[0].platform, False, *leaves, **parameters)
 
 
 def _lower_for(platform: str, context: Any, *leaves: Any, **parameters: Any) -> Any:

@@ -8,7 +8,7 @@ import jax
 T = TypeVar("T")
 
 
-def one_by_one(function: Callable[..., T], *arguments: Any) -> T:
+def run_one_by_one(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, which `vmap` computes for one run after another."""
     # As a jaxpr's constants, the values that the function closes over are mapped too.
     traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
@@ -24,13 +24,13 @@ def one_by_one(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), mapped(*traced.consts))
 
 
-def never_batched_on_cpu(function: Callable[[Any], T], arrays: Any) -> T:
+def run_unbatched_on_cpu(function: Callable[[Any], T], arrays: Any) -> T:
     """`function(arrays)`, which a CPU computes for one member of a `vmap` after another.
 
     JAX spreads a batch of factorisations over XLA's thread pool, and the calling thread blocks
     until they are done. If every thread of the pool is such a caller, as with two solves at a time
     on two cores, the process deadlocks.
     """
-    apart = jax.custom_jvp(lambda arrays: one_by_one(function, arrays))
+    apart = jax.custom_jvp(lambda arrays: run_one_by_one(function, arrays))
     apart.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return jax.lax.platform_dependent(arrays, cpu=apart, default=function)

@@ -18,11 +18,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxpso._core.kernels import end_kernel
-from jaxpso._core.layout import array_module, precision
+from jaxpso._core.layout import choose_array_module, precision
 from jaxpso._jax import control_flow, costs, jaxprs
-from jaxpso._jax.in_turn import never_batched_on_cpu
-from jaxpso._jax.rerolling import RolledLoop, rerolled
-from jaxpso._jax.steps import Body, Operation, last_uses
+from jaxpso._jax.in_turn import run_unbatched_on_cpu
+from jaxpso._jax.operations import Body, Operation, RolledLoop, find_last_uses, reroll
 
 # Second derivatives are the highest that any solver takes.
 _HIGHEST_ORDER = 2
@@ -59,7 +58,7 @@ class Operations:
     key: Any
 
     def evaluate(self, numbers: Numbers, inputs: Sequence[Any], for_batch: bool) -> list[Any]:
-        """The outputs. With `for_batch`, it is safe to `vmap` this over many inputs."""
+        """Return the outputs. With `for_batch`, it is safe to `vmap` this over many inputs."""
         # These are constants. As inputs they would get zero tangents, which an infinite derivative
         # turns into NaN.
         floats = jax.lax.stop_gradient(numbers.floats)
@@ -70,7 +69,7 @@ class Operations:
                 gathered = floats[np.array([places[slot] for slot in slots])]
                 return gathered.astype(self.floats[slots[0]])
             values = [known[slot] for slot in slots]
-            return jnp.asarray(array_module(values).stack(values))
+            return jnp.asarray(choose_array_module(values).stack(values))
 
         # Thousands of floats may be needed only as a loop's stacked inputs. `stack` gathers those
         # in one operation, so they are not unpacked one by one.
@@ -85,15 +84,18 @@ class Operations:
 
     @functools.cached_property
     def _steps(self) -> Sequence[Operation | RolledLoop]:
-        return _with_loops(self.body)
+        return _roll_loops(self.body)
 
     def outline(self) -> list[Any]:
-        """The outermost operations, in terms that are the same in every process."""
+        """Return the outermost operations, in terms that are the same in every process."""
         return [(step.equation.primitive.name, step.inputs) for step in self.body.steps]
 
 
 def take_apart(traced: Any, orders: int = _HIGHEST_ORDER) -> tuple[Operations, Numbers]:
-    """A jaxpr's operations and numbers. Custom derivative rules are read up to this order."""
+    """Return a jaxpr's operations and numbers.
+
+    Custom derivative rules are read up to this order.
+    """
     reader = _Reader(orders)
     body = reader.read_body(traced)
     floats = {slot: value.dtype for slot, value in reader.floats.items()}
@@ -101,18 +103,18 @@ def take_apart(traced: Any, orders: int = _HIGHEST_ORDER) -> tuple[Operations, N
         body,
         *floats.items(),
         *((slot, jax.typeof(array)) for slot, array in reader.arrays.items()),
-        *((slot, _content(value)) for slot, value in reader.kept.items()),
-        *jaxprs.opened(traced).in_avals,
+        *((slot, _key_by_content(value)) for slot, value in reader.kept.items()),
+        *jaxprs.unwrap(traced).in_avals,
     )
     operations = Operations(body, floats, list(reader.arrays), reader.kept, key)
     numbers = Numbers(np.array([*reader.floats.values()], precision()), [*reader.arrays.values()])
     return operations, numbers
 
 
-def whole_key(traced: Any, orders: int = _HIGHEST_ORDER) -> Any:
-    """A key that is equal for two jaxprs only if they compute the same, numbers and all."""
+def make_whole_key(traced: Any, orders: int = _HIGHEST_ORDER) -> Any:
+    """Return a key that is equal for two jaxprs only if they compute the same, numbers and all."""
     operations, numbers = take_apart(traced, orders)
-    return operations.key, *map(_content, jax.tree.leaves(numbers))
+    return operations.key, *map(_key_by_content, jax.tree.leaves(numbers))
 
 
 class _Reader:
@@ -126,7 +128,7 @@ class _Reader:
         self.kept: dict[int, Any] = {}
 
     def read_body(self, traced: Any) -> Body:
-        inputs = tuple(next(self._slots) for _ in jaxprs.opened(traced).invars)
+        inputs = tuple(next(self._slots) for _ in jaxprs.unwrap(traced).invars)
         steps: dict[Any, Operation] = {}
         outputs = tuple(map(self._place, self._read(traced, inputs, steps)))
         return Body(inputs, tuple(steps.values()), outputs)
@@ -139,21 +141,26 @@ class _Reader:
                 return self._read(equation.params["jaxpr"], operands, steps)
             return self._add(equation, operands, steps).outputs
 
-        return jaxprs.walk(traced, inputs, add, frozen)
+        return jaxprs.walk(traced, inputs, add, freeze)
 
     def _add(self, equation: Any, operands: list[Any], steps: dict[Any, Operation]) -> Operation:
-        """The step for an equation: an earlier one, if that computes the same."""
+        """Return the step for an equation: an earlier one, if that computes the same."""
         if not all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.outvars):
             raise NotImplementedError("a value that is no plain array, such as a mutable one")
-        name, bodies = equation.primitive.name, control_flow.bodies(equation)
-        operation = name, _parameters(equation, self._orders, bodies)
+        name, bodies = equation.primitive.name, control_flow.list_bodies(equation)
+        operation = name, _key_parameters(equation, self._orders, bodies)
         # Common subexpressions, such as a model that both the objective and a constraint call, are
         # merged here: once constants are arguments, XLA cannot see that they are equal. Steps with
         # equal constants must also come from one place in the source. Otherwise a coincidence of
         # values would change the program's structure.
-        same = operation, *(each if type(each) is int else _identity(each) for each in operands)
+        same = (
+            operation,
+            *(each if type(each) is int else _key_by_identity(each) for each in operands),
+        )
         if any(type(each) is not int for each in operands):
-            same += (next((at for at in jaxprs.frames(equation) if not at.is_in_jax), None),)
+            same += (
+                next((at for at in jaxprs.list_call_sites(equation) if not at.is_in_jax), None),
+            )
         if bodies or equation.effects:
             same = object(), *same
         if same not in steps:
@@ -169,7 +176,7 @@ class _Reader:
         return steps[same]
 
     def _place(self, value: Any, stays: bool = False, converted: bool = False) -> int:
-        """The slot for a value. A constant is entered in `arrays`, `floats` or `kept`.
+        """Return the slot for a value. A constant is entered in `arrays`, `floats` or `kept`.
 
         A whole number stays in the program, as an index or a count must, unless it is about to be
         `converted` to another type. So does a float that the working precision cannot hold exactly.
@@ -188,8 +195,8 @@ class _Reader:
         return slot
 
 
-def _with_loops(body: Body) -> Sequence[Operation | RolledLoop]:
-    return rerolled(body) if len(body.steps) >= _STEPS_OF_A_LONG_BODY else body.steps
+def _roll_loops(body: Body) -> Sequence[Operation | RolledLoop]:
+    return reroll(body) if len(body.steps) >= _STEPS_OF_A_LONG_BODY else body.steps
 
 
 def _run(
@@ -200,23 +207,26 @@ def _run(
     for_batch: bool,
     *inputs: Any,
 ) -> list[Any]:
-    """A body's outputs. `stack(known, slots)` gives some slots' values along a new first axis."""
+    """Return a body's outputs.
+
+    `stack(known, slots)` gives some slots' values along a new first axis.
+    """
 
     def apply(step: Operation, known: dict[int, Any]) -> None:
         bodies = [
-            functools.partial(_run, each, _with_loops(each), known, stack, for_batch)
+            functools.partial(_run, each, _roll_loops(each), known, stack, for_batch)
             for each in step.bodies
         ]
         operation = functools.partial(control_flow.apply, step.equation)
         operands = [known[slot] for slot in step.inputs]
         if for_batch and not bodies and costs.calls_lapack(step.equation):
-            outputs = never_batched_on_cpu(operation, operands)
+            outputs = run_unbatched_on_cpu(operation, operands)
         else:
             outputs = operation(operands, bodies)
         known.update(zip(step.outputs, outputs, strict=True))
 
     known = known | dict(zip(body.inputs, inputs, strict=True))
-    cuts = _cuts(body, steps)
+    cuts = _find_cuts(body, steps)
     for index, step in enumerate(steps):
         if crossing := [slot for slot in cuts.get(index, ()) if jaxprs.is_float(known[slot])]:
             known.update(zip(crossing, end_kernel([known[slot] for slot in crossing]), strict=True))
@@ -227,11 +237,13 @@ def _run(
     return [jnp.asarray(known[slot]) for slot in body.outputs]
 
 
-def _cuts(body: Body, steps: Sequence[Operation | RolledLoop]) -> dict[int, list[int]]:
-    """Where a long body is cut into kernels: the steps' indices, and the slots that cross there."""
+def _find_cuts(body: Body, steps: Sequence[Operation | RolledLoop]) -> dict[int, list[int]]:
+    """Return where a long body is cut into kernels: the steps' indices, and the slots
+    that cross there.
+    """
     if len(steps) < _STEPS_OF_A_LONG_BODY:
         return {}
-    last_use = last_uses(steps, body.outputs)
+    last_use = find_last_uses(steps, body.outputs)
     varying = set(body.inputs)
     cuts: dict[int, list[int]] = collections.defaultdict(list)
     for index, step in enumerate(steps):
@@ -242,36 +254,40 @@ def _cuts(body: Body, steps: Sequence[Operation | RolledLoop]) -> dict[int, list
     return cuts
 
 
-def frozen(constant: Any, kind: Any) -> Any:
-    """A constant that no later edit can reach: JAX's arrays never change, and others are copied."""
+def freeze(constant: Any, kind: Any) -> Any:
+    """Return a constant that no later edit can reach: JAX's arrays never change, and
+    others are copied.
+    """
     return constant if isinstance(constant, jax.Array) else np.array(constant, kind.dtype)
 
 
-def _content(value: Any) -> Any:
-    """A key for an array's contents. If they cannot be read, it equals no other key."""
+def _key_by_content(value: Any) -> Any:
+    """Return a key for an array's contents. If they cannot be read, it equals no other key."""
     if isinstance(value, jax.core.Tracer) or not jnp.issubdtype(value.dtype, np.generic):
         return object()
     return value.dtype, value.shape, hashlib.sha256(np.asarray(value).tobytes()).digest()
 
 
-def _identity(constant: Any) -> Any:
-    """A key for a constant: its bytes if it is small, or else its `id`."""
+def _key_by_identity(constant: Any) -> Any:
+    """Return a key for a constant: its bytes if it is small, or else its `id`."""
     small = isinstance(constant, np.ndarray) and constant.size <= _LARGEST_ARRAY_TO_COMPARE
     return (constant.dtype, constant.shape, constant.tobytes()) if small else (id(constant),)
 
 
-def _parameters(equation: Any, orders: int, bodies: Sequence[Any]) -> Any:
-    """A key for an operation's parameters, other than the `bodies`, which are read separately."""
+def _key_parameters(equation: Any, orders: int, bodies: Sequence[Any]) -> Any:
+    """Return a key for an operation's parameters, other than the `bodies`, which are read
+    separately.
+    """
 
     def key(value: Any, orders: int = orders) -> Any:
         if any(value is body for body in bodies):
             return None
         if isinstance(value, ClosedJaxpr | Jaxpr):
-            return whole_key(value, orders)
+            return make_whole_key(value, orders)
         if isinstance(value, tuple | list):
             return tuple(map(key, value))
         if isinstance(value, np.ndarray | jax.Array):
-            return _content(value)
+            return _key_by_content(value)
         if jaxprs.is_our_vmap_rule(value):
             return value.rule
         try:
@@ -285,7 +301,7 @@ def _parameters(equation: Any, orders: int, bodies: Sequence[Any]) -> Any:
         return tuple((name, key(parameters[name])) for name in sorted(parameters))
     # A custom derivative is Python code that has not run yet. Its key is that of its trace.
     try:
-        rule = key(control_flow.derivative(equation), orders - 1) if orders else None
+        rule = key(control_flow.trace_derivative(equation), orders - 1) if orders else None
     except Exception:  # The rule is the user's own code, which may refuse to run.
         rule = object()
     return key(parameters["call_jaxpr"], 0), rule

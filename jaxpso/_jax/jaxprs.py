@@ -29,20 +29,20 @@ class CallSite(NamedTuple):
         return self.code.co_filename.startswith(_JAX_FOLDER)
 
 
-def frames(equation: Any) -> Iterator[CallSite]:
-    """The calls that made an equation, from the innermost outwards."""
+def list_call_sites(equation: Any) -> Iterator[CallSite]:
+    """Return the calls that made an equation, from the innermost outwards."""
     traceback = equation.source_info.traceback
     return map(CallSite, *traceback.raw_frames()) if traceback else iter(())
 
 
-def opened(traced: Any) -> Any:
-    """The jaxpr of a closed jaxpr, or an open one as it is."""
+def unwrap(traced: Any) -> Any:
+    """Return the jaxpr of a closed jaxpr, or an open one as it is."""
     return getattr(traced, "jaxpr", traced)
 
 
-def constants(traced: Any) -> dict[Any, Any]:
-    """The value of each variable that a jaxpr closes over."""
-    return dict(zip(opened(traced).constvars, getattr(traced, "consts", ()), strict=True))
+def map_constants(traced: Any) -> dict[Any, Any]:
+    """Return the value of each variable that a jaxpr closes over."""
+    return dict(zip(unwrap(traced).constvars, getattr(traced, "consts", ()), strict=True))
 
 
 def walk(
@@ -61,9 +61,10 @@ def walk(
         apply: gives an equation's outputs from its operands. It decides whether to go inside.
         read: gives the value of a literal or a closed-over array, from that and its abstract value.
     """
-    jaxpr = opened(traced)
+    jaxpr = unwrap(traced)
     values = {
-        variable: read(constant, variable.aval) for variable, constant in constants(traced).items()
+        variable: read(constant, variable.aval)
+        for variable, constant in map_constants(traced).items()
     }
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
@@ -87,42 +88,42 @@ def is_whole(aval: Any) -> bool:
 
 
 def is_our_vmap_rule(parameter: Any) -> bool:
-    """Whether an equation's parameter is the `custom_vmap` rule of `batch_max` or the like."""
+    """Whether an equation's parameter is the `custom_vmap` rule of `max_over_batch` or the like."""
     return getattr(getattr(parameter, "rule", None), "__module__", None) == batching.__name__
 
 
-def inner_jaxprs(equation: Any) -> list[Any]:
-    """The jaxprs among an equation's parameters."""
+def list_inner_jaxprs(equation: Any) -> list[Any]:
+    """Return the jaxprs among an equation's parameters."""
     parameters = jax.tree.leaves(list(equation.params.values()))
     return [parameter for parameter in parameters if hasattr(parameter, "eqns")]
 
 
-def nested(*equations: Any) -> Iterator[Any]:
-    """These equations, and those inside them at any depth."""
+def list_equations(*equations: Any) -> Iterator[Any]:
+    """Return these equations, and those inside them at any depth."""
     for equation in equations:
         yield equation
-        for inner in inner_jaxprs(equation):
-            yield from nested(*inner.eqns)
+        for inner in list_inner_jaxprs(equation):
+            yield from list_equations(*inner.eqns)
 
 
-def all_constants(traced: Any) -> Iterator[Any]:
-    """Every literal and every closed-over array of a jaxpr, at any depth, in a fixed order."""
+def list_constants(traced: Any) -> Iterator[Any]:
+    """Give every literal and every closed-over array of a jaxpr, at any depth, in a fixed order."""
     yield from getattr(traced, "consts", ())
     for equation in traced.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in inner_jaxprs(equation):
-            yield from all_constants(inner)
-    yield from (atom.val for atom in opened(traced).outvars if isinstance(atom, Literal))
+        for inner in list_inner_jaxprs(equation):
+            yield from list_constants(inner)
+    yield from (atom.val for atom in unwrap(traced).outvars if isinstance(atom, Literal))
 
 
 def has_custom_vjp(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether a function holds a `jax.custom_vjp`."""
-    equations = nested(*jax.make_jaxpr(function)(*arguments).eqns)
+    equations = list_equations(*jax.make_jaxpr(function)(*arguments).eqns)
     return any(equation.primitive.name == "custom_vjp_call" for equation in equations)
 
 
 def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
-    """The outputs of an equation for these inputs."""
+    """Return the outputs of an equation for these inputs."""
     primitive = equation.primitive
     found = primitive.get_bind_params(equation.params)
     # Older versions of JAX return the inner functions separately from the other parameters.
@@ -131,8 +132,10 @@ def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def calls(equation: Any, operands: Sequence[Any], in_loops: bool) -> list[tuple[Any, list[Any]]]:
-    """Each inner jaxpr of an equation, with whichever of these `operands` it receives.
+def list_calls(
+    equation: Any, operands: Sequence[Any], in_loops: bool
+) -> list[tuple[Any, list[Any]]]:
+    """Return each inner jaxpr of an equation, with whichever of these `operands` it receives.
 
     `None` stands for an unknown input. An input that changes between a loop's iterations is
     unknown, unless `in_loops` is set: it then gets the operand that it starts from.
@@ -155,8 +158,8 @@ def calls(equation: Any, operands: Sequence[Any], in_loops: bool) -> list[tuple[
         ]
     else:
         given = list(operands) if is_call(equation) else []
-        found = [(inner, given) for inner in inner_jaxprs(equation)]
-    counts = [len(opened(inner).invars) for inner, _ in found]
+        found = [(inner, given) for inner in list_inner_jaxprs(equation)]
+    counts = [len(unwrap(inner).invars) for inner, _ in found]
     return [
         (inner, inputs if len(inputs) == count else [None] * count)
         for (inner, inputs), count in zip(found, counts, strict=True)

@@ -98,7 +98,7 @@ def is_known(equation: Any) -> bool:
 
 
 def apply(equation: Any, operands: Sequence[Any]) -> np.ndarray:
-    """The one output of an equation, in its own type."""
+    """Return the one output of an equation, in its own type."""
     pairs = zip(operands, equation.invars, strict=True)
     arrays = [np.asarray(value).astype(atom.aval.dtype, copy=False) for value, atom in pairs]
     with np.errstate(all="ignore"):

@@ -29,18 +29,18 @@ def _evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
         if numpy_operations.is_known(equation):
             return [numpy_operations.apply(equation, operands)]
         if jaxprs.is_call(equation):
-            return _evaluate(jaxprs.inner_jaxprs(equation)[0], operands)
-        return _by_xla(equation, operands)
+            return _evaluate(jaxprs.list_inner_jaxprs(equation)[0], operands)
+        return _apply_by_xla(equation, operands)
 
     return jaxprs.walk(traced, inputs, apply)
 
 
-def _by_xla(equation: Any, operands: list[Any]) -> list[Any]:
-    """The outputs of an equation that NumPy cannot compute.
+def _apply_by_xla(equation: Any, operands: list[Any]) -> list[Any]:
+    """Return the outputs of an equation that NumPy cannot compute.
 
     A loop is cached by its operations, since JAX would compile it again after every trace.
     """
-    if not jaxprs.inner_jaxprs(equation):
+    if not jaxprs.list_inner_jaxprs(equation):
         return jaxprs.bind(equation, operands)
     traced = jax.make_jaxpr(lambda *inputs: control_flow.apply(equation, list(inputs)))(*operands)
     operations, numbers = interpreter.take_apart(traced, orders=0)

@@ -23,7 +23,7 @@ class _Bound(NamedTuple):
 _UNKNOWN = _Bound(1.0)
 
 
-def overflows(traced: Any, sizes: Sequence[float | None]) -> list[frozenset[int]]:
+def find_overflows(traced: Any, sizes: Sequence[float | None]) -> list[frozenset[int]]:
     """For each operation that may overflow JAX's default integers, the inputs that it depends on.
 
     An integer to a traced power always may, since JAX squares the base for every bit of the
@@ -39,8 +39,8 @@ def overflows(traced: Any, sizes: Sequence[float | None]) -> list[frozenset[int]
     return found
 
 
-def largest_magnitude(array: Any) -> float:
-    """The largest absolute value in a concrete array of integers."""
+def measure_magnitude(array: Any) -> float:
+    """Return the largest absolute value in a concrete array of integers."""
     array = np.asarray(array)
     return max(-float(array.min(initial=0)), float(array.max(initial=0)))
 
@@ -50,7 +50,7 @@ def _propagate(traced: Any, inputs: Sequence[Any], found: list[frozenset[int]]) 
 
     def read(constant: Any, aval: Any) -> _Bound:
         is_known = jaxprs.is_whole(aval) and not isinstance(constant, jax.core.Tracer)
-        return _Bound(largest_magnitude(constant)) if is_known else _UNKNOWN
+        return _Bound(measure_magnitude(constant)) if is_known else _UNKNOWN
 
     def check(output: _Bound, aval: Any) -> _Bound:
         """Note an output that may overflow, and return its bound."""
@@ -65,36 +65,36 @@ def _propagate(traced: Any, inputs: Sequence[Any], found: list[frozenset[int]]) 
 
     def apply(equation: JaxprEqn, operands: list[_Bound]) -> list[_Bound]:
         name, avals = equation.primitive.name, [each.aval for each in equation.outvars]
-        calls = jaxprs.calls(equation, operands, in_loops=True)
+        calls = jaxprs.list_calls(equation, operands, in_loops=True)
         results = [_propagate(each, received, found) for each, received in calls]
         if not any(map(jaxprs.is_whole, avals)):
             return [_UNKNOWN] * len(avals)
         if jaxprs.is_call(equation) or name in ("cond", "scan", "while"):
             # The condition of a `while_loop` comes first, and gives none of the loop's outputs.
             results = results[-1:] if name == "while" else results
-            outputs = [_largest(each) for each in zip(*results, strict=True)]
+            outputs = [_join_bounds(each) for each in zip(*results, strict=True)]
         else:
-            size = _size(equation, [operand.size for operand in operands])
-            outputs = [_largest(operands)._replace(size=size)] * len(avals)
+            size = _bound_output(equation, [operand.size for operand in operands])
+            outputs = [_join_bounds(operands)._replace(size=size)] * len(avals)
         return list(map(check, outputs, avals))
 
     return jaxprs.walk(traced, [each or _UNKNOWN for each in inputs], apply, read)
 
 
-def _largest(bounds: Sequence[_Bound]) -> _Bound:
+def _join_bounds(bounds: Sequence[_Bound]) -> _Bound:
     size = max((bound.size for bound in bounds), default=0.0)
     return _Bound(size, frozenset().union(*(bound.inputs for bound in bounds)))
 
 
-def _power(base: float, exponent: float) -> float:
+def _raise_to(base: float, exponent: float) -> float:
     try:
         return base**exponent
     except OverflowError:
         return math.inf
 
 
-def _size(equation: Any, sizes: list[float]) -> float:
-    """The largest magnitude of an equation's output, given those of its operands."""
+def _bound_output(equation: Any, sizes: list[float]) -> float:
+    """Return the largest magnitude of an equation's output, given those of its operands."""
     name, parameters = equation.primitive.name, equation.params
     shape = equation.invars[0].aval.shape if equation.invars else ()
     axes = parameters.get("axes", [parameters.get("axis", 0)])
@@ -106,13 +106,13 @@ def _size(equation: Any, sizes: list[float]) -> float:
         case "square":
             return sizes[0] * sizes[0]
         case "integer_pow":
-            return _power(sizes[0], parameters["y"])
+            return _raise_to(sizes[0], parameters["y"])
         case "shift_left":
-            return sizes[0] * _power(2.0, sizes[1])
+            return sizes[0] * _raise_to(2.0, sizes[1])
         case "reduce_sum" | "cumsum":
             return sizes[0] * math.prod(shape[axis] for axis in axes)
         case "reduce_prod" | "cumprod":
-            return _power(sizes[0], math.prod(shape[axis] for axis in axes))
+            return _raise_to(sizes[0], math.prod(shape[axis] for axis in axes))
         case "dot_general":
             (summed, _), _ = parameters["dimension_numbers"]
             return math.prod(sizes) * math.prod(shape[axis] for axis in summed)

@@ -30,11 +30,11 @@ def evaluate_perturbed(
 
     def apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if jaxprs.is_call(equation):
-            outputs = evaluate_perturbed(jaxprs.inner_jaxprs(equation)[0], changes, *operands)
+            outputs = evaluate_perturbed(jaxprs.list_inner_jaxprs(equation)[0], changes, *operands)
         else:
             bodies = [
                 functools.partial(evaluate_perturbed, body, changes)
-                for body in control_flow.bodies(equation)
+                for body in control_flow.list_bodies(equation)
             ]
             outputs = control_flow.apply(equation, operands, bodies)
         if change := changes.get(id(equation)):

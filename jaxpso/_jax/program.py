@@ -16,7 +16,7 @@ from jaxpso._core import checks
 from jaxpso._core.layout import precision
 from jaxpso._jax import interpreter, jaxprs, numpy_inputs
 from jaxpso._jax.costs import Costs
-from jaxpso._jax.in_turn import one_by_one
+from jaxpso._jax.in_turn import run_one_by_one
 from jaxpso._jax.interpreter import Numbers
 
 _Evaluate: TypeAlias = Callable[[Numbers, Sequence[Any], bool], list[Any]]
@@ -29,7 +29,7 @@ _PROVEN: "weakref.WeakValueDictionary[Any, TracedProgram]" = weakref.WeakValueDi
 
 
 @contextlib.contextmanager
-def afresh(token: object | None = None) -> Iterator[None]:
+def trace_afresh(token: object | None = None) -> Iterator[None]:
     """A context in which JAX remembers no earlier trace, unless it was made with this `token`.
 
     Otherwise `jit`, `scan` and `cond` would go on using the globals that they first saw.
@@ -65,7 +65,7 @@ class TracedProgram:
         return self._hash
 
     def outline(self) -> str:
-        """A digest of the outermost operations, which is the same in every process."""
+        """Return a digest of the outermost operations, which is the same in every process."""
         return hashlib.sha256(repr((jax.__version__, self._outline)).encode()).hexdigest()[:16]
 
 
@@ -80,37 +80,39 @@ class Trace:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._token = object()
         self._inputs = jax.tree.leaves(arguments)
-        with afresh(self._token):
+        with trace_afresh(self._token):
             self.jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
     def program(self) -> tuple[TracedProgram, Numbers]:
-        """The program and its numbers, by the fastest method that works on a batch of points."""
+        """Return the program and its numbers, by the fastest method that works on a batch
+        of points.
+        """
         with contextlib.suppress(*_NO_RULE):
-            return self._interpreted()
+            return self._interpret()
         with contextlib.suppress(*_NO_RULE):
-            return self._plain(in_turn=False)
+            return self._evaluate_plainly(in_turn=False)
         # Some operation has no rule for `vmap`, as a bare callback has none.
-        return self._plain(in_turn=True)
+        return self._evaluate_plainly(in_turn=True)
 
-    def fingerprint(self) -> object:
+    def make_fingerprint(self) -> object:
         """Make a key that is equal for two functions only if they compute the very same."""
-        with afresh(self._token), contextlib.suppress(NotImplementedError):
-            return interpreter.whole_key(self.jaxpr)
+        with trace_afresh(self._token), contextlib.suppress(NotImplementedError):
+            return interpreter.make_whole_key(self.jaxpr)
         return object()
 
     def digest(self) -> str:
-        """A digest of its operations and constants, which is the same in every process."""
+        """Return a digest of its operations and constants, which is the same in every process."""
         whole = hashlib.sha256()
-        names = (each.primitive.name for each in jaxprs.nested(*self.jaxpr.eqns))
+        names = (each.primitive.name for each in jaxprs.list_equations(*self.jaxpr.eqns))
         whole.update(" ".join(names).encode())
         for constant in self.constants():
-            if not (checks.traced(constant) or checks.is_key(constant)):
+            if not (checks.is_traced(constant) or checks.is_key(constant)):
                 whole.update(np.asarray(constant).tobytes())
         return whole.hexdigest()[:16]
 
     def constants(self) -> list[Any]:
         """List every number and array in the function, at any depth."""
-        return list(jaxprs.all_constants(self.jaxpr))
+        return list(jaxprs.list_constants(self.jaxpr))
 
     def uses_last_input(self) -> bool:
         """Whether any output depends on the last input."""
@@ -123,12 +125,12 @@ class Trace:
 
     def holds_infinity(self) -> bool:
         """Whether some constant is infinite in the working precision."""
-        arrays = (a for a in self.constants() if not (checks.traced(a) or checks.is_key(a)))
+        arrays = (a for a in self.constants() if not (checks.is_traced(a) or checks.is_key(a)))
         largest = float(np.finfo(precision()).max)
         return any((abs(np.asarray(array)) > np.float64(largest)).any() for array in arrays)
 
-    def _interpreted(self) -> tuple[TracedProgram, Numbers]:
-        with afresh(self._token):  # Custom derivative rules are traced now.
+    def _interpret(self) -> tuple[TracedProgram, Numbers]:
+        with trace_afresh(self._token):  # Custom derivative rules are traced now.
             operations, numbers = interpreter.take_apart(self.jaxpr)
         program = _PROVEN.get(operations.key)
         if program is None:
@@ -140,17 +142,20 @@ class Trace:
             _PROVEN[operations.key] = program
         return program, numbers
 
-    def _plain(self, in_turn: bool) -> tuple[TracedProgram, Numbers]:
-        """A program that JAX itself evaluates. It equals no other, so it is compiled afresh."""
+    def _evaluate_plainly(self, in_turn: bool) -> tuple[TracedProgram, Numbers]:
+        """Return a program that JAX itself evaluates.
+
+        It equals no other, so it is compiled afresh.
+        """
         jaxpr, costs = self.jaxpr.jaxpr, Costs.of(self.jaxpr)
 
         def evaluate(numbers: Numbers, inputs: Sequence[Any], for_batch: bool) -> list[Any]:
             whole = functools.partial(jax.core.eval_jaxpr, jaxpr, numbers.arrays, *inputs)
-            # A batch of factorisations can hang a CPU: see `never_batched_on_cpu`.
+            # A batch of factorisations can hang a CPU: see `run_unbatched_on_cpu`.
             apart = in_turn or (for_batch and costs.calls_lapack)
-            return [jnp.asarray(each) for each in (one_by_one(whole) if apart else whole())]
+            return [jnp.asarray(each) for each in (run_one_by_one(whole) if apart else whole())]
 
-        arrays = [_fixed(constant) for constant in self.jaxpr.consts]
+        arrays = [_freeze_constant(constant) for constant in self.jaxpr.consts]
         outline = [equation.primitive.name for equation in jaxpr.eqns]
         program = TracedProgram(evaluate, object(), outline, costs)
         numbers = Numbers(np.zeros(0, precision()), arrays)
@@ -169,5 +174,5 @@ class Trace:
         jax.eval_shape(at_points, numbers, points, others)
 
 
-def _fixed(constant: Any) -> Any:
-    return interpreter.frozen(constant, jax.typeof(constant))
+def _freeze_constant(constant: Any) -> Any:
+    return interpreter.freeze(constant, jax.typeof(constant))

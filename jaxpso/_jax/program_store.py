@@ -16,7 +16,7 @@ import jax
 import llvmlite
 
 from jaxpso._core import files
-from jaxpso._fused.machine import host
+from jaxpso._fused.machine import describe_host
 
 T = TypeVar("T")
 
@@ -25,8 +25,11 @@ _CHECKSUM_BYTES = 32
 _SETTINGS = "jax_enable_x64", "jax_threefry_partitionable"
 
 
-def _folder() -> Path | None:
-    """The store's folder, if it may be used. Its files are code, so nobody else may write them."""
+def _open_folder() -> Path | None:
+    """Return the store's folder, if it may be used.
+
+    Its files are code, so nobody else may write them.
+    """
     settings = jax.config.values
     cache = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     if not cache or "://" in str(cache):
@@ -41,27 +44,27 @@ def _folder() -> Path | None:
 
 
 @functools.cache
-def _environment_digest() -> str:
-    """A digest of our source, of the libraries' versions, and of the processor."""
+def _digest_environment() -> str:
+    """Return a digest of our source, of the libraries' versions, and of the processor."""
     whole = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         whole.update(source.read_bytes())
     versions = jax.__version__, llvmlite.__version__, platform.python_version()
-    whole.update(f"{versions}{host()}".encode())
+    whole.update(f"{versions}{describe_host()}".encode())
     return whole.hexdigest()
 
 
-def _path(description: str | None) -> Path | None:
-    """The file for something of this description, if it is to be stored."""
-    if description is None or (folder := _folder()) is None:
+def _find_path(description: str | None) -> Path | None:
+    """Return the file for something of this description, if it is to be stored."""
+    if description is None or (folder := _open_folder()) is None:
         return None
     settings = [jax.config.values.get(name) for name in _SETTINGS]
-    key = f"{_environment_digest()}{settings}{description}"
+    key = f"{_digest_environment()}{settings}{description}"
     return folder / hashlib.sha256(key.encode()).hexdigest()
 
 
 def _read(path: Path | None) -> Any:
-    """What a file holds, or `None` if it is missing or damaged."""
+    """Return what a file holds, or `None` if it is missing or damaged."""
     with contextlib.suppress(Exception):
         content = path.read_bytes() if path else b""
         checksum, data = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -76,13 +79,13 @@ def _write(path: Path | None, content: Any) -> None:
         return
     with contextlib.suppress(Exception):
         data = pickle.dumps(content)
-        with files.replacing(path) as file:
+        with files.replace_atomically(path) as file:
             file.write(hashlib.sha256(data).digest() + data)
 
 
-def value(description: str | None, compute: Callable[[], T]) -> T:
-    """A value that can be pickled: from the store, or else computed and stored."""
-    path = _path(description)
+def load_or_compute(description: str | None, compute: Callable[[], T]) -> T:
+    """Return a value that can be pickled: from the store, or else computed and stored."""
+    path = _find_path(description)
     found = _read(path)
     if found is None:
         found = compute()

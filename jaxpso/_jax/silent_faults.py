@@ -42,8 +42,8 @@ class Suspect(NamedTuple):
         return self.equation.primitive.name in _ARITHMETIC
 
     def error(self) -> Exception:
-        """The error for when it has gone wrong at an answer."""
-        frame = _calling_frame(self.equation)
+        """Return the error for when it has gone wrong at an answer."""
+        frame = _find_call_site(self.equation)
         place = f"in {frame.code.co_qualname}" if frame else "in the problem's functions"
         if self.is_arithmetic:
             return OverflowError(
@@ -58,8 +58,8 @@ class Suspect(NamedTuple):
 
 
 def find_suspects(traced: Any) -> list[Suspect]:
-    """The suspects in the user's own code. A library is trusted to mean what it does."""
-    equations = {id(each): each for each in jaxprs.nested(*traced.eqns)}.values()
+    """Return the suspects in the user's own code. A library is trusted to mean what it does."""
+    equations = {id(each): each for each in jaxprs.list_equations(*traced.eqns)}.values()
     return [
         Suspect(each)
         for each in equations
@@ -67,12 +67,12 @@ def find_suspects(traced: Any) -> list[Suspect]:
     ]
 
 
-def _calling_frame(equation: Any) -> jaxprs.CallSite | None:
-    return next((frame for frame in jaxprs.frames(equation) if not frame.is_in_jax), None)
+def _find_call_site(equation: Any) -> jaxprs.CallSite | None:
+    return next((frame for frame in jaxprs.list_call_sites(equation) if not frame.is_in_jax), None)
 
 
 def _is_users(equation: Any) -> bool:
-    frame = _calling_frame(equation)
+    frame = _find_call_site(equation)
     return frame is not None and not frame.code.co_filename.startswith((*_LIBRARIES, _PACKAGE))
 
 
@@ -85,8 +85,10 @@ def _may_overflow(equation: Any) -> bool:
     return not (name in _SUMS and any(np.all(step < _LARGEST_STEP) for step in steps))
 
 
-def _overflows(equation: Any, operands: list[Any]) -> jax.Array:
-    """Which elements of an equation's output, computed in floats, are beyond its integer type."""
+def _mark_overflows(equation: Any, operands: list[Any]) -> jax.Array:
+    """Return which elements of an equation's output, computed in floats, are beyond its
+    integer type.
+    """
     parameters = {
         name: None if name in ("preferred_element_type", "out_dtype") else value
         for name, value in equation.params.items()
@@ -109,7 +111,8 @@ def is_wrong(
     def outputs(strength: jax.Array) -> jax.Array:
         changes = {
             id(each.equation): Perturbation(
-                _overflows if each.is_arithmetic else indices.out_of_range, strength * is_tried
+                _mark_overflows if each.is_arithmetic else indices.mark_out_of_range,
+                strength * is_tried,
             )
             for each, is_tried in zip(suspects, which, strict=True)
         }

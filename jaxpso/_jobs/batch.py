@@ -45,18 +45,21 @@ class Batch:
             put(searches, saved, take(start.searches, start.indices.searchsorted(indices[saved])))
             self.update(chunk, Run(take(self.records, indices), searches))
 
-    def unfinished(self) -> list[int]:
+    def list_unfinished(self) -> list[int]:
         """This process's chunks in which some run has not stopped."""
         running = self.own[self.records.status[self.own] == Status.RUNNING]
         return np.unique(running // self._size).tolist()
 
     def indices(self, chunk: int) -> np.ndarray:
-        """A chunk's runs. The last chunk repeats its last run, so that one program serves all."""
+        """Return a chunk's runs.
+
+        The last chunk repeats its last run, so that one program serves all.
+        """
         every = np.arange(chunk * self._size, (chunk + 1) * self._size)
         return np.minimum(every, len(self.records.evals) - 1).astype(np.uint32)
 
     def runs(self, chunk: int) -> Run:
-        """A chunk's state."""
+        """Return a chunk's state."""
         return self._active.get(chunk) or Run(take(self.records, self.indices(chunk)), self._blank)
 
     def update(self, chunk: int, runs: Run) -> None:
@@ -65,19 +68,19 @@ class Batch:
         if not is_running(runs):
             put(self.records, self.indices(chunk), runs.record)
             if Status.MAX_EVALS in self._kept_statuses:
-                self._spent[chunk] = self._searches(chunk, runs)
+                self._spent[chunk] = self._pick_searches(chunk, runs)
             del self._active[chunk]
 
-    def current(self) -> Record:
-        """The records, brought up to date."""
+    def refresh_records(self) -> Record:
+        """Return the records, brought up to date."""
         for chunk, runs in self._active.items():
             put(self.records, self.indices(chunk), runs.record)
         return self.records
 
     def searches(self) -> list[tuple[np.ndarray, Any]]:
-        """The indices and searches that a snapshot has, in pieces."""
-        self.current()
-        pieces = self._spent | {c: self._searches(c, runs) for c, runs in self._active.items()}
+        """Return the indices and searches that a snapshot has, in pieces."""
+        self.refresh_records()
+        pieces = self._spent | {c: self._pick_searches(c, runs) for c, runs in self._active.items()}
         return [(np.zeros(0, int), take(self._blank, slice(0))), *pieces.values()]
 
     def share_records(self) -> None:
@@ -93,7 +96,7 @@ class Batch:
         indices, searches = jax.tree.map(lambda *arrays: np.concatenate(arrays), *pieces)
         return Snapshot(self.records, *take((indices, searches), np.argsort(indices)))
 
-    def _searches(self, chunk: int, runs: Run) -> tuple[np.ndarray, Any]:
+    def _pick_searches(self, chunk: int, runs: Run) -> tuple[np.ndarray, Any]:
         indices = np.unique(self.indices(chunk))
         is_kept = np.isin(self.records.status[indices], self._kept_statuses)
         has_started = self.records.evals[indices] > 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpso._black_box.calls import Calls
 from jaxpso._engine.batch import Extent, put, take
-from jaxpso._engine.equality_check import needs_a_check, probes, with_checked_tolerances
+from jaxpso._engine.equality_check import check_tolerances, needs_a_check, place_probes
 from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._engine.record import Record
 from jaxpso._engine.task import Task
@@ -30,18 +30,16 @@ def check_equalities(
         assert records.gauge is not None
         if (records.gauge.is_local | (records.violation > 0)).all():
             return records  # Those come from exact gradients, so nothing need be compiled.
-        data = functions.converted(extent.instances.varied) if extent.instances else {}
-        each = records, runs // (extent.runs or 1), extent.own_boxes(runs)
-        cache = Cache(
-            task, functions.with_memory_limit(), data, fuses=should_fuse_functions(functions)
-        )
+        data = functions.convert_data(extent.instances.varied) if extent.instances else {}
+        each = records, runs // (extent.runs or 1), extent.pick_boxes(runs)
+        cache = Cache(task, functions.limit_memory(), data, fuses=should_fuse_functions(functions))
         return jax.device_get(cache.call(_check_traced, *each))
     records = jax.tree.map(np.copy, records)
     for run in np.flatnonzero(records.violation == 0).tolist():
-        own, record = task.of_instance(extent.own_boxes(run)), take(records, run)
+        own, record = task.of_instance(extent.pick_boxes(run)), take(records, run)
         if model := functions.fit_model(task, run, np.asarray(record.point), record.values):
             cache = Cache(own, fuses=True)
-            values = model.evaluate(np.asarray(cache.call(_probes, record.point)))
+            values = model.evaluate(np.asarray(cache.call(_place_probes, record.point)))
             put(records, run, cache.call(_check_by_values, record, values, model.error))
     return records
 
@@ -50,14 +48,14 @@ def _check_traced(task: Task, functions: Traced, data: dict[int, Any], *each: An
     def check(run: tuple[Any, ...]) -> Record:
         record, instance, boxes = run
         own = functions.of_instance({place: leaf[instance] for place, leaf in data.items()})
-        return with_checked_tolerances(task.of_instance(boxes), record, own.at_columns)
+        return check_tolerances(task.of_instance(boxes), record, own.at_columns)
 
     return jax.lax.map(check, each)
 
 
-def _probes(task: Task, point: jax.Array) -> jax.Array:
-    return probes(task.problem.box, point)
+def _place_probes(task: Task, point: jax.Array) -> jax.Array:
+    return place_probes(task.problem.box, point)
 
 
 def _check_by_values(task: Task, record: Record, values: Values, error: Any) -> Record:
-    return with_checked_tolerances(task, record, lambda points: values, error)
+    return check_tolerances(task, record, lambda points: values, error)

@@ -21,27 +21,30 @@ _TEMPORARIES = 4
 _MOST_RUNS_WITH_UNKNOWN_LOOPS = 32
 
 
-def threads(on: list[Any]) -> int:
-    """How many chunks to advance side by side. XLA runs a small loop on one core of a CPU."""
+def count_chunk_threads(on: list[Any]) -> int:
+    """Return how many chunks to advance side by side.
+
+    XLA runs a small loop on one core of a CPU.
+    """
     if on[0].platform != "cpu":
         return 1
-    return max(1, machine.cores() // len(on))
+    return max(1, machine.count_cores() // len(on))
 
 
-def room(on: list[Any]) -> float:
-    """The bytes that the chunks under way may take on one device."""
+def measure_room(on: list[Any]) -> float:
+    """Return the bytes that the chunks under way may take on one device."""
     if on[0].platform == "cpu":
-        return min(machine.host_memory() / 8, _CPU_BYTES) / len(on)
-    return machine.device_memory(on[0]) / 2
+        return min(machine.measure_host_memory() / 8, _CPU_BYTES) / len(on)
+    return machine.measure_device_memory(on[0]) / 2
 
 
-def points_at_once(task: Task, functions: Traced, on: list[Any]) -> int | None:
-    """How many of one run's points fit in memory together; `None` if they all do."""
-    fit = int(room(on) / threads(on) / functions.footprint)
+def count_points_at_once(task: Task, functions: Traced, on: list[Any]) -> int | None:
+    """Return how many of one run's points fit in memory together; `None` if they all do."""
+    fit = int(measure_room(on) / count_chunk_threads(on) / functions.footprint)
     return None if fit >= task.largest_request else max(fit, 1)
 
 
-def chunk_size(
+def choose_chunk_size(
     task: Task,
     functions: Traced,
     runs: int,
@@ -50,7 +53,7 @@ def chunk_size(
     data: int = 0,
     is_fused: bool = False,
 ) -> int:
-    """The runs in a chunk, each of which has `data` bytes of its own.
+    """Return the runs in a chunk, each of which has `data` bytes of its own.
 
     On each device, that is what fits its memory, and a CPU's cache, and does not take long.
     """
@@ -61,7 +64,7 @@ def chunk_size(
         _TEMPORARIES * estimate_run_bytes(task) + data + are_together * points * functions.footprint
     )
     most = min(
-        room(on) / threads(on) / each,
+        measure_room(on) / count_chunk_threads(on) / each,
         (_CPU_WORK if on_cpu else ACCELERATOR_WORK) / (points * functions.work),
         count_runs_in_cache(task) * (_CACHES_FOR_FUSED_CODE if is_fused else 1)
         if on_cpu
@@ -73,13 +76,13 @@ def chunk_size(
         most = 1 if is_serial else min(most, _MOST_RUNS_WITH_UNKNOWN_LOOPS)
     # Equal chunks, and the same number of them for every worker.
     devices_used = min(len(on), runs)
-    workers = threads(on) * processes
+    workers = count_chunk_threads(on) * processes
     chunks_each = math.ceil(runs / (max(int(most), 1) * devices_used * workers))
     return devices_used * math.ceil(runs / (chunks_each * workers * devices_used))
 
 
-def aligned(size: int, seeds: int, devices: int) -> int:
-    """A chunk size near this one, and no larger, that keeps an instance's runs together.
+def align(size: int, seeds: int, devices: int) -> int:
+    """Return a chunk size near this one, and no larger, that keeps an instance's runs together.
 
     An instance's data is then held once on a device, and not once for each of its `seeds`.
     """

@@ -86,8 +86,8 @@ class CompiledRunner(Runner):
                 if not is_out_of_memory(error):
                     raise
                 needed = math.inf
-            needed, room = max(cluster.exchange(needed)), chunks.room(self.devices)
-            share = room / chunks.threads(self.devices)
+            needed, room = max(cluster.exchange(needed)), chunks.measure_room(self.devices)
+            share = room / chunks.count_chunk_threads(self.devices)
             # Fewer points at a time save nothing if it is the search's own state that is large.
             at_once = self._functions.at_once or self.task.largest_request
             has_small_functions = at_once * self._functions.footprint < _MINOR_SHARE * needed
@@ -101,24 +101,26 @@ class CompiledRunner(Runner):
             )
 
     def _count_threads(self) -> int:
-        """How many chunks may advance side by side."""
+        """Return how many chunks may advance side by side."""
         # Some operations block one of XLA's threads while they wait for others. Several programs
         # of that kind at once could block them all, and hang.
         users_code, waits = self.task.users_code, self._functions.costs.waits_for_threads
         waits |= users_code is not None and users_code.costs.waits_for_threads
-        return 1 if waits and self._segment.uses_xla else chunks.threads(self.devices)
+        return 1 if waits and self._segment.uses_xla else chunks.count_chunk_threads(self.devices)
 
     def _estimate_size(self) -> None:
         task, functions = self.task, self._functions
         devices, is_fused = self.devices, self._plan.compiler == "fused"
         seeds = self._extent.runs or 1
         data = sum(array.nbytes for array in self._extent.data(np.zeros(1, int)).values()) // seeds
-        size = chunks.chunk_size(
+        size = chunks.choose_chunk_size(
             task, functions, self._extent.size, devices, jax.process_count(), data, is_fused
         )
         size = min(cluster.exchange(size))
-        self._size = chunks.aligned(size, seeds, len(devices)) if data else size
-        self._functions = functions.replace(at_once=chunks.points_at_once(task, functions, devices))
+        self._size = chunks.align(size, seeds, len(devices)) if data else size
+        self._functions = functions.replace(
+            at_once=chunks.count_points_at_once(task, functions, devices)
+        )
 
     def _shrink(self, factor: float, cause: str) -> None:
         """Take fewer runs in a chunk, or with one left, fewer of its points at a time."""
@@ -143,7 +145,7 @@ class CompiledRunner(Runner):
         self._runs_per_group = math.gcd(size // len(plan.devices), self._extent.runs or 1)
         self._data_of_chunks: dict[int, Any] = {}
         indices, self._work = np.zeros(size, np.uint32), 1.0
-        example = Chunk(indices, self._data(indices), runs, self._extent.own_boxes(indices))
+        example = Chunk(indices, self._pick_data(indices), runs, self._extent.pick_boxes(indices))
         self._segment: FusedSegment | XlaSegment
         try:
             if is_fused:
@@ -159,9 +161,9 @@ class CompiledRunner(Runner):
         self.compiler = plan.compiler
         return self._segment.memory
 
-    def _data(self, indices: np.ndarray) -> dict[int, Any]:
-        """A chunk's data, once for each group of runs that share an instance."""
-        return self._functions.converted(self._extent.data(indices[:: self._runs_per_group]))
+    def _pick_data(self, indices: np.ndarray) -> dict[int, Any]:
+        """Return a chunk's data, once for each group of runs that share an instance."""
+        return self._functions.convert_data(self._extent.data(indices[:: self._runs_per_group]))
 
     def _advance(self, indices: np.ndarray, runs: Run) -> Run:
         # Runs that are taken one after another share the segment's time.
@@ -170,11 +172,11 @@ class CompiledRunner(Runner):
             sharing = max(int(np.sum(np.asarray(runs.record.status) == 0)), 1)
         work, start = max(self._work / sharing, 1), time.perf_counter()
         with enable_x64(self._x64):  # The setting is local to a thread.
-            data = self._data_of_chunks.pop(indices[0], None) or self._segment.placed(
-                self._data(indices)
+            data = self._data_of_chunks.pop(indices[0], None) or self._segment.place_data(
+                self._pick_data(indices)
             )
             seeds = self._extent.seeds(indices).astype(np.uint32)
-            boxes = self._extent.own_boxes(indices)
+            boxes = self._extent.pick_boxes(indices)
             runs = self._segment(work, Chunk(seeds, data, runs, boxes))
         if goes_on := is_running(runs):
             self._data_of_chunks[indices[0]] = data

@@ -18,10 +18,10 @@ from jaxpso._black_box.journal import Journal
 from jaxpso._core import checks, machine
 from jaxpso._core.feasibility import find_best
 from jaxpso._core.layout import precision
-from jaxpso._core.warn import after_the_search, carrying
+from jaxpso._core.warn import attach_result, protect_result
 from jaxpso._diagnose.answer import check_result
 from jaxpso._diagnose.scales import warn_of_scales
-from jaxpso._engine.batch import Extent, Snapshot, bytes_of, put, take
+from jaxpso._engine.batch import Extent, Snapshot, count_bytes, put, take
 from jaxpso._engine.evaluator import call_functions
 from jaxpso._engine.record import Record
 from jaxpso._engine.run import find_shapes
@@ -34,22 +34,22 @@ from jaxpso._jax import cluster, dtypes
 from jaxpso._jobs.batch import Batch
 from jaxpso._jobs.checked_tolerances import check_equalities
 from jaxpso._jobs.compiled_runner import CompiledRunner
-from jaxpso._jobs.progress import Progress, progress_bar
+from jaxpso._jobs.progress import Progress, show_progress
 from jaxpso._jobs.runner import Runner
 from jaxpso._jobs.schedule import Stop, work_through
 from jaxpso._jobs.setup import RunOptions, Setup, prepare_functions, read_setup
 from jaxpso._jobs.stepped_runner import SteppedRunner
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.instances import read_instances
-from jaxpso._problem.prepare import shaped_like
+from jaxpso._problem.prepare import shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import NearbyModel, Values
-from jaxpso._results.aux_values import aux_of
+from jaxpso._results.aux_values import collect_result_aux
 from jaxpso._results.from_records import make_batch_result
-from jaxpso._results.log_of_runs import check_room_for_a_log, log_of
+from jaxpso._results.log_of_runs import check_room_for_a_log, make_log
 from jaxpso._results.result import Result
-from jaxpso._results.runs import in_numpy
+from jaxpso._results.runs import convert_to_numpy
 from jaxpso._solvers.adapters.external import External
 from jaxpso._solvers.catalogue import AnyAlgorithm
 
@@ -82,9 +82,9 @@ class Job:
         batch: BatchOptions,
     ) -> None:
         problem, instances = read_instances(problem, batch.instances)
-        problem = problem._with(args=jax.tree.map(machine.off_any_mesh, problem.args))
-        x0 = instances.first_start(options.x0) if instances else options.x0
-        problem = shaped_like(problem, x0)
+        problem = problem._with(args=jax.tree.map(machine.take_off_mesh, problem.args))
+        x0 = instances.pick_first_start(options.x0) if instances else options.x0
+        problem = shape_like(problem, x0)
         self._options, self._name = batch, problem.name
         self._functions = functions = prepare_functions(problem, instances)
         self._extent = extent = Extent(batch.runs, instances, Boxes.of(problem, instances, x0))
@@ -92,7 +92,7 @@ class Job:
             problem, algorithm, options._replace(x0=x0), extent.boxes, repeats_best=True
         )
 
-        if checks.traced((functions.of_instance(extent.data(0)), setup, batch.key)):
+        if checks.is_traced((functions.of_instance(extent.data(0)), setup, batch.key)):
             raise TypeError("minimize cannot run under jit, vmap or grad: use jaxpso.solve there")
         # A black box has yet to show its constraints, so its first task is a provisional one.
         self._first_task = setup.make_task(
@@ -121,13 +121,13 @@ class Job:
         self._open_files(path)
         with contextlib.closing(self._journal), contextlib.ExitStack() as resources:
             called = self._open_calls(resources)
-            with carrying(self._make_result_of_failures):
+            with attach_result(self._make_result_of_failures):
                 self._runner = self._make_runner(called, deadline, is_watched=callback is not None)
             resources.callback(self._runner.close)
             self._settings |= self._runner.describe()
             self._snapshot, stop = self._load_snapshot(), Stop(Status.RUNNING)
 
-            with carrying(lambda: self._make_plain_result(Status.INTERRUPTED)):
+            with attach_result(lambda: self._make_plain_result(Status.INTERRUPTED)):
                 if not self._snapshot.records.status.all():
                     stop = self._work(started, deadline, progress, callback)
                 if not stop.status:
@@ -180,7 +180,7 @@ class Job:
             self._settings, task, called, self._options.key, self._extent, make_earlier_task
         )
         if saved:
-            self._settings |= cluster.on_first(self._store.how_it_was_run)
+            self._settings |= cluster.on_first(self._store.recall_circumstances)
         return saved or Snapshot.blank(like, self._extent.size)
 
     def _work(
@@ -193,14 +193,14 @@ class Job:
         """Advance the runs under a progress bar, until they end or something stops them."""
         size = self._extent.size
         label = f"{self._name or 'minimize'}, {size:,} run{'s' * (size > 1)}"
-        with progress_bar(progress if cluster.is_first() else False, label) as show:
+        with show_progress(progress if cluster.is_first() else False, label) as show:
 
             def watch(batch: Batch) -> bool:
                 report = Progress(
                     time.monotonic() - started, batch, self._runner.task, self._extent
                 )
                 show(report)
-                with dtypes.as_the_user_has_it():
+                with dtypes.use_users_precision():
                     return callback is not None and bool(callback(report))
 
             return self._work_until_stopped(watch, deadline)
@@ -218,7 +218,7 @@ class Job:
             if store:
                 store.start(self._snapshot, size, runner.describe())
             stop = work_through(runner, batch, functools.partial(watch, batch), deadline, store)
-            batch.current()
+            batch.refresh_records()
             self._settings |= runner.describe()
             if store or stop is None:
                 self._snapshot, smaller = batch.take_snapshot(), True
@@ -244,15 +244,15 @@ class Job:
             self._runner,
             self._calls or cast(Traced, self._functions),
         )
-        with after_the_search(lambda: result):
+        with protect_result(lambda: result):
             records = check_equalities(runner.task, called, extent, self._snapshot.records)
             if records is not self._snapshot.records:
                 self._snapshot = self._snapshot._replace(records=records)
                 result = self._make_plain_result(stop.status)
-            aux = aux_of(runner.task.problem, called, extent, self._journal, records)
+            aux = collect_result_aux(runner.task.problem, called, extent, self._journal, records)
             result = dataclasses.replace(result, aux=aux)
             if self._options.log or (stop.error and self._journal.recall_paid_calls()):
-                log = log_of(runner.task.problem, self._functions, extent, self._journal, records)
+                log = make_log(runner.task.problem, self._functions, extent, self._journal, records)
                 result = dataclasses.replace(result, log=log)
             if stop.error:
                 raise stop.error
@@ -264,11 +264,11 @@ class Job:
     def _make_plain_result(self, status: Status) -> Result:
         """Make the result without its `aux` and log. Runs that have not stopped get this status."""
         task, calls, records = self._runner.task, self._calls, self._snapshot.records
-        records = repeats.with_fresh_values(task, calls, records) if calls else records
+        records = repeats.insert_fresh_values(task, calls, records) if calls else records
         return self._make_result(task, records, status)
 
     def _make_result(self, task: Task, records: Record, status: Status) -> Result:
-        result = in_numpy(make_batch_result(task, self._extent, records, status))
+        result = convert_to_numpy(make_batch_result(task, self._extent, records, status))
         if isinstance(result, Result) and self._extent.instances:
             result = dataclasses.replace(result, _instances=(self._options.instances,))
         return dataclasses.replace(result, settings=self._settings)
@@ -283,7 +283,7 @@ class Job:
         for calls in self._journal.entries:
             np.add.at(np.asarray(records.evals), calls.runs, 1)
         result = self._make_result(task, records, Status.INTERRUPTED)
-        log = log_of(task.problem, self._functions, self._extent, self._journal, records)
+        log = make_log(task.problem, self._functions, self._extent, self._journal, records)
         return dataclasses.replace(result, log=log)
 
     def _check_tolerances(self) -> None:
@@ -320,18 +320,18 @@ def _describe_job(problem: Problem, setup: Setup, key: jax.Array, extent: Extent
         "instances": extent.instances and extent.instances.size,
         **({"workers": workers} if workers else {}),
         "precision": str(precision()),
-        "versions": archive.versions(),
+        "versions": archive.list_versions(),
     }
 
 
 def _check_memory(extent: Extent, like: Record) -> None:
     """Refuse a batch whose results would not fit in memory."""
-    needed = _COPIES_OF_THE_RECORDS * extent.size * bytes_of(like)
+    needed = _COPIES_OF_THE_RECORDS * extent.size * count_bytes(like)
     if needed <= _BYTES_WORTH_CHECKING:
         return
-    if needed > machine.host_memory() or extent.size > _MOST_RUNS:
+    if needed > machine.measure_host_memory() or extent.size > _MOST_RUNS:
         each = f" for each of {extent.shape[0]} instances" if extent.instances else ""
         raise ValueError(
             f"runs={extent.runs or 1}{each} is beyond memory: the results would take"
-            f" {needed / 1e9:,.1f} GB, and the limit is {machine.host_memory() / 1e9:,.1f} GB"
+            f" {needed / 1e9:,.1f} GB, and the limit is {machine.measure_host_memory() / 1e9:,.1f} GB"
         )

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from jaxpso._core import checks, files, machine
-from jaxpso._files.lock import locked
-from jaxpso._files.migrations import with_saved_defaults
+from jaxpso._files.lock import hold_lock
+from jaxpso._files.migrations import apply_saved_defaults
 from jaxpso._jax import cluster, compat, dtypes
 from jaxpso._jobs.job import BatchOptions, Job
 from jaxpso._jobs.progress import Progress
 from jaxpso._jobs.setup import RunOptions, read_key
-from jaxpso._problem.mistakes import explains_misplaced_arguments
+from jaxpso._problem.mistakes import explain_misplaced_arguments
 from jaxpso._problem.problem import Problem
 from jaxpso._results.result import Result
 from jaxpso._solvers.catalogue import AnyAlgorithm
 
 
-@explains_misplaced_arguments
+@explain_misplaced_arguments
 @machine.on_host()
-@compat.without_mesh()
+@compat.leave_mesh()
 def minimize(
     problem: Problem,
     algorithm: AnyAlgorithm | None = None,
@@ -92,11 +92,9 @@ def minimize(
         raise ValueError("checkpoint cannot be CSV: end its name in .npz, and use log for a table")
     options = RunOptions(max_evals, patience, target, milestone, x0, history)
     batch = BatchOptions(key, runs, instances, bool(log))
-    with locked(path):
+    with hold_lock(path):
         if path is not None:
-            problem, dtype = with_saved_defaults(path, problem, dtype)
-        dtype, job = dtypes.in_a_suitable_precision(
-            dtype, lambda: Job(problem, algorithm, options, batch)
-        )
-        with dtypes.computing_in(dtype):
+            problem, dtype = apply_saved_defaults(path, problem, dtype)
+        dtype, job = dtypes.try_precisions(dtype, lambda: Job(problem, algorithm, options, batch))
+        with dtypes.use_precision(dtype):
             return job.run(path, started, started + seconds, progress, callback)

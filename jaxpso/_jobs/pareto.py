@@ -11,13 +11,13 @@ from jaxpso._core import checks
 from jaxpso._diagnose.answer import check_result
 from jaxpso._engine.plan import Horizon
 from jaxpso._engine.task import Task
-from jaxpso._engine.whole_runs import final_record
+from jaxpso._engine.whole_runs import run_to_the_end
 from jaxpso._jax.cache import Cache
 from jaxpso._jobs import minimize as single
 from jaxpso._jobs.progress import Progress
 from jaxpso._jobs.setup import RunOptions, prepare_traced_functions, read_key, read_setup
-from jaxpso._problem.mistakes import explains_misplaced_arguments
-from jaxpso._problem.prepare import shaped_like
+from jaxpso._problem.mistakes import explain_misplaced_arguments
+from jaxpso._problem.prepare import shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.from_records import arrange_front, make_front
@@ -28,13 +28,13 @@ from jaxpso._solvers.fronts.catalogue import FrontAlgorithm
 POINTS = 100
 
 
-def for_a_front(problem: Problem, points: Any) -> Problem:
-    """The problem, marked to be solved for a front of at most this many points."""
+def mark_as_front(problem: Problem, points: Any) -> Problem:
+    """Return the problem, marked to be solved for a front of at most this many points."""
     checks.instance("problem", problem, Problem, "a jaxpso.Problem")
     return problem._with(_front_size=checks.count("points", points, least=2))
 
 
-@explains_misplaced_arguments
+@explain_misplaced_arguments
 def minimize(
     problem: Problem,
     algorithm: FrontAlgorithm | Algorithm | None = None,
@@ -77,7 +77,7 @@ def minimize(
         patience, target, milestone: are refused, since a front has no one best value.
     """
     found: Any = single.minimize(
-        for_a_front(problem, points),
+        mark_as_front(problem, points),
         algorithm,  # type: ignore[arg-type]
         seed=seed,
         runs=runs,
@@ -108,13 +108,13 @@ def solve(
     x0: Any = None,
     history: bool = False,
 ) -> Front:
-    """One front as a pure function, for `jit`, `vmap` and `lax.scan`. It has no derivative.
+    """Return one front as a pure function, for `jit`, `vmap` and `lax.scan`. It has no derivative.
 
     Args:
         problem, algorithm, points, max_evals, x0, history: as for `minimize`.
         key: a JAX key. Run `i` of `minimize` uses `jax.random.fold_in(key, i)`.
     """
-    problem = shaped_like(for_a_front(problem, points), x0)
+    problem = shape_like(mark_as_front(problem, points), x0)
     functions = prepare_traced_functions(problem, "pareto.minimize")
     options = RunOptions(max_evals, x0=x0, history=history)
     task = read_setup(problem, algorithm, options).make_task(functions.constraints)
@@ -123,19 +123,19 @@ def solve(
 
 
 def _run_once(task: Task, functions: Traced, key: Any, horizon: Horizon) -> Front:
-    task, functions = _without_a_derivative((task, functions))
-    record = final_record(task, functions, key, horizon)
-    aux = jax.vmap(functions.aux_at, in_axes=1)(arrange_front(record).points)
+    task, functions = _refuse_derivative((task, functions))
+    record = run_to_the_end(task, functions, key, horizon)
+    aux = jax.vmap(functions.compute_aux, in_axes=1)(arrange_front(record).points)
     return dataclasses.replace(make_front(task, record), aux=aux)
 
 
 @jax.custom_jvp
-def _without_a_derivative(inputs: Any) -> Any:
-    """The inputs, refusing a derivative. Without this it would silently be zero."""
+def _refuse_derivative(inputs: Any) -> Any:
+    """Return the inputs, refusing a derivative. Without this it would silently be zero."""
     return inputs
 
 
-@_without_a_derivative.defjvp
+@_refuse_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> NoReturn:
     raise NotImplementedError(
         "jaxpso.pareto.solve has no derivative, since a front's points may slide along it."

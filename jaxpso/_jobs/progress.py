@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.checks import printable
+from jaxpso._core.checks import make_printable
 from jaxpso._engine.batch import Extent
 from jaxpso._engine.status import Status
 from jaxpso._engine.task import Task
-from jaxpso._jax.dtypes import computing_in
+from jaxpso._jax.dtypes import use_precision
 from jaxpso._jobs.batch import Batch
 from jaxpso._results.from_records import make_batch_result
-from jaxpso._results.runs import in_numpy
+from jaxpso._results.runs import convert_to_numpy
 
 _LEAST_SECONDS_BETWEEN_DRAWS = 0.2
 # Adding up a million records takes a while, so the wait is at least this many times a draw's cost.
@@ -41,12 +41,12 @@ class Progress:
     @property
     def evals(self) -> int:
         """Evaluations so far, over all the runs."""
-        return int(self._batch.current().evals.sum(dtype=np.int64))
+        return int(self._batch.refresh_records().evals.sum(dtype=np.int64))
 
     @property
     def fraction(self) -> float:
         """The share of the work that is done, from 0 to 1."""
-        records = self._batch.current()
+        records = self._batch.refresh_records()
         stopped = records.status != Status.RUNNING
         return float(np.where(stopped, 1, records.evals / self._task.limits.max_evals).mean())
 
@@ -56,10 +56,10 @@ class Progress:
 
         Under `jaxpso.pareto` it is the `Front` of every run.
         """
-        records = self._batch.current()
-        with computing_in(records.point.dtype):
+        records = self._batch.refresh_records()
+        with use_precision(records.point.dtype):
             found = make_batch_result(self._task, self._extent, records)
-        return in_numpy(jax.tree.map(np.array, found if records.front else found.best))
+        return convert_to_numpy(jax.tree.map(np.array, found if records.front else found.best))
 
 
 def _in_notebook() -> bool:
@@ -68,7 +68,7 @@ def _in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[Progress], None]]:
+def show_progress(wanted: bool | None, label: str) -> Iterator[Callable[[Progress], None]]:
     """A function that shows progress: in a notebook, or on standard error.
 
     If `wanted` is `None`, it shows only where a person is watching.
@@ -78,7 +78,9 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[Progress
     if not wanted:
         yield lambda progress: None
         return
-    with (_notebook_bar if _in_notebook() else _terminal_bar)(printable(label)) as draw:
+    with (_draw_in_notebook if _in_notebook() else _draw_in_terminal)(
+        make_printable(label)
+    ) as draw:
         due = 0.0
 
         def show(progress: Progress) -> None:
@@ -92,7 +94,7 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[Progress
 
 
 @contextlib.contextmanager
-def _terminal_bar(label: str) -> Iterator[Callable[[float], None]]:
+def _draw_in_terminal(label: str) -> Iterator[Callable[[float], None]]:
     from rich import console, progress
 
     screen = console.Console(stderr=True)
@@ -113,7 +115,7 @@ def _terminal_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 
 @contextlib.contextmanager
-def _notebook_bar(label: str) -> Iterator[Callable[[float], None]]:
+def _draw_in_notebook(label: str) -> Iterator[Callable[[float], None]]:
     # Plain HTML that is updated in place needs no widget, so it works in Colab as it comes.
     from IPython.display import HTML, display
 

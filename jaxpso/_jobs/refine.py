@@ -27,21 +27,21 @@ from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
 from jaxpso._jobs.setup import Setup, prepare_functions, read_budget
 from jaxpso._jobs.solve import run_once
-from jaxpso._jobs.stepping import on_host_for_a_black_box
+from jaxpso._jobs.stepping import keep_black_box_on_host
 from jaxpso._problem.box import Box
 from jaxpso._problem.derivatives import has_reverse_mode
-from jaxpso._problem.instance_boxes import Boxes, boxes_of_runs
-from jaxpso._problem.instances import data_of_runs, instances_of
+from jaxpso._problem.instance_boxes import Boxes, find_boxes_of_runs
+from jaxpso._problem.instances import find_data_of_runs, recall_instances
 from jaxpso._problem.points import read_result
-from jaxpso._problem.prepare import shaped_like
+from jaxpso._problem.prepare import shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.from_records import make_result
 from jaxpso._results.front import Front
-from jaxpso._results.result import Result, in_the_precision_of_its_result, zero_point
-from jaxpso._results.runs import in_numpy
+from jaxpso._results.result import Result, follow_precision_of_result, make_zero_point
+from jaxpso._results.runs import convert_to_numpy
 from jaxpso._solvers.catalogue import Polish
-from jaxpso._solvers.sqp.limits import why_too_large
+from jaxpso._solvers.sqp.limits import explain_too_large
 
 _VALUES = "x", "fun", "inequality", "equality"
 _OF_THE_BEST_POINT = "x", "_chosen", "fun", "violation", "feasible"
@@ -52,8 +52,8 @@ _SEED = 0x5EED_5EED
 _MOST_RUNS_AT_ONCE = 64  # Each holds a dense Hessian.
 
 
-@in_the_precision_of_its_result
-@on_host_for_a_black_box
+@follow_precision_of_result
+@keep_black_box_on_host
 def refine(
     problem: Problem, result: Result, *, max_evals: int = 100_000, instances: Any = None
 ) -> Result:
@@ -85,26 +85,29 @@ def refine(
             " x0 to jaxpso.minimize, for a problem with one objective"
         )
     checks.instance("result", result, Result, "a jaxpso.Result")
-    problem, cases = instances_of(problem, result, instances)
-    problem = shaped_like(problem, zero_point(result))
+    problem, cases = recall_instances(problem, result, instances)
+    problem = shape_like(problem, make_zero_point(result))
     functions, count = prepare_functions(problem, cases), np.size(result.fun)
-    before = jax.lax.stop_gradient(result) if checks.traced(result) else result
-    box, boxes = Box.of(problem), boxes_of_runs(problem, cases, count)
-    box = boxes.for_any(box) if boxes else box
+    before = jax.lax.stop_gradient(result) if checks.is_traced(result) else result
+    box, boxes = Box.of(problem), find_boxes_of_runs(problem, cases, count)
+    box = boxes.generalise(box) if boxes else box
 
     starts = jax.vmap(functools.partial(_bring_inside, box))(read_result(before, box), boxes)
     setup = Setup.of(problem, Polish(), box, starts[0], Limits(read_budget(max_evals)))
     each = _Polishing(
-        starts, data_of_runs(cases, count), boxes, jax.random.split(jax.random.key(_SEED), count)
+        starts,
+        find_data_of_runs(cases, count),
+        boxes,
+        jax.random.split(jax.random.key(_SEED), count),
     )
     failure = None
     if isinstance(functions, Traced):
         task = setup.make_task(functions.constraints)
-        reason = None if problem.random else why_too_large(task.problem)
+        reason = None if problem.random else explain_too_large(task.problem)
         if reason and not has_reverse_mode(functions.__call__, box.size):
             raise ValueError(f"problem: {reason}, and JAX gives no gradient in reverse mode")
-        each = each._replace(data=functions.converted(each.data))
-        polished = Cache(task, functions.with_memory_limit(), each).call(
+        each = each._replace(data=functions.convert_data(each.data))
+        polished = Cache(task, functions.limit_memory(), each).call(
             _polish, horizon=Horizon.of(task)
         )
     else:
@@ -113,11 +116,11 @@ def refine(
     runs = np.shape(result.fun)
     polished = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), polished)
     without_aux = (dataclasses.replace(each, aux=None) for each in (before, polished))
-    polished = dataclasses.replace(_continued(*without_aux), aux=polished.aux)
+    polished = dataclasses.replace(_join_stages(*without_aux), aux=polished.aux)
     if failure:
-        polished = _with_runs_not_reached(before, polished)
+        polished = _keep_runs_not_reached(before, polished)
     polished = dataclasses.replace(
-        polished if checks.traced(polished) else in_numpy(polished),
+        polished if checks.is_traced(polished) else convert_to_numpy(polished),
         settings=result.settings,
         _by_instance=bool(cases),
         _instances=result._instances if instances is None else (instances,),
@@ -152,7 +155,7 @@ class _Polishing(NamedTuple):
 
 def _bring_inside(box: Box, point: jax.Array, own: Boxes | None) -> jax.Array:
     """Return the nearest point of the box, as a column. A run that never began has only NaN."""
-    box = own.in_place_of(box) if own else box
+    box = own.insert_into(box) if own else box
     return box.snap(jnp.clip(jnp.nan_to_num(point), box.lower, box.upper)[:, None])
 
 
@@ -192,19 +195,19 @@ def _polish_black_box(
     for own, run in runs:
         if run.is_provisional:
             run.learn(own.adapt(make_task(simulator.layouts)))
-        results.append(make_result(run.stepper.task, _as_ended(run.finish(simulator))))
+        results.append(make_result(run.stepper.task, _mark_as_ended(run.finish(simulator))))
     aux = [run.aux or {} for _, run in runs]
-    stacked = auxiliary.rebuilt(auxiliary.stacked(aux, [1] * len(aux)), simulator.example_of_aux)
+    stacked = auxiliary.rebuild(auxiliary.stack(aux, [1] * len(aux)), simulator.example_of_aux)
     result = jax.tree.map(lambda *runs: np.stack(runs), *results)
     return dataclasses.replace(result, aux=stacked), failure
 
 
-def _as_ended(record: Record) -> Record:
+def _mark_as_ended(record: Record) -> Record:
     is_cut_short = record.status == Status.RUNNING
     return record._replace(status=jnp.where(is_cut_short, Status.INTERRUPTED, record.status))
 
 
-def _with_runs_not_reached(before: Result, after: Result) -> Result:
+def _keep_runs_not_reached(before: Result, after: Result) -> Result:
     """`after`, where a run that was interrupted before it had a point keeps its old one."""
     is_kept = (after.status == Status.INTERRUPTED) & ~jnp.isfinite(after.violation)
     if not is_kept.any():
@@ -223,8 +226,8 @@ def _with_runs_not_reached(before: Result, after: Result) -> Result:
 
 
 @jax.jit
-def _continued(before: Result, after: Result) -> Result:
-    """The result of both stages together."""
+def _join_stages(before: Result, after: Result) -> Result:
+    """Return the result of both stages together."""
     # Evaluated again, a point on a constraint's boundary may round to the infeasible side. The
     # descent then ends just inside, very slightly worse than before. In that case keep the old
     # values, with the derivatives of the new ones.

@@ -34,7 +34,10 @@ class Runner:
         return 1
 
     def choose_chunk(self, chunks: list[int]) -> int:
-        """Choose which of these `interleaved` chunks is to advance. It may wait a moment for one."""
+        """Choose which of these `interleaved` chunks is to advance.
+
+        It may wait a moment for one.
+        """
         return chunks[0]
 
     def advance(self, indices: np.ndarray, runs: Run) -> Run:

@@ -26,7 +26,7 @@ class _ChunkQueue:
 
     def __init__(self, runner: Runner, batch: Batch) -> None:
         self._runner, self._batch = runner, batch
-        self._waiting = collections.deque(batch.unfinished())
+        self._waiting = collections.deque(batch.list_unfinished())
         self._working: dict[Future[Run], int] = {}
         self.is_out_of_memory = False
         self._pool = ThreadPoolExecutor(runner.threads) if runner.threads else None

@@ -112,7 +112,9 @@ class Setup(Part):
             front_size=problem._front_size or 0,
             workers=calling.workers or 1,
             has_precondition=calling.precondition is not None,
-            free_variables=None if checks.traced((box, x0)) else int(np.sum(box.lower < box.upper)),
+            free_variables=None
+            if checks.is_traced((box, x0))
+            else int(np.sum(box.lower < box.upper)),
         )
         outline = FlatProblem.unconstrained(box, tolerances, bool(situation.front_size)).replace(
             x0=x0
@@ -202,8 +204,8 @@ def read_setup(
     checks.instance("history", options.history, bool | np.bool_, "True or False")
     algorithm, box = _read_algorithm(problem, algorithm, options), Box.of(problem)
     if isinstance(algorithm, Hybrid | FrontHybrid):
-        box = box.on_both_scales()
-    box = boxes.for_any(box) if boxes else box
+        box = box.add_logarithmic_scales()
+    box = boxes.generalise(box) if boxes else box
 
     max_evals = options.max_evals
     if max_evals is None and problem._front_size:
@@ -215,7 +217,7 @@ def read_setup(
     x0 = None if options.x0 is None else read_points("x0", options.x0, box, problem)
     if x0 is not None and isinstance(algorithm, External):
         raise ValueError("x0 cannot reach an external solver: let the solver choose its start")
-    box = box if x0 is None else box.around(x0[:, 0])
+    box = box if x0 is None else box.centre_on(x0[:, 0])
     repeats_best &= isinstance(algorithm, Hybrid) and not (problem._is_traced or problem.random)
     patience = options.patience
     limits = Limits(
@@ -272,7 +274,7 @@ def refuse_external(algorithm: Any, caller: str) -> None:
 
 
 def read_budget(max_evals: Any) -> int:
-    """A budget that the counter of evaluations can hold."""
+    """Return a budget that the counter of evaluations can hold."""
     max_evals = checks.count("max_evals", max_evals)
     most = _MOST_EVALS_IN_FLOAT32 if precision() == np.float32 else _MOST_EVALS_IN_FLOAT64
     if max_evals > most:
@@ -281,7 +283,7 @@ def read_budget(max_evals: Any) -> int:
 
 
 def read_level(argument: str, level: Any) -> Any:
-    """A value of the objective to watch for. `None` becomes one that no run reaches."""
+    """Return a value of the objective to watch for. `None` becomes one that no run reaches."""
     if level is None:
         return -math.inf
     if isinstance(level, float) and math.isinf(level):
@@ -290,7 +292,7 @@ def read_level(argument: str, level: Any) -> Any:
 
 
 def read_key(argument: str, seed: Any) -> jax.Array:
-    """A JAX key, from a key of either style or from a whole number."""
+    """Return a JAX key, from a key of either style or from a whole number."""
     if isinstance(seed, jax.Array | np.ndarray):
         if checks.is_key(seed) and seed.shape == ():
             return jnp.asarray(seed)
@@ -316,7 +318,7 @@ def _check_size(task: Task, situation: Situation) -> None:
     )
     needed = max(size, _COPIES_OF_A_FRONT * front_size) * numbers * precision().itemsize
     if needed > _BYTES_WORTH_CHECKING:
-        has_room = needed <= machine.device_memory(machine.devices()[0])
+        has_room = needed <= machine.measure_device_memory(machine.list_devices()[0])
         if not has_room or size * variables > _MOST_COORDINATES:
             argument = f"points={front_size}" if front_size >= size else f"size={size}"
             raise ValueError(

@@ -7,10 +7,10 @@ import jax
 
 from jaxpso._core import checks
 from jaxpso._diagnose.answer import check_result
-from jaxpso._engine.equality_check import needs_a_check, with_checked_tolerances
+from jaxpso._engine.equality_check import check_tolerances, needs_a_check
 from jaxpso._engine.plan import Horizon
 from jaxpso._engine.task import Task
-from jaxpso._engine.whole_runs import final_record
+from jaxpso._engine.whole_runs import run_to_the_end
 from jaxpso._jax.cache import Cache
 from jaxpso._jobs.setup import (
     RunOptions,
@@ -19,13 +19,12 @@ from jaxpso._jobs.setup import (
     read_setup,
     refuse_external,
 )
-from jaxpso._problem.prepare import shaped_like
+from jaxpso._problem.prepare import shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.from_records import make_result
 from jaxpso._results.result import Result
-from jaxpso._sensitivity.implicit import Inputs, Solution, as_function_of
-from jaxpso._sensitivity.sample_problem import without_margins
+from jaxpso._sensitivity.implicit import Inputs, Solution, attach_derivatives, remove_margins
 from jaxpso._solvers.catalogue import AnyAlgorithm
 from jaxpso._solvers.random.validated import Validated
 
@@ -61,7 +60,7 @@ def solve(
             out of a batch's gradient; `optimality` tells which they are.
     """
     refuse_external(algorithm, "solve")
-    problem = shaped_like(problem, x0)
+    problem = shape_like(problem, x0)
     functions = prepare_traced_functions(problem, "minimize")
     options = RunOptions(max_evals, patience, target, x0=x0, history=history)
     task = read_setup(problem, algorithm, options).make_task(functions.constraints)
@@ -77,10 +76,10 @@ def run_once(
     task: Task, functions: Traced, key: Any, horizon: Horizon, unconverged: str = "nan"
 ) -> Result:
     """Search with every gradient stopped, and then give the solution its derivatives."""
-    record = final_record(task, functions, key, horizon)
+    record = run_to_the_end(task, functions, key, horizon)
     if needs_a_check(task) and not functions.costs.has_effects:
         fixed_task, fixed_functions = jax.lax.stop_gradient((task, functions))
-        record = with_checked_tolerances(fixed_task, record, fixed_functions.at_columns)
+        record = check_tolerances(fixed_task, record, fixed_functions.at_columns)
     solution = Solution(record.point, record.values, record.violation)
     problem = task.problem.replace(x0=None)  # A minimum does not depend on where the search began.
     inputs = Inputs(problem, functions)
@@ -88,7 +87,7 @@ def run_once(
         assert record.errors is not None
         means = functions.averaged(*task.search.find_last_sample(key))
         errors = record.errors.inequality
-        inputs = Inputs(without_margins(problem, means, record.point, errors), means)
-    solution = as_function_of(unconverged, solution, inputs)
+        inputs = Inputs(remove_margins(problem, means, record.point, errors), means)
+    solution = attach_derivatives(unconverged, solution, inputs)
     result = make_result(task, record._replace(**solution._asdict()))
-    return dataclasses.replace(result, aux=functions.aux_at(solution.point))
+    return dataclasses.replace(result, aux=functions.compute_aux(solution.point))

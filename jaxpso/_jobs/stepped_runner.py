@@ -59,7 +59,7 @@ class SteppedRunner(Runner):
         self._is_external = isinstance(setup.algorithm, External)
         self._seconds = 0 if is_watched and not self._is_external else _SEGMENT_SECONDS
         self._under_way: dict[int, BlackBoxRun] = {}
-        self.devices = machine.host()[:1]
+        self.devices = machine.list_host_devices()[:1]
         self._caller: Caller
         if isinstance(functions, Traced):
             self._caller = TracedCaller(functions.constraints, journal)
@@ -75,7 +75,7 @@ class SteppedRunner(Runner):
             self.close()
             raise
         if simulator.is_parallel and not self._is_external:
-            workers = functions.functions_of(0).calling.workers or _WORKERS_IF_UNKNOWN
+            workers = functions.find_functions(0).calling.workers or _WORKERS_IF_UNKNOWN
             self.interleaved = _RUNS_PER_WORKER * workers
 
     def _call_until_constraints_show(self, provisional: Task, calls: Calls) -> None:
@@ -98,19 +98,20 @@ class SteppedRunner(Runner):
             if run.stepper.running:
                 break
 
-        # No call has succeeded, so the one that would have come next stands in for the first success.
+        # No call has succeeded, so the one that would have come next stands in for the first
+        # success.
         values = np.full((simulator.layouts.width, 1), np.nan)
         simulator.first_success = SuccessfulCall(index, run.stepper.evals + 1, first_point, values)
 
     def _open(self, task: Task, index: int, saved: Run | None) -> BlackBoxRun:
         """Begin the run with this index, or take up its `saved` state."""
         task, key = (
-            task.of_instance(self._extent.own_boxes(index)),
+            task.of_instance(self._extent.pick_boxes(index)),
             self._extent.make_key(self._key, index),
         )
         functions: Traced | BlackBox
         if isinstance(self._functions, Calls):
-            functions = self._functions.functions_of(index)
+            functions = self._functions.find_functions(index)
         else:
             functions = self._functions.of_instance(self._extent.data(index))
         # An external solver's state cannot be saved. It starts again, and the journal answers it.
@@ -125,7 +126,7 @@ class SteppedRunner(Runner):
         if run and not run.is_provisional:
             return run
         if run:
-            run.learn(self.task.of_instance(self._extent.own_boxes(index)))
+            run.learn(self.task.of_instance(self._extent.pick_boxes(index)))
         else:
             run = self._open(self.task, index, saved if saved and saved.record.evals else None)
             self._under_way[index] = run

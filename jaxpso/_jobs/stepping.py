@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._black_box import auxiliary
-from jaxpso._black_box.failures import laid_out_as, shows_constraints
 from jaxpso._black_box.functions import BlackBox, as_batches
 from jaxpso._black_box.loop import BlackBoxRun
+from jaxpso._black_box.readings import lay_out_as, shows_constraints
 from jaxpso._black_box.simulator import Simulator
 from jaxpso._core import checks, machine
 from jaxpso._core.batching import select
@@ -21,7 +21,7 @@ from jaxpso._core.key_order import map_in_order
 from jaxpso._core.layout import Array, precision
 from jaxpso._core.part import Part, static
 from jaxpso._diagnose.answer import check_result
-from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._diagnose.plain_calls import find_disagreement
 from jaxpso._engine.evaluator import call_functions
 from jaxpso._engine.loop import advance_one_round
 from jaxpso._engine.plan import should_fuse_functions, should_fuse_search
@@ -40,7 +40,7 @@ from jaxpso._jobs.setup import (
     refuse_external,
 )
 from jaxpso._problem.box import Box
-from jaxpso._problem.prepare import shaped_like
+from jaxpso._problem.prepare import shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced, trace_functions
 from jaxpso._problem.values import Evaluation, Values, flatten_evaluation
@@ -52,7 +52,7 @@ from jaxpso._solvers.catalogue import AnyAlgorithm
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def on_host_for_a_black_box(function: Function) -> Function:
+def keep_black_box_on_host(function: Function) -> Function:
     """Decorate a function of a problem or a state, so that a black box's arrays stay on the host.
 
     That leaves the memory of a GPU to the user's simulator.
@@ -93,7 +93,7 @@ class State(Part):
     _aux: Any = None  # That of the best point, unless the functions are traced.
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def result(self) -> Result:
         """The result so far."""
         result, aux = (
@@ -101,49 +101,49 @@ class State(Part):
             self._aux,
         )
         if isinstance(self._functions, Traced) and self._functions.code.aux:
-            aux = Cache(self._functions).call(_aux_at, self._run.record.point)
+            aux = Cache(self._functions).call(_compute_aux, self._run.record.point)
         return dataclasses.replace(result, aux=aux)
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def done(self) -> jax.Array:
         """Whether the run has stopped. A further `step` changes nothing."""
         return jnp.asarray(~self._run.running)
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def generation(self) -> jax.Array:
         """How many generations the swarm has evaluated since it last started."""
         return jnp.asarray(self._view.generation)
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def position(self) -> Any:
         """The particles' next positions."""
         return self._as_points(self._columns)
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def velocity(self) -> Any:
         """The particles' velocities; in the search's own coordinates, where those differ."""
         velocity = jnp.asarray(self._particles.velocity.swapaxes(-1, -2))
         return self._task.problem.box.layout.unflatten(velocity)
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def personal_best(self) -> Any:
         """Each particle's best point, as the handler sees it."""
         return self._as_points(self._points(self._particles.personal_best))
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def leader(self) -> Any:
         """The best of the personal bests, as the handler sees it. It may well be infeasible."""
         index = self._particles.find_leader()
         return self._x_of(self._points(self._particles.personal_best).swapaxes(-1, -2)[index])
 
     @property
-    @on_host_for_a_black_box
+    @keep_black_box_on_host
     def handler(self) -> Any:
         """The constraint handler's state."""
         return jax.tree.map(jnp.asarray, self._particles and self._view.handler)
@@ -188,13 +188,13 @@ class State(Part):
         return f"State(evals={self._run.record.evals}, fun={self._run.record.values.objective})"
 
 
-def _aux_at(functions: Traced, point: jax.Array) -> Any:
+def _compute_aux(functions: Traced, point: jax.Array) -> Any:
     if point.ndim > 1:  # The states of a `vmap`, seen from outside it.
-        return jax.vmap(_aux_at)(functions, point)
-    return functions.aux_at(point)
+        return jax.vmap(_compute_aux)(functions, point)
+    return functions.compute_aux(point)
 
 
-@on_host_for_a_black_box
+@keep_black_box_on_host
 def init(
     problem: Problem,
     algorithm: AnyAlgorithm | None = None,
@@ -218,7 +218,7 @@ def init(
     500
     """
     refuse_external(algorithm, "init")
-    problem = shaped_like(problem, x0)
+    problem = shape_like(problem, x0)
     functions = prepare_functions(problem)
     setup = read_setup(
         problem, algorithm, RunOptions(max_evals, patience, target, x0=x0, history=history)
@@ -229,7 +229,7 @@ def init(
     return State(functions, task, key, run, None if task.problem.knows_constraints else setup)
 
 
-@on_host_for_a_black_box
+@keep_black_box_on_host
 def step(state: State) -> State:
     """Evaluate one generation with the problem's own functions, and move on.
 
@@ -255,7 +255,7 @@ def step(state: State) -> State:
             run.learn(state._setup.make_task(simulator.constraints))
             run.advance(simulator, should_pause=lambda: True)
     if run.aux is not None:
-        state = state.replace(_aux=auxiliary.of_one(run.aux, simulator.example_of_aux))
+        state = state.replace(_aux=auxiliary.rebuild_one(run.aux, simulator.example_of_aux))
     elif not np.array_equal(run.stepper.run.record.point, state._run.record.point):
         state = state.replace(_aux=None)
     return _store(state, run)
@@ -264,7 +264,7 @@ def step(state: State) -> State:
 def _check_at_the_end(before: State, functions: Traced, run: Run) -> None:
     """Check the result if this step has stopped the run, unless it is traced or batched."""
     problem, task = functions.code.source, before._task
-    if problem is None or checks.traced((before._run.record.status, run.record.status)):
+    if problem is None or checks.is_traced((before._run.record.status, run.record.status)):
         return
     if not is_running(run) and is_running(before._run) and run.record.status.ndim == 0:
         try:
@@ -283,10 +283,10 @@ def _agree_as_they_are_now(problem: Problem, task: Task, run: Run) -> bool:
     values = jax.tree.map(
         lambda rows: np.asarray(rows)[..., 0], call_functions(functions, point[:, None])
     )
-    return not disagreement(problem, task.problem, functions, point, values)
+    return not find_disagreement(problem, task.problem, functions, point, values)
 
 
-@on_host_for_a_black_box
+@keep_black_box_on_host
 def ask(state: State) -> Any:
     """The points to evaluate next, shaped like `x` with a leading axis. The state is unchanged.
 
@@ -306,7 +306,7 @@ def ask(state: State) -> Any:
     return state._as_points(points)
 
 
-@on_host_for_a_black_box
+@keep_black_box_on_host
 def tell(state: State, evaluation: Evaluation) -> State:
     """Take the values at the points of `ask`, each array with a leading axis over those points.
 
@@ -330,7 +330,7 @@ def tell(state: State, evaluation: Evaluation) -> State:
     if run.is_provisional:
         run.tell_failures()
     else:
-        run.tell(laid_out_as(run.stepper.task.problem.constraints, values, constraints))
+        run.tell(lay_out_as(run.stepper.task.problem.constraints, values, constraints))
     if evaluation.aux is not None and isinstance(state._functions, BlackBox):
         state = state.replace(
             _aux=_update_aux(state, run.stepper.run.record, points, values, evaluation.aux)
@@ -341,10 +341,10 @@ def tell(state: State, evaluation: Evaluation) -> State:
 def _update_aux(state: State, record: Record, points: Array, values: Values, aux: Any) -> Any:
     """Return the `aux` of the best point of a record, which has just been told of these points."""
     matches = record.match_best(points, values.objective.astype(precision()))
-    if not checks.traced((matches, aux, state._aux)):
-        flat, place = auxiliary.flattened(aux, points.shape[1]), int(matches.argmax())
+    if not checks.is_traced((matches, aux, state._aux)):
+        flat, place = auxiliary.flatten(aux, points.shape[1]), int(matches.argmax())
         best = {name: array[place : place + 1] for name, array in flat.items()}
-        return auxiliary.of_one(best, aux) if matches.any() else state._aux
+        return auxiliary.rebuild_one(best, aux) if matches.any() else state._aux
     best = jax.tree.map(lambda leaf: jnp.asarray(leaf)[matches.argmax()], aux)
     return best if state._aux is None else select(matches.any(), best, state._aux)
 
@@ -352,14 +352,14 @@ def _update_aux(state: State, record: Record, points: Array, values: Values, aux
 def _take_up(state: State) -> BlackBoxRun:
     """Make a stepper for a state whose points are to be evaluated from Python."""
     checks.instance("state", state, State, "what jaxpso.init returned")
-    if not checks.traced(state._run.record.status) and not is_running(state._run):
+    if not checks.is_traced(state._run.record.status) and not is_running(state._run):
         raise ValueError(f"state: the run has stopped ({state.result.reason}); see state.done")
     _refuse_tracing_if_sizes_vary(state._task, state._run)
     return BlackBoxRun(SearchStepper(state._task, state._key, state._run), state._functions)
 
 
 def _refuse_tracing_if_sizes_vary(task: Task, arrays: object) -> None:
-    if not task.facts.is_generational and checks.traced(arrays):
+    if not task.facts.is_generational and checks.is_traced(arrays):
         raise TypeError(
             "state: hybrid() asks for a varying number of points, so its ask and tell"
             " cannot be traced; use step, or a swarm algorithm"

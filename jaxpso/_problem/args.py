@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.layout import array_module, precision
+from jaxpso._core.layout import choose_array_module, precision
 from jaxpso._core.warn import FLOAT64_REMEDY, warn
-from jaxpso._jax.overflow import largest_magnitude, overflows
+from jaxpso._jax.overflow import find_overflows, measure_magnitude
 from jaxpso._jax.program import Trace
 
 # The value of a traced integer is unknown, so it is assumed to take this share of the integers'
@@ -33,7 +33,7 @@ class Forms(NamedTuple):
     floats: frozenset[int] = frozenset()
 
     def with_floats(self, places: Any) -> "Forms":
-        """The same forms, with the numbers at these places traced as floats."""
+        """Return the same forms, with the numbers at these places traced as floats."""
         return Forms(self.constants.difference(places), self.floats.union(places))
 
 
@@ -57,7 +57,9 @@ class Args:
         # The numbers at each place, over all instances. Text and other objects are not traced.
         every = (varied.get(place, leaf) for place, leaf in enumerate(self._leaves))
         self._numbers = {place: data for place, data in enumerate(every) if _is_numbers(data)}
-        self._sizes = {place: _size(a) for place, a in self._numbers.items() if _is_whole(a)}
+        self._sizes = {
+            place: _measure_size(a) for place, a in self._numbers.items() if _is_whole(a)
+        }
 
     @property
     def has_whole_numbers(self) -> bool:
@@ -75,40 +77,40 @@ class Args:
 
     def inputs(self, forms: Forms) -> dict[int, Any]:
         """Copies of the leaves that are traced, by their places."""
-        leaves = {p: _copied(self._leaves[p]) for p in self._numbers if p not in forms.constants}
-        return with_floats(leaves, forms.floats)
+        leaves = {p: _copy_leaf(self._leaves[p]) for p in self._numbers if p not in forms.constants}
+        return convert_to_floats(leaves, forms.floats)
 
     def tree(self, forms: Forms, inputs: dict[int, Any]) -> Any:
-        """The `args` that the functions get, with these values for the traced leaves."""
+        """Return the `args` that the functions get, with these values for the traced leaves."""
         leaves = dict(enumerate(self._leaves))
         leaves |= {place: as_python(leaves[place]) for place in forms.constants}
         return self._structure.unflatten((leaves | inputs).values())
 
-    def traced_faithfully(self, trace: Callable[[Forms], Trace]) -> tuple[Forms, Trace]:
-        """The first forms in which the functions trace and no whole number may overflow.
+    def trace_faithfully(self, trace: Callable[[Forms], Trace]) -> tuple[Forms, Trace]:
+        """Return the first forms in which the functions trace and no whole number may overflow.
 
         If there are none, it warns, and gives the forms that come nearest.
         """
         attempts = _Attempts(self, trace)
-        for forms in self._candidates(attempts):
+        for forms in self._list_candidates(attempts):
             if attempts.at_risk(forms) == frozenset():
                 break
         else:
-            forms = attempts.least_at_risk()
+            forms = attempts.find_safest()
             warn(
-                f"{self._named(attempts.at_risk(forms))}: arithmetic on these whole numbers may"
+                f"{self._name_places(attempts.at_risk(forms))}: arithmetic on these whole numbers may"
                 f" overflow {_default_integer()}, and the functions cannot take floats there. Give"
                 " indices and quantities as separate leaves, so that the quantities can be floats"
             )
         self._refuse_lost_floats(forms, attempts.traces[forms])
         return forms, attempts.traces[forms]
 
-    def _candidates(self, attempts: "_Attempts") -> Iterator[Forms]:
+    def _list_candidates(self, attempts: "_Attempts") -> Iterator[Forms]:
         """Forms to try, from the least change to the most."""
         fixed = {
             place
             for place, data in self._numbers.items()
-            if place not in self._varied and not checks.traced(data)
+            if place not in self._varied and not checks.is_traced(data)
         }
         scalars = {
             place for place in fixed & self._sizes.keys() if not np.ndim(self._leaves[place])
@@ -140,7 +142,7 @@ class Args:
             raise error
         remedy = f". To keep it whole, {FLOAT64_REMEDY}" if precision() == np.float32 else ""
         raise ValueError(
-            f"{self._named(too_large)} does not fit in {_default_integer()}, and with floats in its"
+            f"{self._name_places(too_large)} does not fit in {_default_integer()}, and with floats in its"
             f" place the functions fail ({str(error).partition(chr(10))[0]}){remedy}"
         ) from error
 
@@ -149,7 +151,7 @@ class Args:
         lost = {place for place, data in self._numbers.items() if _is_out_of_range(data)}
         if lost and (lost - forms.constants or trace.holds_infinity()):
             raise ValueError(
-                f"{self._named(lost)} is beyond the range of {precision()}, where it becomes"
+                f"{self._name_places(lost)} is beyond the range of {precision()}, where it becomes"
                 f" infinite or zero. Rescale it, or {FLOAT64_REMEDY}"
             )
 
@@ -161,9 +163,11 @@ class Args:
         whole = {place: size for place, size in self._sizes.items() if place not in forms.floats}
         sizes = [None if place is None else whole.get(place) for place in places]
         sizes += [None] * (len(trace.jaxpr.in_avals) - len(sizes))  # A key may follow.
-        return [frozenset(places[i] or 0 for i in each) for each in overflows(trace.jaxpr, sizes)]
+        return [
+            frozenset(places[i] or 0 for i in each) for each in find_overflows(trace.jaxpr, sizes)
+        ]
 
-    def _named(self, places: Any) -> str:
+    def _name_places(self, places: Any) -> str:
         return ", ".join(self._names[place] for place in sorted(places))
 
 
@@ -177,7 +181,9 @@ class _Attempts:
         self.errors: dict[Forms, Exception] = {}
 
     def at_risk(self, forms: Forms) -> frozenset[int] | None:
-        """The places whose whole numbers may overflow, or `None` if the functions do not trace."""
+        """Return the places whose whole numbers may overflow, or `None` if the functions
+        do not trace.
+        """
         if forms not in self.traces and forms not in self.errors:
             try:
                 self.traces[forms] = self._trace(forms)
@@ -192,8 +198,8 @@ class _Attempts:
         changed = forms.with_floats([place])
         return self.at_risk(changed) is not None or _is_about_whole_numbers(self.errors[changed])
 
-    def least_at_risk(self) -> Forms:
-        """The forms that trace with the fewest places at risk."""
+    def find_safest(self) -> Forms:
+        """Return the forms that trace with the fewest places at risk."""
         return min(self.traces, key=lambda forms: len(self.at_risk(forms) or ()))
 
 
@@ -214,23 +220,25 @@ class _WholeNumber(int):
 
 
 def as_python(leaf: Any, like_numpy: bool = False) -> Any:
-    """A whole number as Python's own, which cannot overflow; any other leaf as it is."""
+    """Return a whole number as Python's own, which cannot overflow; any other leaf as it is."""
     is_scalar = isinstance(leaf, np.integer | np.ndarray | jax.Array) and leaf.ndim == 0
-    if not is_scalar or checks.traced(leaf) or not _is_whole(leaf):
+    if not is_scalar or checks.is_traced(leaf) or not _is_whole(leaf):
         return leaf
     return _WholeNumber(leaf) if like_numpy else int(leaf)
 
 
-def with_floats(leaves: dict[int, Any], places: frozenset[int]) -> dict[int, Any]:
-    """The leaves, with floats at these places."""
+def convert_to_floats(leaves: dict[int, Any], places: frozenset[int]) -> dict[int, Any]:
+    """Return the leaves, with floats at these places."""
 
     def as_floats(leaf: Any) -> Any:
-        return float(leaf) if isinstance(leaf, int) else array_module(leaf).asarray(leaf, float)
+        return (
+            float(leaf) if isinstance(leaf, int) else choose_array_module(leaf).asarray(leaf, float)
+        )
 
     return {place: as_floats(leaf) if place in places else leaf for place, leaf in leaves.items()}
 
 
-def _copied(leaf: Any) -> Any:
+def _copy_leaf(leaf: Any) -> Any:
     if isinstance(leaf, _WholeNumber):
         return leaf.original
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
@@ -246,18 +254,20 @@ def _is_whole(data: Any) -> bool:
     if isinstance(data, np.ndarray) and data.dtype == object:
         # NumPy makes objects of integers that are too large for it.
         whole = all(isinstance(each, numbers.Integral) for each in data.flat)
-        return whole and largest_magnitude(data) > np.iinfo(np.int64).max
+        return whole and measure_magnitude(data) > np.iinfo(np.int64).max
     if hasattr(data, "dtype"):
         return jnp.issubdtype(data.dtype, jnp.integer)
     return isinstance(data, int) and not isinstance(data, bool)
 
 
-def _size(data: Any) -> float:
-    """The largest magnitude among whole numbers; halved if unsigned, for their doubled range."""
-    if checks.traced(data):
+def _measure_size(data: Any) -> float:
+    """Return the largest magnitude among whole numbers; halved if unsigned, for their
+    doubled range.
+    """
+    if checks.is_traced(data):
         return _SHARE_OF_RANGE_IF_TRACED * _largest_integer()
     is_unsigned = hasattr(data, "dtype") and data.dtype.kind == "u"
-    return largest_magnitude(data) // (2 if is_unsigned else 1)
+    return measure_magnitude(data) // (2 if is_unsigned else 1)
 
 
 def _default_integer() -> np.dtype:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.layout import Layout, array_module, is_array
+from jaxpso._core.layout import Layout, choose_array_module, is_array
 
 
 def as_arrays(argument: str, tree: Any, missing: float = np.nan) -> Any:
-    """A tree whose leaves are float arrays, each list of numbers having become one.
+    """Return a tree whose leaves are float arrays, each list of numbers having become one.
 
     In such a list `None` stands for `missing`. Elsewhere it is a pytree's empty leaf, and stays.
     """
@@ -28,13 +28,13 @@ def as_arrays(argument: str, tree: Any, missing: float = np.nan) -> Any:
 
     def convert(leaf: Any) -> Any:
         leaf = fill(leaf)
-        return jnp.asarray(leaf, float) if checks.traced(leaf) else checks.reals(argument, leaf)
+        return jnp.asarray(leaf, float) if checks.is_traced(leaf) else checks.reals(argument, leaf)
 
     return jax.tree.map(convert, tree, is_leaf=lambda a: type(a) in (list, tuple) and is_list(a))
 
 
-def _with_missing_as_infinite(bound: Any, other: Any, infinity: float) -> Any:
-    """The bound, with `infinity` wherever it is `None` but the other bound has variables."""
+def _fill_missing(bound: Any, other: Any, infinity: float) -> Any:
+    """Return the bound, with `infinity` wherever it is `None` but the other bound has variables."""
 
     def fill(own: Any, theirs: Any) -> Any:
         is_missing = not jax.tree.leaves(own) and bool(jax.tree.leaves(theirs))
@@ -55,7 +55,7 @@ def _is_scalar(tree: Any) -> bool:
 
 
 def read_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
-    """Both bounds as trees of float arrays with one layout."""
+    """Return both bounds as trees of float arrays with one layout."""
     lower = as_arrays("lower", -np.inf if lower is None else lower, -np.inf)
     upper = as_arrays("upper", np.inf if upper is None else upper, np.inf)
     mismatch = f"lower and upper disagree: lower has {Layout.of(lower)}, upper {Layout.of(upper)}"
@@ -64,8 +64,8 @@ def read_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     elif _is_scalar(upper):
         upper = _spread(upper, lower)
     lower, upper = (
-        _with_missing_as_infinite(lower, upper, -np.inf),
-        _with_missing_as_infinite(upper, lower, np.inf),
+        _fill_missing(lower, upper, -np.inf),
+        _fill_missing(upper, lower, np.inf),
     )
     if Layout.of(lower).structure != Layout.of(upper).structure:
         raise ValueError(mismatch)
@@ -73,26 +73,26 @@ def read_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     def widen(own: Any, other: Any) -> Any:
         if own.ndim and other.ndim and own.shape != other.shape:
             raise ValueError(mismatch)
-        return own if own.ndim else array_module(own).full(other.shape, own)
+        return own if own.ndim else choose_array_module(own).full(other.shape, own)
 
     lower, upper = jax.tree.map(widen, lower, upper), jax.tree.map(widen, upper, lower)
     layout = Layout.of(lower)
     if layout.size == 0:
         raise ValueError("lower and upper are empty: a problem needs at least one variable")
     for argument, tree, unbounded in ("lower", lower, -np.inf), ("upper", upper, np.inf):
-        if not checks.traced(tree):
+        if not checks.is_traced(tree):
             flat = layout.flatten(tree)
             message = f"{argument} must be finite, or {unbounded} for no bound, but is {{}}"
             refuse(~np.isfinite(flat) & (flat != unbounded), layout, message, flat)
-    if not checks.traced((lower, upper)):
+    if not checks.is_traced((lower, upper)):
         low, high = layout.flatten(lower), layout.flatten(upper)
         refuse(low > high, layout, "lower is above upper: {} > {}", low, high)
     return lower, upper
 
 
 def read_integer(integer: Any, lower: Any, upper: Any) -> Any:
-    """The integer mask as a tree of boolean arrays, laid out like the bounds."""
-    if checks.traced(integer):
+    """Return the integer mask as a tree of boolean arrays, laid out like the bounds."""
+    if checks.is_traced(integer):
         raise TypeError("integer must be concrete booleans: it is compiled in, so cannot be traced")
     layout = Layout.of(lower)
     mask = jax.tree.map(np.asarray, integer, is_leaf=is_array)
@@ -115,7 +115,7 @@ def read_integer(integer: Any, lower: Any, upper: Any) -> Any:
 def refuse_empty_ranges(mask: Any, lower: Any, upper: Any) -> None:
     """Refuse an integer variable that has no value within its bounds."""
     layout = Layout.of(lower)
-    if not checks.traced((lower, upper)):
+    if not checks.is_traced((lower, upper)):
         low, high = layout.flatten(lower), layout.flatten(upper)
         empty = (layout.flatten(mask) > 0) & (np.ceil(low) > high)
         refuse(empty, layout, "integer: no whole number lies between {} and {}", low, high)

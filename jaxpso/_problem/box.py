@@ -10,15 +10,20 @@ from jax.typing import ArrayLike
 
 from jaxpso._core import checks
 from jaxpso._core.draws import Draws
-from jaxpso._core.kernels import ranks
+from jaxpso._core.kernels import rank_entries
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, array_module, precision
+from jaxpso._core.layout import Layout, choose_array_module, precision
 from jaxpso._core.part import Part, static
 from jaxpso._core.warn import FLOAT64_REMEDY
 from jaxpso._problem import scales
 from jaxpso._problem.bounds import refuse
 from jaxpso._problem.problem import Problem
-from jaxpso._problem.variables.tree import Places, values_of, with_whole_integers, without_bounds
+from jaxpso._problem.variables.tree import (
+    Places,
+    decode_coordinates,
+    drop_bounds,
+    use_whole_integers,
+)
 
 # People write a bound of this size to mean no bound. Near it, float64 stops resolving integers.
 _HUGE = 1e15
@@ -77,10 +82,10 @@ class Box(Part):
 
     @classmethod
     def of(cls, problem: Problem) -> "Box":
-        """The box of a problem."""
+        """Return the box of a problem."""
         layout = Layout.of(problem.lower)
         lower, upper = layout.flatten(problem.lower), layout.flatten(problem.upper)
-        xp = array_module((lower, upper))
+        xp = choose_array_module((lower, upper))
         largest = float(np.finfo(precision()).max) / _OVERFLOW_HEADROOM
         lower, upper = xp.maximum(lower, -largest), xp.minimum(upper, largest)
         integer = np.zeros(layout.size, bool)
@@ -112,22 +117,23 @@ class Box(Part):
             integers=tuple(np.flatnonzero(integer).tolist()),
             layout=layout,
             closed=xp is np and not (_is_open(lower, upper) & ~is_log).any(),
-            variables=without_bounds(with_whole_integers(kinds) if problem._calling else kinds),
+            variables=drop_bounds(use_whole_integers(kinds) if problem._calling else kinds),
             order=problem._x_order,
             places=places,
-            matrices=_matrices(layout, integer),
+            matrices=_find_matrices(layout, integer),
         )
 
-    def on_both_scales(self) -> "Box":
-        """The box in which positive bounds that span many decades make a variable `wide`."""
-        if checks.traced((self.lower, self.upper)):
+    def add_logarithmic_scales(self) -> "Box":
+        """Return the box in which positive bounds that span many decades make a variable `wide`."""
+        if checks.is_traced((self.lower, self.upper)):
             return self
         spans_decades = (self.lower > 0) & (self.upper / _LEAST_WIDE_RATIO >= self.lower)
         is_wide = spans_decades & ~(self.integer | self.open | self.mask(self.places.logs))
         return self.replace(wide=tuple(np.flatnonzero(is_wide).tolist()))
 
-    def with_simplices_pinned(self, point: jax.Array) -> "Box":
-        """The box for a local search from this point, with each simplex's redundant scale removed.
+    def pin_simplices(self, point: jax.Array) -> "Box":
+        """Return the box for a local search from this point, with each simplex's
+        redundant scale removed.
 
         Scaling a simplex's coordinates leaves its shares unchanged. So its largest coordinate is
         fixed, and the others' upper bounds are doubled so that they can grow past it.
@@ -140,12 +146,14 @@ class Box(Part):
         return self.replace(lower=lower, upper=upper) if self.places.simplices else self
 
     def x_of(self, points: Any) -> Any:
-        """The user's `x` for flat points along a last axis."""
-        return self.order.restore(values_of(self.variables, self.layout.unflatten(points)))
+        """Return the user's `x` for flat points along a last axis."""
+        return self.order.restore(decode_coordinates(self.variables, self.layout.unflatten(points)))
 
-    def around(self, point: Any) -> "Box":
-        """The box centred on a starting point, with spreads that follow the point's magnitudes."""
-        xp, size = array_module((self, point)), abs(point)
+    def centre_on(self, point: Any) -> "Box":
+        """Return the box centred on a starting point, with spreads that follow the
+        point's magnitudes.
+        """
+        xp, size = choose_array_module((self, point)), abs(point)
         spread = xp.maximum(size / 10, xp.where((size > 0) & ~self.integer, xp.minimum(size, 1), 1))
         return self.replace(centre=point, spread=spread.astype(precision()))
 
@@ -181,16 +189,18 @@ class Box(Part):
         return _is_open(self.lower, self.upper) & ~self.mask(self.places.logs)
 
     def sizes(self, point: Any) -> Any:
-        """Each variable's scale for measuring distances: its magnitude, but at most its range.
+        """Give each variable's scale for measuring distances: its magnitude, but at most its range.
 
         Unlike the range alone, this does not loosen a tolerance when the bounds are generous.
         """
-        xp, width = array_module((self, point)), self.upper - self.lower
+        xp, width = choose_array_module((self, point)), self.upper - self.lower
         least = 1 if not self.places.logs else xp.where(self.mask(self.places.logs), self.lower, 1)
         return xp.where(width > 0, xp.minimum(width, xp.maximum(abs(point), least)), 1)
 
     def unit(self, point: jax.Array) -> jax.Array:
-        """The length of a long step from a point: ten times a variable's size, within its range."""
+        """Return the length of a long step from a point: ten times a variable's size,
+        within its range.
+        """
         width = self.upper - self.lower
         least = 1 if self.closed else jnp.where(self.open, jnp.minimum(self.spread, 1), 1)
         if logarithmic := self.logarithmic:
@@ -199,7 +209,7 @@ class Box(Part):
         return jnp.where(width > 0, jnp.minimum(width, 10 * size), 1)
 
     def search_bounds(self, near: Any = None, reach: Any = 1) -> tuple[jax.Array, jax.Array]:
-        """The bounds on the particles' positions, as columns.
+        """Return the bounds on the particles' positions, as columns.
 
         An integer variable gets half a unit more on each side, so that rounding gives its first
         and last values as much room as the others. An open variable gets a window: `reach` times
@@ -224,7 +234,7 @@ class Box(Part):
         return self.points(random.between(*self.search_bounds(reach=reach), (self.size, count)))
 
     def positions(self, points: jax.Array) -> jax.Array:
-        """The particles' positions that stand for these points, one in each column."""
+        """Return the particles' positions that stand for these points, one in each column."""
         if self.logarithmic:
             has_knee, knee = self._knees()
             points = jnp.where(has_knee, scales.to_logarithm(points, knee), points)
@@ -234,7 +244,7 @@ class Box(Part):
         return jnp.where(self.open[:, None], scaled, points)
 
     def points(self, positions: jax.Array) -> jax.Array:
-        """The points to evaluate for these positions, one in each column."""
+        """Return the points to evaluate for these positions, one in each column."""
         if self.is_linear:
             return self.snap(positions)
         points, is_scaled = positions, self.open[:, None]
@@ -256,23 +266,25 @@ class Box(Part):
         is_wide = self.mask(self.wide)
         has_knee = is_wide | self.mask(self.places.logs)
         lower, upper = (jnp.where(has_knee, bound, 1) for bound in (self.lower, self.upper))
-        knee = jnp.where(is_wide, scales.even_knee(lower, upper), upper)
+        knee = jnp.where(is_wide, scales.find_even_knee(lower, upper), upper)
         return has_knee[:, None], knee[:, None]
 
     def snap(self, points: jax.Array) -> jax.Array:
-        """The same columns, with integers rounded to within the bounds, and permutations ranked."""
+        """Return the same columns, with integers rounded to within the bounds, and
+        permutations ranked.
+        """
         if not self.integers:
             return points
         rounded = jnp.clip(jnp.floor(points + 0.5), self.lower[:, None], self.upper[:, None])
         snapped = jnp.where(self.integer[:, None], rounded, points)
         for span in self.places.permutations:
             rows = slice(span.start, span.stop)
-            order = ranks(jnp.nan_to_num(points[rows]), _MOST_TO_RANK_BY_PAIRS)
+            order = rank_entries(jnp.nan_to_num(points[rows]), _MOST_TO_RANK_BY_PAIRS)
             snapped = snapped.at[rows].set(order.astype(snapped.dtype))
         return snapped
 
 
-def _matrices(layout: Layout, integer: np.ndarray) -> tuple[tuple[int, int, int], ...]:
+def _find_matrices(layout: Layout, integer: np.ndarray) -> tuple[tuple[int, int, int], ...]:
     matrices = []
     for shape, span in zip(layout.shapes, layout.spans, strict=True):
         is_matrix = len(shape) > 1 and 1 < shape[0] < len(span)
@@ -282,7 +294,7 @@ def _matrices(layout: Layout, integer: np.ndarray) -> tuple[tuple[int, int, int]
 
 
 def _is_open(lower: Any, upper: Any) -> Any:
-    xp = array_module((lower, upper))
+    xp = choose_array_module((lower, upper))
     # The greatest and the least magnitude within the bounds.
     far, near = xp.maximum(-lower, upper), xp.maximum(xp.maximum(lower, -upper), 0)
     return (far >= _HUGE) & (far / _LEAST_OPEN_RATIO >= near)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import in_pieces
+from jaxpso._core.batching import map_in_pieces
 from jaxpso._core.layout import precision
 from jaxpso._jax.jaxprs import has_custom_vjp
 from jaxpso._problem.box import Box
@@ -23,8 +23,11 @@ Linearise = Callable[[jax.Array], tuple[Values, Callable[[], Values]]]
 """Gives the values at a point, and a function that then gives the Jacobian there."""
 
 
-def linearisation(evaluate: Evaluate, size: int, at_once: int | None = None) -> Linearise | None:
-    """A way to get exact Jacobians, with the variables along a last axis; `None` if there is none.
+def choose_linearisation(
+    evaluate: Evaluate, size: int, at_once: int | None = None
+) -> Linearise | None:
+    """Return a way to get exact Jacobians, with the variables along a last axis; `None`
+    if there is none.
 
     It is forward mode if the functions allow that. Otherwise, as with a `custom_vjp`, it is
     reverse.
@@ -37,7 +40,7 @@ def linearisation(evaluate: Evaluate, size: int, at_once: int | None = None) -> 
 
     def forward(point: jax.Array) -> tuple[Values, Callable[[], Values]]:
         values, tangent = jax.linearize(evaluate, point)
-        return values, lambda: in_pieces(tangent, jnp.eye(size), at_once)
+        return values, lambda: map_in_pieces(tangent, jnp.eye(size), at_once)
 
     def reverse(point: jax.Array) -> tuple[Values, Callable[[], Values]]:
         return evaluate(point), lambda: jax.jacrev(evaluate)(point)
@@ -67,8 +70,8 @@ def has_reverse_mode(evaluate: Evaluate, size: int) -> bool:
     return True
 
 
-def by_any_mode(function: Callable[[Any], Any], point: Any, modes: Any = None) -> Any:
-    """The Jacobian, by the first of two modes that works: forward and reverse, unless given.
+def differentiate_by_any_mode(function: Callable[[Any], Any], point: Any, modes: Any = None) -> Any:
+    """Return the Jacobian, by the first of two modes that works: forward and reverse, unless given.
 
     `while_loop` has no reverse mode, and `custom_vjp` no forward one.
     """
@@ -80,15 +83,19 @@ def by_any_mode(function: Callable[[Any], Any], point: Any, modes: Any = None) -
     return first(function)(point)
 
 
-def weighted(multipliers: Values, values: Values) -> jax.Array:
-    """The Lagrangian: the sum of the values, each times its multiplier."""
+def weigh_values(multipliers: Values, values: Values) -> jax.Array:
+    """Return the Lagrangian: the sum of the values, each times its multiplier."""
     terms = jax.tree.map(lambda w, v: jnp.where(w != 0, w * v, 0).sum(), multipliers, values)
     return sum(terms, start=jnp.zeros(()))
 
 
-def lagrangian_slope(evaluate: Evaluate, multipliers: Values, point: jax.Array) -> jax.Array:
-    """The gradient of the Lagrangian."""
-    return by_any_mode(lambda x: weighted(multipliers, evaluate(x)), point, (jax.grad, jax.jacfwd))
+def differentiate_lagrangian(
+    evaluate: Evaluate, multipliers: Values, point: jax.Array
+) -> jax.Array:
+    """Return the gradient of the Lagrangian."""
+    return differentiate_by_any_mode(
+        lambda x: weigh_values(multipliers, evaluate(x)), point, (jax.grad, jax.jacfwd)
+    )
 
 
 def has_second_derivatives(evaluate: Evaluate, point: Any) -> bool:
@@ -102,10 +109,12 @@ def has_second_derivatives(evaluate: Evaluate, point: Any) -> bool:
     return True
 
 
-def differenced(
+def take_differences(
     function: Callable[[jax.Array], Any], box: Box, point: jax.Array, share: Any = 1
 ) -> Any:
-    """The Jacobian by central differences inside the box, with this share of the usual step."""
+    """Return the Jacobian by central differences inside the box, with this share of the
+    usual step.
+    """
     size = jnp.clip(abs(point), _LEAST_SHARE_OF_SCALE * box.unit(point), box.unit(point))
     step = jnp.diag(share * Accuracy.central_step * size * ~box.integer)
     ends = jnp.clip(point + jnp.concatenate([step, -step]), box.lower, box.upper)
@@ -115,7 +124,7 @@ def differenced(
 
 
 @contextlib.contextmanager
-def explaining_callbacks() -> Iterator[None]:
+def explain_callbacks() -> Iterator[None]:
     """Turn JAX's refusal to differentiate a callback into an error that shows the remedy."""
     try:
         yield

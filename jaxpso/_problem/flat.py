@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.layout import Layout, choose_array_module
 from jaxpso._core.part import Part, static
 from jaxpso._problem.box import Box
 from jaxpso._problem.tolerances import Tolerances, is_number
@@ -39,22 +39,24 @@ class FlatProblem(Part):
 
     @classmethod
     def of(cls, box: Box, tolerances: Tolerances, constraints: ValueLayouts) -> "FlatProblem":
-        """The problem with these constraints. The tolerances are as the user gave them."""
+        """Return the problem with these constraints. The tolerances are as the user gave them."""
         measures = tolerances.equality is None and constraints.equality.size > 0
-        return cls(box, tolerances.flattened(constraints), constraints, 0, measures)
+        return cls(box, tolerances.flatten(constraints), constraints, 0, measures)
 
     @classmethod
     def unconstrained(
         cls, box: Box, tolerances: Tolerances, for_a_front: bool = False
     ) -> "FlatProblem":
-        """The problem as far as it is known before a black box has shown its constraints."""
+        """Return the problem as far as it is known before a black box has shown its constraints."""
         numbers = (given if is_number(given) else 0.0 for given in tolerances)
         return cls(
             box, Tolerances(*numbers), ValueLayouts.unknown(for_a_front), knows_constraints=False
         )
 
-    def without_names(self) -> "FlatProblem":
-        """The problem with flat layouts, so that it shares programs with others of its sizes."""
+    def drop_names(self) -> "FlatProblem":
+        """Return the problem with flat layouts, so that it shares programs with others of
+        its sizes.
+        """
         variables, inequality, equality = (
             Layout.of(np.zeros(n)) for n in (self.box.size, *self.counts)
         )
@@ -64,17 +66,17 @@ class FlatProblem(Part):
             constraints=ValueLayouts(inequality, equality, objective),
         )
 
-    def with_equality_tol(self, tolerance: Any) -> "FlatProblem":
-        """The problem with these tolerances for its equalities."""
+    def set_equality_tol(self, tolerance: Any) -> "FlatProblem":
+        """Return the problem with these tolerances for its equalities."""
         return self.replace(tolerances=self.tolerances._replace(equality=tolerance))
 
-    def with_edges(self) -> "FlatProblem":
-        """The problem as its search sees it, with the `edges` among the inequalities."""
-        return self.with_more_inequalities(self.edges) if self.edges else self
+    def add_edges(self) -> "FlatProblem":
+        """Return the problem as its search sees it, with the `edges` among the inequalities."""
+        return self.add_inequalities(self.edges) if self.edges else self
 
-    def with_more_inequalities(self, more: int) -> "FlatProblem":
-        """The problem with `more` inequalities after its own. They have no tolerance."""
-        count, xp = self.counts[0], array_module(self.tolerances)
+    def add_inequalities(self, more: int) -> "FlatProblem":
+        """Return the problem with `more` inequalities after its own. They have no tolerance."""
+        count, xp = self.counts[0], choose_array_module(self.tolerances)
         tolerance = xp.pad(xp.full(count, self.tolerances.inequality, float), (0, more))
         constraints = dataclasses.replace(
             self.constraints, inequality=Layout.of(np.zeros(count + more))

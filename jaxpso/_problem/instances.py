@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, array_module, is_array
+from jaxpso._core.layout import Layout, choose_array_module, is_array
 from jaxpso._core.part import Part
 from jaxpso._problem.args import as_python
 from jaxpso._problem.bounds import as_arrays
 from jaxpso._problem.problem import Problem
-from jaxpso._problem.values import unmasked
+from jaxpso._problem.values import unmask
 
 
 class Instances(Part):
@@ -54,8 +54,8 @@ class InstanceData(NamedTuple):
     upper: Any = None
     x0: Any = None
 
-    def first_start(self, shared: Any) -> Any:
-        """The `x0` of the first instance, given that of `minimize`."""
+    def pick_first_start(self, shared: Any) -> Any:
+        """Return the `x0` of the first instance, given that of `minimize`."""
         if self.x0 is None:
             return shared
         if shared is not None:
@@ -63,22 +63,28 @@ class InstanceData(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[0], self.x0)
 
     def rows(self, which: Any) -> dict[int, Any]:
-        """The data of one instance, or of several."""
+        """Return the data of one instance, or of several."""
         return {place: leaf[which] for place, leaf in self.varied.items()}
 
-    def index_of_runs(self, runs: int) -> np.ndarray:
-        """The instance of each run. `runs` is their total, and they are grouped by instance."""
+    def index_runs(self, runs: int) -> np.ndarray:
+        """Return the instance of each run.
+
+        `runs` is their total, and they are grouped by instance.
+        """
         return np.arange(runs) // (runs // self.size)
 
 
 def read_instances(problem: Problem, tree: Any) -> tuple[Problem, InstanceData | None]:
-    """The first instance's problem, and every instance's data. With no `tree` there is no data."""
+    """Return the first instance's problem, and every instance's data.
+
+    With no `tree` there is no data.
+    """
     checks.instance("problem", problem, Problem, "a jaxpso.Problem")
     if tree is None:
         return problem, None
     given = tree if isinstance(tree, Instances) else Instances(args=tree)
     own = {
-        name: _with_leading_axis(problem, name, getattr(given, name))
+        name: _read_per_instance(problem, name, getattr(given, name))
         for name in ("lower", "upper", "x0")
         if getattr(given, name) is not None
     }
@@ -100,8 +106,8 @@ def read_instances(problem: Problem, tree: Any) -> tuple[Problem, InstanceData |
     return problem, InstanceData(max(lengths.values()), varied, **own)
 
 
-def _with_leading_axis(problem: Problem, name: str, tree: Any) -> Any:
-    """The instances' bounds on one side, or their starts, as arrays."""
+def _read_per_instance(problem: Problem, name: str, tree: Any) -> Any:
+    """Return the instances' bounds on one side, or their starts, as arrays."""
     argument = f"instances.{name}"
     if problem.variables is None:
         tree = as_arrays(argument, tree)
@@ -118,7 +124,7 @@ def _with_leading_axis(problem: Problem, name: str, tree: Any) -> Any:
         if leaf.shape[1:] not in ((), own.shape):
             raise ValueError
         rows = leaf if leaf.shape[1:] else leaf.reshape(-1, *[1] * own.ndim)
-        return array_module(leaf).broadcast_to(rows, (len(leaf), *own.shape))
+        return choose_array_module(leaf).broadcast_to(rows, (len(leaf), *own.shape))
 
     try:
         return jax.tree.map(spread, tree, problem.lower)
@@ -130,7 +136,9 @@ def _with_leading_axis(problem: Problem, name: str, tree: Any) -> Any:
 
 
 def _read_args(problem: Problem, tree: Any) -> tuple[Problem, dict[int, Any], dict[str, int]]:
-    """The problem with the first instance's `args`, the leaves that vary, and all their lengths."""
+    """Return the problem with the first instance's `args`, the leaves that vary, and all
+    their lengths.
+    """
     structure: Any
     named, structure = jax.tree.flatten_with_path(tree if problem.args is None else problem.args)
     try:
@@ -147,9 +155,9 @@ def _read_args(problem: Problem, tree: Any) -> tuple[Problem, dict[int, Any], di
             raise ValueError(f"{name} is not the function in args, which all instances must share")
         if leaf is None or callable(leaf) or (isinstance(leaf, str) and leaf == own):
             continue
-        stays_in_jax = checks.traced(leaf) or checks.is_key(leaf)
+        stays_in_jax = checks.is_traced(leaf) or checks.is_key(leaf)
         try:
-            array = leaf if stays_in_jax else np.asarray(unmasked(leaf))
+            array = leaf if stays_in_jax else np.asarray(unmask(leaf))
         except ValueError:
             raise ValueError(f"{name} is ragged: its rows differ in length") from None
         expected = array.shape[1:] if problem.args is None else np.shape(own)
@@ -167,15 +175,17 @@ def _read_args(problem: Problem, tree: Any) -> tuple[Problem, dict[int, Any], di
     return problem._with(args=structure.unflatten(leaves), _args_order=order), varied, lengths
 
 
-def with_data(problem: Problem, data: dict[int, Any]) -> Problem:
-    """The problem of one instance, as Python is to call it."""
+def insert_data(problem: Problem, data: dict[int, Any]) -> Problem:
+    """Return the problem of one instance, as Python is to call it."""
     leaves, structure = jax.tree.flatten(problem.args)
     for place, leaf in data.items():
         leaves[place] = as_python(leaf, like_numpy=True)
     return problem._with(args=jax.tree.unflatten(structure, leaves))
 
 
-def instances_of(problem: Problem, result: Any, tree: Any) -> tuple[Problem, InstanceData | None]:
+def recall_instances(
+    problem: Problem, result: Any, tree: Any
+) -> tuple[Problem, InstanceData | None]:
     """`read_instances` for a result: the instances that it remembers, unless `tree` is given."""
     tree = next(iter(result._instances), None) if tree is None else tree
     if tree is None and result._by_instance:
@@ -188,6 +198,6 @@ def instances_of(problem: Problem, result: Any, tree: Any) -> tuple[Problem, Ins
     return problem, instances
 
 
-def data_of_runs(instances: InstanceData | None, runs: int) -> dict[int, Any]:
-    """The data of each run. `runs` is their total, and they are grouped by instance."""
-    return instances.rows(instances.index_of_runs(runs)) if instances else {}
+def find_data_of_runs(instances: InstanceData | None, runs: int) -> dict[int, Any]:
+    """Return the data of each run. `runs` is their total, and they are grouped by instance."""
+    return instances.rows(instances.index_runs(runs)) if instances else {}

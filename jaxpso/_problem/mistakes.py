@@ -40,7 +40,7 @@ def is_scipy_object(value: Any) -> bool:
     return is_dict or type(value).__module__.startswith("scipy.optimize")
 
 
-def explains_misplaced_arguments(function: Callable[P, T]) -> Callable[P, T]:
+def explain_misplaced_arguments(function: Callable[P, T]) -> Callable[P, T]:
     """Decorate `minimize`, so that a call in another style is told what to write instead."""
 
     @functools.wraps(function)

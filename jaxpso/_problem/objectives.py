@@ -26,7 +26,7 @@ def check_count(layout: Layout, rows: Any, for_a_front: bool) -> None:
         )
     if not for_a_front or is_several:
         return
-    if layout.size == 1 and not checks.traced(rows) and not np.isfinite(rows).any():
+    if layout.size == 1 and not checks.is_traced(rows) and not np.isfinite(rows).any():
         return  # A black box's failure.
     refuse_count(layout)
 
@@ -40,8 +40,8 @@ def refuse_count(layout: Layout) -> None:
     )
 
 
-def names_of(layout: Layout) -> tuple[Any, ...] | None:
-    """The objectives' names, in their order, unless they are a plain array or list."""
+def find_names(layout: Layout) -> tuple[Any, ...] | None:
+    """Return the objectives' names, in their order, unless they are a plain array or list."""
     example = layout.unflatten(np.zeros(layout.size))
     if isinstance(example, dict) and len(example) == layout.size:
         return tuple(example)
@@ -49,16 +49,16 @@ def names_of(layout: Layout) -> tuple[Any, ...] | None:
     return tuple(layout.names("fun")) if is_named else None
 
 
-def labels_of(names: tuple[Any, ...] | None, count: int) -> list[str]:
-    """The objectives' names as text, or else `fun[0]`, `fun[1]`, ..., for columns and axes."""
+def make_labels(names: tuple[Any, ...] | None, count: int) -> list[str]:
+    """Give the objectives' names as text, or else `fun[0]`, `fun[1]`, ..., for columns and axes."""
     return list(map(str, names)) if names else [f"fun[{place}]" for place in range(count)]
 
 
 def in_order_of(known: Layout, layout: Layout, rows: np.ndarray) -> np.ndarray:
-    """A later call's rows in the `known` order. They must be of the same objectives."""
+    """Return a later call's rows in the `known` order. They must be of the same objectives."""
     if layout.size == 1:  # A black box's failure.
         return np.full((known.size, *rows.shape[1:]), np.nan)
-    names, known_names = (labels_of(names_of(each), each.size) for each in (layout, known))
+    names, known_names = (make_labels(find_names(each), each.size) for each in (layout, known))
     if sorted(names) != sorted(known_names):
         raise ValueError(
             f"objective must give the same objectives at every point: it gave {known.size}"
@@ -73,8 +73,8 @@ def is_a_front(optimum: Any) -> bool:
 
 
 def read_optimum(optimum: Any) -> Any:
-    """A best-known value, or a best-known front as an array or a dict of columns."""
-    if optimum is None or checks.traced(optimum):
+    """Return a best-known value, or a best-known front as an array or a dict of columns."""
+    if optimum is None or checks.is_traced(optimum):
         return optimum
     if isinstance(optimum, dict):
         return {name: checks.reals("optimum", column) for name, column in optimum.items()}

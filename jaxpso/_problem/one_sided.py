@@ -8,24 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.layout import Array, array_module
+from jaxpso._core.layout import Array, choose_array_module
 from jaxpso._problem.flat import FlatProblem
 
 
 def count(problem: FlatProblem) -> int:
-    """The number of one-sided constraints."""
+    """Return the number of one-sided constraints."""
     inequalities, equalities = problem.counts
     return inequalities + 2 * equalities
 
 
 def is_inequality(problem: FlatProblem) -> np.ndarray:
-    """Which of them are the problem's own inequalities."""
+    """Return which of them are the problem's own inequalities."""
     return np.arange(count(problem)) < problem.counts[0]
 
 
 def stack(inequality: Array, equality: Array) -> jax.Array:
     """Put the constraints' rows in one-sided order."""
-    return array_module((inequality, equality)).concatenate([inequality, equality, -equality])
+    return choose_array_module((inequality, equality)).concatenate(
+        [inequality, equality, -equality]
+    )
 
 
 def of(problem: FlatProblem, rows: jax.Array) -> jax.Array:
@@ -34,24 +36,26 @@ def of(problem: FlatProblem, rows: jax.Array) -> jax.Array:
 
 
 def limits(problem: FlatProblem) -> jax.Array:
-    """Each one's upper limit, which is its tolerance."""
+    """Return each one's upper limit, which is its tolerance."""
     inequality = jnp.broadcast_to(problem.tolerances.inequality, (problem.counts[0],))
     equality = jnp.broadcast_to(problem.tolerances.equality, (problem.counts[1],))
     return jnp.concatenate([inequality, equality, equality]).astype(float)
 
 
 def residuals(problem: FlatProblem, values: jax.Array) -> jax.Array:
-    """How far each is above its limit at one point; negative where it is met."""
+    """Return how far each is above its limit at one point; negative where it is met."""
     return of(problem, values) - limits(problem)
 
 
 def lagrangian_weights(problem: FlatProblem, multipliers: jax.Array) -> jax.Array:
-    """The factor on each function in the Lagrangian, the objective's being one."""
+    """Return the factor on each function in the Lagrangian, the objective's being one."""
     return _by_function(problem, multipliers, negated_sign=-1)
 
 
 def absolute_weights(problem: FlatProblem, weights: jax.Array) -> jax.Array:
-    """The factor by which each function's error may enter a weighted sum, such as the merit."""
+    """Return the factor by which each function's error may enter a weighted sum, such as
+    the merit.
+    """
     return _by_function(problem, weights, negated_sign=1)
 
 

@@ -1,4 +1,4 @@
-"""Preparing a problem: the first step of every public function that takes one."""
+"""The first steps with a user's problem: giving its bounds a shape, and making it flat."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.layout import Layout, choose_array_module
 from jaxpso._problem.bounds import as_arrays
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
@@ -16,8 +16,8 @@ from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.traced import Traced, trace_functions
 
 
-def shaped_like(problem: Problem, x0: Any) -> Problem:
-    """The problem, with bounds that are single numbers spread over the structure of `x0`.
+def shape_like(problem: Problem, x0: Any) -> Problem:
+    """Return the problem, with bounds that are single numbers spread over the structure of `x0`.
 
     If traced functions cannot take a list of numbers as one point, it is several of one variable.
     """
@@ -29,19 +29,19 @@ def shaped_like(problem: Problem, x0: Any) -> Problem:
         return problem
 
     def spread(value: Any) -> Any:
-        tree = jax.tree.map(lambda leaf: array_module(value).full(np.shape(leaf), value), x0)
+        tree = jax.tree.map(lambda leaf: choose_array_module(value).full(np.shape(leaf), value), x0)
         return order.restore(tree)
 
     integer = None if problem.integer is None else spread(problem.integer)
     lower, upper = spread(problem.lower), spread(problem.upper)
     shaped = problem.replace(lower=lower, upper=upper, integer=integer)
     is_a_list = jax.tree_util.all_leaves([x0]) and np.ndim(x0) == 1
-    if is_a_list and problem._is_traced and _traces(problem) and not _traces(shaped):
+    if is_a_list and problem._is_traced and _can_trace(problem) and not _can_trace(shaped):
         return problem
     return shaped
 
 
-def _traces(problem: Problem) -> bool:
+def _can_trace(problem: Problem) -> bool:
     try:
         trace_functions(problem)
     except Exception:

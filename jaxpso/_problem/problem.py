@@ -17,7 +17,7 @@ from jaxpso._problem import mistakes, objectives
 from jaxpso._problem.bounds import read_bounds, read_integer, refuse_empty_ranges
 from jaxpso._problem.tolerances import read_tolerance
 from jaxpso._problem.values import Evaluation
-from jaxpso._problem.variables.tree import bounds_of, copy_of, with_named_options
+from jaxpso._problem.variables.tree import copy_of, find_bounds, use_named_options
 
 
 class Calling(NamedTuple):
@@ -132,7 +132,7 @@ class Problem(Part):
             raise TypeError(f"Problem() got an unexpected keyword argument {keyword!r}")
         if variables is not None:
             _refuse_beside_variables(lower=lower, upper=upper, integer=integer)
-            lower, upper, mask = bounds_of(variables)
+            lower, upper, mask = find_bounds(variables)
         if any(b is dataclasses.MISSING or mistakes.is_scipy_object(b) for b in (lower, upper)):
             mistakes.refuse_scipy_style(
                 "lower and upper are two arguments, not pairs (lower, upper = zip(*bounds))"
@@ -190,7 +190,7 @@ class Problem(Part):
         return self._calling is None and self.objective is not None
 
     def _with(self, **fields: Any) -> Self:
-        """A copy with some fields changed, and nothing checked."""
+        """Return a copy with some fields changed, and nothing checked."""
         problem = copy.copy(self)
         vars(problem).update(fields)
         return problem
@@ -231,7 +231,7 @@ class Problem(Part):
             raise TypeError(
                 f"key must be {'given' if self.random else 'None'}: random is {self.random}"
             )
-        x, arguments, outputs = with_named_options(self.variables, x), self._arguments, []
+        x, arguments, outputs = use_named_options(self.variables, x), self._arguments, []
         for name, function in self._functions.items():
             own = self._x_order.restore(copy_of(self.variables, x))
             try:
@@ -247,7 +247,7 @@ class Problem(Part):
         return self._evaluation_of(outputs)
 
     def _evaluation_of(self, outputs: list[Any]) -> Evaluation:
-        """The outputs of its `_functions`, checked and joined into one `Evaluation`."""
+        """Return the outputs of its `_functions`, checked and joined into one `Evaluation`."""
         returned = dict(zip(self._functions, outputs, strict=True))
         found = returned.pop("objective")
         if found is None:

@@ -13,12 +13,14 @@ def to_asinh(values: jax.Array, centre: jax.Array, spread: jax.Array) -> jax.Arr
 
 
 def from_asinh(positions: jax.Array, centre: jax.Array, spread: jax.Array) -> jax.Array:
-    """The inverse of `to_asinh`."""
+    """Return the inverse of `to_asinh`."""
     return centre + spread * jnp.sinh(positions)
 
 
-def even_knee(lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """The knee at which the logarithmic and linear parts each get about half of the positions."""
+def find_even_knee(lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """Return the knee at which the logarithmic and linear parts each get about half of
+    the positions.
+    """
     return upper / (1 + jnp.log(upper) - jnp.log(lower))
 
 
@@ -29,6 +31,6 @@ def to_logarithm(values: jax.Array, knee: jax.Array) -> jax.Array:
 
 
 def from_logarithm(positions: jax.Array, knee: jax.Array) -> jax.Array:
-    """The inverse of `to_logarithm`."""
+    """Return the inverse of `to_logarithm`."""
     beyond = positions - jnp.log(knee)
     return jnp.where(beyond < 0, jnp.exp(positions), knee * (1 + beyond))

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.feasibility import mark_failures
-from jaxpso._core.kernels import total
-from jaxpso._core.layout import Layout, array_module, label
+from jaxpso._core.kernels import add_excesses
+from jaxpso._core.layout import Layout, choose_array_module, format_path
 from jaxpso._problem.values import ValueLayouts, Values
 
 WIDEST_EQUALITY_TOL = 1e-4
@@ -27,17 +27,17 @@ class Tolerances(NamedTuple):
         def exceed(rows: jax.Array, tolerance: Any) -> jax.Array:
             is_by_row = 0 < np.ndim(tolerance) < rows.ndim
             limits = tolerance[:, None] if is_by_row else tolerance
-            return array_module((rows, limits)).maximum(rows - limits, 0)
+            return choose_array_module((rows, limits)).maximum(rows - limits, 0)
 
         inequality = exceed(values.inequality, self.inequality)
         return inequality, exceed(abs(values.equality), self.equality)
 
     def judge(self, values: Values) -> jax.Array:
         """Return each point's total violation, which is infinite only if the point has failed."""
-        return mark_failures(total(*self.excess(values)), values.objective)
+        return mark_failures(add_excesses(*self.excess(values)), values.objective)
 
-    def flattened(self, constraints: ValueLayouts) -> "Tolerances":
-        """The user's tolerances as numbers or flat arrays, given the constraints' layouts."""
+    def flatten(self, constraints: ValueLayouts) -> "Tolerances":
+        """Give the user's tolerances as numbers or flat arrays, given the constraints' layouts."""
 
         def flat(kind: str, given: Any) -> Any:
             layout = getattr(constraints, kind)
@@ -46,7 +46,7 @@ class Tolerances(NamedTuple):
             if is_number(given):
                 return given
             pieces = _spread(f"{kind}_tol", given, layout.unflatten(np.zeros(layout.size)))
-            return array_module(pieces).concatenate([np.zeros(0), *pieces])
+            return choose_array_module(pieces).concatenate([np.zeros(0), *pieces])
 
         return Tolerances(*map(flat, self._fields, self))
 
@@ -57,10 +57,10 @@ def is_number(tolerance: Any) -> bool:
 
 
 def read_tolerance(argument: str, given: Any) -> Any:
-    """A tolerance as the user typed it, with every number checked."""
+    """Return a tolerance as the user typed it, with every number checked."""
 
     def read(leaf: Any) -> Any:
-        if checks.traced(leaf) or not np.ndim(leaf):
+        if checks.is_traced(leaf) or not np.ndim(leaf):
             return checks.number(argument, leaf, low=0)
         array = checks.reals(argument, leaf)
         for extreme in array.min(initial=0), array.max(initial=0):
@@ -72,7 +72,7 @@ def read_tolerance(argument: str, given: Any) -> Any:
 
 def _spread(name: str, given: Any, values: Any) -> list[Any]:
     """Flat pieces of the tolerance, one number for each of the constraints' `values`."""
-    xp = array_module(given)
+    xp = choose_array_module(given)
     if is_number(given):
         return [xp.full(Layout.of(values).size, given)]
     if isinstance(values, np.ndarray):
@@ -85,7 +85,8 @@ def _spread(name: str, given: Any, values: Any) -> list[Any]:
         if isinstance(values, list | tuple) and type(listed) in (list, tuple):
             values, listed = list(values), list(listed)
         ours, theirs = (
-            {label(path): child for path, child in _children(tree)} for tree in (values, listed)
+            {format_path(path): child for path, child in _list_children(tree)}
+            for tree in (values, listed)
         )
         if ours.keys() == theirs.keys():
             pieces = (_spread(f"{name} at {key}", theirs[key], ours[key]) for key in ours)
@@ -96,5 +97,5 @@ def _spread(name: str, given: Any, values: Any) -> list[Any]:
     )
 
 
-def _children(node: Any) -> list[tuple[Any, Any]]:
+def _list_children(node: Any) -> list[tuple[Any, Any]]:
     return jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)

@@ -11,25 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks, draws
-from jaxpso._core.batching import in_pieces, leading_pieces
-from jaxpso._core.kernels import stored
+from jaxpso._core.batching import map_in_pieces, map_leading
+from jaxpso._core.kernels import materialise
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, is_array, label, precision
+from jaxpso._core.layout import Layout, format_path, is_array, precision
 from jaxpso._core.part import Part, static
 from jaxpso._jax.costs import Costs
 from jaxpso._jax.interpreter import Numbers
 from jaxpso._jax.program import Trace, TracedProgram
 from jaxpso._jax.silent_faults import find_suspects
 from jaxpso._problem import objectives
-from jaxpso._problem.args import Args, Forms, with_floats
+from jaxpso._problem.args import Args, Forms, convert_to_floats
 from jaxpso._problem.mistakes import explain_tracing
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import ValueLayouts, Values, flatten_evaluation
 from jaxpso._problem.variables.tree import (
+    decode_coordinates,
     has_whole_options,
     refuse_objects,
-    values_of,
-    with_float_options,
+    use_float_options,
 )
 
 # The place of a random function's key, after every leaf of `args`.
@@ -64,10 +64,10 @@ class _TracedCode:
     aux_order: KeyOrder
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _traced_again, (self.source, self.program.outline())
+        return _trace_unpickled, (self.source, self.program.outline())
 
 
-def _traced_again(source: Problem, outline: str) -> _TracedCode:
+def _trace_unpickled(source: Problem, outline: str) -> _TracedCode:
     code = trace_functions(source)[0].code
     if code.program.outline() != outline:
         raise ValueError("the problem's functions, or JAX, have changed since this was pickled")
@@ -95,13 +95,15 @@ class Traced(Part):
     samples: int = static(0)
 
     def trace_again(self, problem: Problem) -> Trace:
-        """A new trace of the problem from which it was made, with the user's own lines in it."""
+        """Return a new trace of the problem from which it was made, with the user's own
+        lines in it.
+        """
         with warnings.catch_warnings(action="ignore"):
             return _trace_with_float_options(problem, Args(problem.args, {}), self.code.forms)
 
     def has_constants_of(self, trace: Trace) -> bool:
         """Whether another trace of its functions holds the same numbers."""
-        ours, theirs = self.code.constants, _concrete_constants(trace)
+        ours, theirs = self.code.constants, _list_concrete_constants(trace)
         return len(ours) == len(theirs) and all(
             checks.is_key(a) or np.array_equal(a, b, equal_nan=True)
             for a, b in zip(ours, theirs, strict=True)
@@ -122,23 +124,23 @@ class Traced(Part):
         """Roughly the bytes that one evaluation holds at a time."""
         return (2 * self.costs.footprint + 8) * min(max(self.samples, 1), _MOST_SAMPLES_AT_ONCE)
 
-    def with_memory_limit(self) -> "Traced":
-        """The same functions, evaluated in batches that are small enough to limit memory."""
+    def limit_memory(self) -> "Traced":
+        """Return the same functions, evaluated in batches that are small enough to limit memory."""
         fit = _BYTES_AT_ONCE // self.footprint
         return self.replace(at_once=min(max(fit, 1), _MOST_POINTS_AT_ONCE))
 
-    def converted(self, data: dict[int, Any]) -> dict[int, Any]:
+    def convert_data(self, data: dict[int, Any]) -> dict[int, Any]:
         """Instances' data in the types that the program takes, before JAX can narrow them."""
-        return with_floats(data, self.code.floats)
+        return convert_to_floats(data, self.code.floats)
 
     def of_instance(self, data: dict[int, Any]) -> "Traced":
-        """The functions with some leaves of `args` replaced."""
+        """Return the functions with some leaves of `args` replaced."""
         if not data.keys() <= self.args.keys():
             raise TypeError("instances may differ only in numbers, unless problem is a black box")
-        return self.replace(args=self.args | self.converted(data))
+        return self.replace(args=self.args | self.convert_data(data))
 
     def __call__(self, point: jax.Array, **options: bool) -> Values:
-        """The values at one point."""
+        """Return the values at one point."""
         if self.samples:
             keys = draws.sample_keys(self.args[_KEY], jnp.arange(self.samples))
             values = self.replace(samples=0).at_samples(point, keys)
@@ -152,7 +154,7 @@ class Traced(Part):
         return _KEY in self.args
 
     def averaged(self, stream: Any, samples: int) -> "Traced":
-        """The mean of random functions over the first `samples` samples of a stream."""
+        """Return the mean of random functions over the first `samples` samples of a stream."""
         return self.replace(args=self.args | {_KEY: stream}, samples=samples)
 
     def at_samples(self, points: jax.Array, keys: jax.Array) -> Values:
@@ -168,15 +170,18 @@ class Traced(Part):
             return jnp.hstack(own(points if point is None else point, **options))
 
         pairs = points.T if points.ndim > 1 else None, keys
-        at_once = min(self.with_memory_limit().at_once or 1, _MOST_SAMPLES_AT_ONCE)
+        at_once = min(self.limit_memory().at_once or 1, _MOST_SAMPLES_AT_ONCE)
         if at_once >= len(keys):
             rows = jax.vmap(sample)(pairs).T
         else:
             rows = jax.lax.map(sample, pairs, batch_size=at_once).T
         return self.constraints.split(rows)
 
-    def aux_at(self, point: jax.Array) -> Any:
-        """The functions' `aux` at one point, or `None`. The search itself never computes it."""
+    def compute_aux(self, point: jax.Array) -> Any:
+        """Return the functions' `aux` at one point, or `None`.
+
+        The search itself never computes it.
+        """
         if self.code.aux is None:
             return None
         program, structure = self.code.aux
@@ -187,17 +192,17 @@ class Traced(Part):
         return self.code.aux_order.restore(structure.unflatten(leaves))
 
     def at_columns(self, points: jax.Array, count: jax.Array | None = None) -> Values:
-        """The values at several points, inside a compiled program.
+        """Return the values at several points, inside a compiled program.
 
         If a `count` is given, only the values of the first `count` points are valid.
         """
         at_one = functools.partial(self, for_batch=True) if self.costs.calls_lapack else self
         if count is not None and self.work >= _LEAST_WORK_TO_SKIP:
             at_once = min(self.at_once or _POINTS_PER_BLOCK, _POINTS_PER_BLOCK)
-            return leading_pieces(at_one, points, count, at_once)
+            return map_leading(at_one, points, count, at_once)
         # Unless stored, XLA recomputes the values in each consumer: slowly, and perhaps with
         # different rounding in each.
-        return jax.tree.map(stored, in_pieces(at_one, points, self.at_once))
+        return jax.tree.map(materialise, map_in_pieces(at_one, points, self.at_once))
 
 
 def trace_functions(problem: Problem, varied: dict[int, Any] | None = None) -> tuple[Traced, Trace]:
@@ -208,29 +213,29 @@ def trace_functions(problem: Problem, varied: dict[int, Any] | None = None) -> t
     """
     refuse_objects(problem.variables)
     args = Args(problem.args, varied or {})
-    forms, trace = args.traced_faithfully(
+    forms, trace = args.trace_faithfully(
         functools.partial(_trace_with_float_options, problem, args)
     )
-    inputs = _inputs(problem, args, forms)
+    inputs = _list_inputs(problem, args, forms)
     _, constraints, order = trace.shapes
     has_aux, order = order is not None, order or KeyOrder()
     if problem.random and has_aux:
         raise ValueError("aux cannot be used with random=True, since it would be of one sample")
     program, numbers = trace.program()
-    is_concrete = not checks.traced((problem, numbers))
+    is_concrete = not checks.is_traced((problem, numbers))
     source = problem if is_concrete else None
     aux, aux_numbers = None, None
     if has_aux:
         aux_trace = _trace_with_float_options(problem, args, forms, for_aux=True)
         aux_program, aux_numbers = aux_trace.program()
         aux = aux_program, jax.tree.structure(aux_trace.shapes)
-    constants, has_suspects = _concrete_constants(trace), bool(find_suspects(trace.jaxpr))
+    constants, has_suspects = _list_concrete_constants(trace), bool(find_suspects(trace.jaxpr))
     code = _TracedCode(program, forms.floats, source, constants, forms, has_suspects, aux, order)
     return Traced(numbers, inputs, code, constraints, aux_numbers=aux_numbers), trace
 
 
-def _concrete_constants(trace: Trace) -> list[Any]:
-    return [each for each in trace.constants() if not checks.traced(each)]
+def _list_concrete_constants(trace: Trace) -> list[Any]:
+    return [each for each in trace.constants() if not checks.is_traced(each)]
 
 
 def _trace_with_float_options(
@@ -239,13 +244,13 @@ def _trace_with_float_options(
     """`_trace` with floats for a `Choice`'s integer options, unless the functions need integers."""
     if has_whole_options(problem.variables):
         with contextlib.suppress(TypeError, ValueError, IndexError):
-            widened = problem._with(variables=with_float_options(problem.variables))
+            widened = problem._with(variables=use_float_options(problem.variables))
             return _trace(widened, args, forms, for_aux)
     return _trace(problem, args, forms, for_aux)
 
 
 def _trace(problem: Problem, args: Args, forms: Forms, for_aux: bool) -> Trace:
-    """The trace of the functions, or with `for_aux`, of their `aux` alone.
+    """Return the trace of the functions, or with `for_aux`, of their `aux` alone.
 
     The former returns the flat values, their layouts, and the `KeyOrder` of the `aux`, or `None`
     if there is none.
@@ -258,7 +263,9 @@ def _trace(problem: Problem, args: Args, forms: Forms, for_aux: bool) -> Trace:
             given = problem._with(
                 args=args.tree(forms, {p: inputs[p] for p in inputs if p != _KEY})
             )
-            evaluation = given.evaluate(values_of(problem.variables, layout.unflatten(point)), key)
+            evaluation = given.evaluate(
+                decode_coordinates(problem.variables, layout.unflatten(point)), key
+            )
         except Exception as error:
             explain_tracing(error, problem.integer is not None, args.foreign)
             raise
@@ -269,10 +276,10 @@ def _trace(problem: Problem, args: Args, forms: Forms, for_aux: bool) -> Trace:
             objectives.refuse_count(layouts.objective)
         return values, layouts, None if evaluation.aux is None else KeyOrder.of(evaluation.aux)
 
-    return Trace(evaluate, np.zeros(layout.size, precision()), _inputs(problem, args, forms))
+    return Trace(evaluate, np.zeros(layout.size, precision()), _list_inputs(problem, args, forms))
 
 
-def _inputs(problem: Problem, args: Args, forms: Forms) -> dict[int, Any]:
+def _list_inputs(problem: Problem, args: Args, forms: Forms) -> dict[int, Any]:
     return args.inputs(forms) | ({_KEY: np.zeros(2, np.uint32)} if problem.random else {})
 
 
@@ -281,6 +288,6 @@ def _as_traced_array(path: Any, leaf: Any) -> jax.Array:
         return jnp.asarray(leaf)
     except TypeError:
         raise TypeError(
-            f"aux{f' at {label(path)}' if path else ''} must be numbers, unless problem is a black"
+            f"aux{f' at {format_path(path)}' if path else ''} must be numbers, unless problem is a black"
             f" box; got {type(leaf).__name__}"
         ) from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.key_order import KeyOrder, map_in_order
-from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.layout import Layout, choose_array_module
 from jaxpso._problem import objectives
 
 
@@ -78,7 +78,7 @@ class ValueLayouts:
 
     @classmethod
     def unknown(cls, for_a_front: bool) -> "ValueLayouts":
-        """What stands in for a black box's layouts until a call has shown them."""
+        """Return what stands in for a black box's layouts until a call has shown them."""
         return cls(objective=Layout.of(np.zeros(objectives.FEWEST)) if for_a_front else None)
 
     @property
@@ -92,32 +92,32 @@ class ValueLayouts:
         return self.objectives + self.inequality.size + self.equality.size
 
     def split(self, rows: Any) -> Values:
-        """The `Values` in one array that has a row for each objective and constraint."""
+        """Return the `Values` in one array that has a row for each objective and constraint."""
         return Values.of_rows(rows, self.inequality.size, self.objectives)
 
     def unflatten(self, inequality: Any, equality: Any) -> tuple[Any, Any]:
-        """Both kinds of constraint as the user gave them, from numbers along a last axis."""
+        """Return both kinds of constraint as the user gave them, from numbers along a last axis."""
         trees = self.inequality.unflatten(inequality), self.equality.unflatten(equality)
         return self.order.restore(trees)
 
     def names(self) -> list[str]:
-        """A name for each inequality, and then for each equality."""
+        """Return a name for each inequality, and then for each equality."""
         return [*self.inequality.names("inequality"), *self.equality.names("equality")]
 
     def __str__(self) -> str:
         return f"inequality: {self.inequality}, equality: {self.equality}"
 
 
-def checked_numbers(kind: str, leaf: Any) -> Any:
-    """What a function of this kind has given, as an array of real numbers."""
-    array = leaf if checks.traced(leaf) else np.asarray(leaf)
+def check_numbers(kind: str, leaf: Any) -> Any:
+    """Return what a function of this kind has given, as an array of real numbers."""
+    array = leaf if checks.is_traced(leaf) else np.asarray(leaf)
     if array.dtype == bool:
         raise TypeError(
             f"{kind} must give numbers, not booleans: write g(x), not g(x) <= 0"
             + ("; or for a chance constraint, failed - risk" if kind == "inequality" else "")
         )
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
-        got = array.dtype if checks.traced(leaf) else repr(leaf)
+        got = array.dtype if checks.is_traced(leaf) else repr(leaf)
         raise TypeError(f"{kind} must give real numbers, got {got}")
     return array
 
@@ -130,7 +130,7 @@ def flatten_evaluation(
     For a front there must be several objectives, unless one number marks a failure.
     """
     trees = {
-        kind: jax.tree.map(lambda leaf, kind=kind: checked_numbers(kind, leaf), tree)
+        kind: jax.tree.map(lambda leaf, kind=kind: check_numbers(kind, leaf), tree)
         for kind, tree in zip(Values._fields, evaluation[:], strict=True)
     }
     layouts = {kind: Layout.of(tree, len(batch)) for kind, tree in trees.items()}
@@ -142,7 +142,7 @@ def flatten_evaluation(
             )
     flat = [layouts[kind].flatten(trees[kind], batch).T for kind in trees]
     objectives.check_count(layouts["objective"], flat[0], for_a_front)
-    xp, objective = array_module(flat), flat[0] if for_a_front else flat[0][0]
+    xp, objective = choose_array_module(flat), flat[0] if for_a_front else flat[0][0]
     values = Values(xp.asarray(objective), xp.asarray(flat[1]), xp.asarray(flat[2]))
     several = layouts["objective"] if for_a_front else None
     order = KeyOrder.of((evaluation.inequality, evaluation.equality))
@@ -161,8 +161,10 @@ class NearbyModel(NamedTuple):
     error: float
 
 
-def unmasked(tree: Any) -> Any:
-    """The tree, with NaN in place of every masked value, which NumPy would read as a number."""
+def unmask(tree: Any) -> Any:
+    """Return the tree, with NaN in place of every masked value, which NumPy would read as
+    a number.
+    """
 
     def filled(leaf: Any) -> Any:
         has_masked_numbers = np.ma.is_masked(leaf) and leaf.dtype.kind in "iuf"

@@ -14,7 +14,7 @@ Columns: TypeAlias = list[tuple[str, np.ndarray]]
 
 
 def of_tree(tree: Any, root: str) -> Columns:
-    """A column for each number or text in a tree, in the order of its dicts."""
+    """Return a column for each number or text in a tree, in the order of its dicts."""
     tree = as_ordered(tree)
     layout, leaves = Layout.of(tree, skip=1), map(np.asarray, jax.tree.leaves(tree))
     arrays = (leaf[:, *index] for leaf in leaves for index in np.ndindex(leaf.shape[1:]))
@@ -22,7 +22,7 @@ def of_tree(tree: Any, root: str) -> Columns:
 
 
 def of_constraints(inequality: Any, equality: Any) -> Columns:
-    """The constraints' columns. Each name begins with "inequality" or "equality"."""
+    """Return the constraints' columns. Each name begins with "inequality" or "equality"."""
     columns = []
     for kind, tree in ("inequality", inequality), ("equality", equality):
         for name, array in of_tree(tree, kind):
@@ -32,7 +32,7 @@ def of_constraints(inequality: Any, equality: Any) -> Columns:
 
 
 def of_aux(flat: FlatAux) -> Columns:
-    """The columns of an `aux`. A complex number takes two."""
+    """Return the columns of an `aux`. A complex number takes two."""
     columns = []
     for path, array in flat.items():
         name = f"aux.{path}" if path and not path.startswith("[") else f"aux{path}"
@@ -43,8 +43,8 @@ def of_aux(flat: FlatAux) -> Columns:
     return columns
 
 
-def by_name(before: Columns, x: Any, after: Columns) -> dict[str, np.ndarray]:
-    """The variables' columns between others, all with distinct names.
+def name_columns(before: Columns, x: Any, after: Columns) -> dict[str, np.ndarray]:
+    """Return the variables' columns between others, all with distinct names.
 
     A user's keys may be those of other columns, or may look alike, such as `1` and `"1"`.
     """

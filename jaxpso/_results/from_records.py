@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._core.feasibility import restore_infinity
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._engine.archive import Archive
 from jaxpso._engine.batch import Extent
 from jaxpso._engine.record import Record
@@ -22,9 +22,9 @@ from jaxpso._results.result import Result
 
 
 def arrange_front(record: Record) -> Archive:
-    """The front of one run, or of many along leading axes, in the order that a `Front` has."""
+    """Give the front of one run, or of many along leading axes, in the order that a `Front` has."""
     assert record.front is not None
-    xp, front = array_module(record), record.front
+    xp, front = choose_array_module(record), record.front
     best = Archive(record.point, record.values, record.violation, record.violation == 0)
     best = jax.tree.map(lambda array: xp.asarray(array)[..., None], best)
     is_first = xp.arange(front.size) == 0
@@ -43,14 +43,14 @@ def arrange_front(record: Record) -> Archive:
 def _mix(is_taken: Any, new: Archive, old: Archive) -> Archive:
     def mix(ours: Any, theirs: Any) -> Any:
         mask = is_taken if ours.ndim == is_taken.ndim else is_taken[..., None, :]
-        return array_module((mask, ours)).where(mask, ours, theirs)
+        return choose_array_module((mask, ours)).where(mask, ours, theirs)
 
     return jax.tree.map(mix, new, old)
 
 
 def _sort(front: Archive) -> Archive:
-    """The kept points by their objectives, and then the others as they were."""
-    xp = array_module(front)
+    """Return the kept points by their objectives, and then the others as they were."""
+    xp = choose_array_module(front)
     keys = xp.moveaxis(xp.where(front.kept[..., None, :], front.objectives, xp.inf), -2, 0)
     order = xp.lexsort(keys[::-1], axis=-1)
 
@@ -62,12 +62,12 @@ def _sort(front: Archive) -> Archive:
 
 
 def make_front(task: Task, record: Record) -> Front:
-    """The record of one run, or of many along leading axes, in the user's own structures."""
+    """Return the record of one run, or of many along leading axes, in the user's own structures."""
     box, layouts = task.problem.box, task.problem.constraints
     assert layouts.objective is not None
-    if array_module(record) is np:
+    if choose_array_module(record) is np:
         record = jax.device_get(record)
-    front, names = arrange_front(record), objectives.names_of(layouts.objective)
+    front, names = arrange_front(record), objectives.find_names(layouts.objective)
     points, values = jax.tree.map(lambda rows: rows.swapaxes(-1, -2), (front.points, front.values))
     by_name = {name: values.objective[..., place] for place, name in enumerate(names or ())}
     is_far = has_run_away(box, points, values.objective.min(axis=-1))
@@ -88,9 +88,9 @@ def make_front(task: Task, record: Record) -> Front:
 
 
 def make_result(task: Task, record: Record) -> Result:
-    """The record of one run, or of many along leading axes, in the user's own structures."""
+    """Return the record of one run, or of many along leading axes, in the user's own structures."""
     tolerances, constraints = task.problem.tolerances, task.problem.constraints
-    xp = array_module((record, tolerances))
+    xp = choose_array_module((record, tolerances))
     if xp is np:
         record = jax.device_get(record)
     fun = record.values.objective

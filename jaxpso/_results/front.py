@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxpso._black_box import auxiliary
 from jaxpso._core.key_order import map_in_order
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._engine.record import History
 from jaxpso._engine.status import Status
-from jaxpso._problem.objectives import labels_of
+from jaxpso._problem.objectives import make_labels
 from jaxpso._results import columns
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import EvaluationLog
@@ -72,12 +72,12 @@ class Front(Runs):
     def _objectives(self) -> Any:
         """`fun` as one array."""
         if isinstance(self.fun, dict):
-            return array_module(self).stack(list(self.fun.values()), axis=-1)
-        return array_module(self).asarray(self.fun)
+            return choose_array_module(self).stack(list(self.fun.values()), axis=-1)
+        return choose_array_module(self).asarray(self.fun)
 
     @property
     def _labels(self) -> list[str]:
-        return labels_of(self._names, self._objectives.shape[-1])
+        return make_labels(self._names, self._objectives.shape[-1])
 
     def table(self) -> Table:
         """A row for each kept point. A run that has none gets its least violating one."""
@@ -95,10 +95,10 @@ class Front(Runs):
             *zip(self._labels, fun.T, strict=True),
         ]
         after = [*columns.of_constraints(*constraints), ("violation", violation)]
-        after += columns.of_aux(auxiliary.flattened(aux, len(fun)))
-        named = columns.by_name(before, x, after)
+        after += columns.of_aux(auxiliary.flatten(aux, len(fun)))
+        named = columns.name_columns(before, x, after)
         rows = zip(*(array.tolist() for array in named.values()), strict=True)
-        return Table(list(named), list(map(list, rows)), self._warning())
+        return Table(list(named), list(map(list, rows)), self._find_warning())
 
     def to_pandas(self) -> Any:
         """Its `table` as a `pandas.DataFrame`. It needs pandas to be installed."""
@@ -126,7 +126,7 @@ class Front(Runs):
     def _rows(self) -> Table:
         return self.table()
 
-    def _warning(self) -> str:
+    def _find_warning(self) -> str:
         is_feasible = np.asarray(self.feasible)
         if np.any(self.status == Status.UNBOUNDED):
             return UNBOUNDED
@@ -142,10 +142,10 @@ class Front(Runs):
         return f"No feasible point was found. The least violation is {least:.6g}."
 
     def _table(self) -> Table:
-        return self._table_of_runs() if np.ndim(self.evals) else self._table_of_points()
+        return self._tabulate_runs() if np.ndim(self.evals) else self._tabulate_points()
 
-    def _table_of_points(self) -> Table:
-        """Some points of one run, evenly chosen, with constraints only if none is feasible."""
+    def _tabulate_points(self) -> Table:
+        """Give some points of one run, evenly chosen, with constraints only if none is feasible."""
         whole = self.table()
         count = len(whole.rows)
         hidden = ("inequality", "equality", "violation") if self.feasible else ()
@@ -157,7 +157,7 @@ class Front(Runs):
         if len(shown) > _MOST_COLUMNS_SHOWN:
             shown = [*shown[: _MOST_COLUMNS_SHOWN - 1], shown[-1]]
         picked = np.linspace(0, count - 1, min(count, _ROWS_SHOWN)).round().astype(int)
-        rows = [[_short(whole.rows[row][place]) for place in shown] for row in picked]
+        rows = [[_shorten(whole.rows[row][place]) for place in shown] for row in picked]
         title = whole.title or (
             f"A front of {count:,} point{'s' * (count > 1)}, after {int(self.evals):,} evaluations"
             f" (stopped by {self.reason})"
@@ -168,8 +168,10 @@ class Front(Runs):
             title += "\nThis is a part of its table()"
         return Table([whole.columns[place] for place in shown], rows, title)
 
-    def _table_of_runs(self) -> Table:
-        """The range over the runs of their evaluations, their points and each least objective."""
+    def _tabulate_runs(self) -> Table:
+        """Return the range over the runs of their evaluations, their points and each
+        least objective.
+        """
         kept, is_feasible = np.asarray(self.kept), np.asarray(self.feasible)
         least = np.where(kept[..., None], self._objectives, np.inf).min(axis=-2)[is_feasible]
         figures = [("evals", np.ravel(self.evals)), ("points kept", kept.sum(axis=-1).ravel())]
@@ -177,14 +179,14 @@ class Front(Runs):
             (f"least {label}", row) for label, row in zip(self._labels, least.T, strict=True)
         ]
         rows = [
-            [name, *map(_short, np.quantile(values, [0, 0.5, 1], method="lower").tolist())]
+            [name, *map(_shorten, np.quantile(values, [0, 0.5, 1], method="lower").tolist())]
             for name, values in figures
             if len(values)
         ]
-        title = f"{is_feasible.size:,} fronts\n{self._warning()}"
+        title = f"{is_feasible.size:,} fronts\n{self._find_warning()}"
         return Table(["", "least", "median", "most"], rows, title)
 
 
-def _short(cell: Cell) -> Cell:
-    """A float to six digits, and never a negative zero."""
+def _shorten(cell: Cell) -> Cell:
+    """Return a float to six digits, and never a negative zero."""
     return float(f"{cell:.6g}") + 0.0 if isinstance(cell, float) else cell

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxpso._core import checks
-from jaxpso._core.layout import Array, array_module
-from jaxpso._problem.objectives import FEWEST, labels_of
+from jaxpso._core.layout import Array, choose_array_module
+from jaxpso._problem.objectives import FEWEST, make_labels
 from jaxpso._results.front import Front
 
 _MOST_DISTANCES_AT_ONCE = 10**6
@@ -29,16 +29,16 @@ def hypervolume(front: Any, reference: Any) -> Any:
             `front.history.fun`, in which a point with NaN does not.
         reference: a value for each objective, in their order or by their names.
     """
-    points, names = _points_of(front)
-    corner = in_order("reference", reference, names, points.shape[-1])
+    points, names = _read_front(front)
+    corner = order_objectives("reference", reference, names, points.shape[-1])
     if corner.ndim > 1:
         raise ValueError(f"reference must be one point, got shape {corner.shape}")
-    xp = array_module((points, corner))
+    xp = choose_array_module((points, corner))
     # Relative to the reference, a point that does not count dominates nothing.
     points = points - corner[..., None, :]
     points = xp.where((points < 0).all(axis=-1, keepdims=True), points, 0)
     if points.shape[-1] == 2:
-        return _area(points)
+        return _measure_area(points)
     if xp is np:
         return _measure_volumes(points)[()]
     volumes = functools.partial(_measure_volumes, dtype=points.dtype)
@@ -46,9 +46,11 @@ def hypervolume(front: Any, reference: Any) -> Any:
     return jax.pure_callback(volumes, like, points, vmap_method="expand_dims")
 
 
-def _area(points: Any) -> Any:
-    """The area between some points and the origin, as strips from each to the next on its right."""
-    xp = array_module(points)
+def _measure_area(points: Any) -> Any:
+    """Return the area between some points and the origin, as strips from each to the next
+    on its right.
+    """
+    xp = choose_array_module(points)
     ordered = xp.take_along_axis(points, xp.argsort(points[..., :1], axis=-2), axis=-2)
     heights = -xp.minimum.accumulate(ordered[..., 1], axis=-1)
     return (xp.diff(ordered[..., 0], axis=-1, append=0) * heights).sum(axis=-1) + 0.0
@@ -76,36 +78,38 @@ def igd(front: Any, true_front: Any) -> Any:
         front: as for `hypervolume`.
         true_front: a row for each point; or a dict of columns, or a `Front`.
     """
-    points, names = _points_of(front)
+    points, names = _read_front(front)
     if isinstance(true_front, Front):
         rows, own_names = true_front._objectives[np.asarray(true_front.kept)], true_front._names
         true_front = dict(zip(own_names, rows.T, strict=True)) if names and own_names else rows
-    wanted = in_order("true_front", true_front, names, points.shape[-1])
+    wanted = order_objectives("true_front", true_front, names, points.shape[-1])
     if wanted.ndim != 2 or not len(wanted):
         raise ValueError(f"true_front must have a row for each point, got shape {wanted.shape}")
-    if array_module((points, wanted)) is jnp:
-        return _nearest(points, wanted).mean(axis=-1)
+    if choose_array_module((points, wanted)) is jnp:
+        return _measure_to_nearest(points, wanted).mean(axis=-1)
     pieces = np.array_split(wanted, 1 + len(wanted) * points.shape[-2] // _MOST_DISTANCES_AT_ONCE)
     means = [
-        np.concatenate([_nearest(points[run], piece) for piece in pieces]).mean()
+        np.concatenate([_measure_to_nearest(points[run], piece) for piece in pieces]).mean()
         for run in np.ndindex(points.shape[:-2])
     ]
     return np.reshape(means, points.shape[:-2])[()]
 
 
-def _nearest(points: Any, wanted: Any) -> Any:
-    """The distance from each wanted row to the nearest of the points."""
-    xp = array_module((points, wanted))
+def _measure_to_nearest(points: Any, wanted: Any) -> Any:
+    """Return the distance from each wanted row to the nearest of the points."""
+    xp = choose_array_module((points, wanted))
     squares = sum(
         (points[..., None, :, k] - wanted[:, None, k]) ** 2 for k in range(wanted.shape[1])
     )
     return xp.sqrt(xp.where(xp.isnan(squares), xp.inf, squares).min(axis=-1, initial=xp.inf))
 
 
-def _points_of(front: Any) -> tuple[Any, tuple[Any, ...] | None]:
-    """The objectives along a last axis, with NaN for points that do not count; and their names."""
+def _read_front(front: Any) -> tuple[Any, tuple[Any, ...] | None]:
+    """Return the objectives along a last axis, with NaN for points that do not count; and
+    their names.
+    """
     if isinstance(front, Front):
-        xp = array_module(front)
+        xp = choose_array_module(front)
         points = xp.asarray(front._objectives, float)
         return xp.where(xp.asarray(front.kept)[..., None], points, xp.nan), front._names
     names = tuple(front) if isinstance(front, dict) else None
@@ -124,13 +128,15 @@ def _as_array(argument: str, given: Any, names: tuple[Any, ...] | None) -> Any:
         columns = [_as_array(argument, given[name], None) for name in names]
         if len({column.shape for column in columns}) > 1:
             raise ValueError(f"{argument} is ragged: its objectives differ in length")
-        return array_module(columns).stack(columns, axis=-1)
-    return jnp.asarray(given, float) if checks.traced(given) else checks.reals(argument, given)
+        return choose_array_module(columns).stack(columns, axis=-1)
+    return jnp.asarray(given, float) if checks.is_traced(given) else checks.reals(argument, given)
 
 
-def in_order(argument: str, given: Any, names: tuple[Any, ...] | None, count: int) -> Any:
-    """A user's values for `count` objectives, checked, and in the order of `names` on axis -1."""
-    labels = ", ".join(labels_of(names, count))
+def order_objectives(argument: str, given: Any, names: tuple[Any, ...] | None, count: int) -> Any:
+    """Return a user's values for `count` objectives, checked, and in the order of `names`
+    on axis -1.
+    """
+    labels = ", ".join(make_labels(names, count))
     if isinstance(given, dict) and given.keys() != set(names or ()):
         got = ", ".join(map(str, given))
         remedy = (
@@ -145,7 +151,7 @@ def in_order(argument: str, given: Any, names: tuple[Any, ...] | None, count: in
             f"{argument} must have {count} values, one for each objective ({labels});"
             f" got shape {array.shape}"
         )
-    if not checks.traced(array) and not np.isfinite(array).all():
+    if not checks.is_traced(array) and not np.isfinite(array).all():
         raise ValueError(f"{argument} must be finite numbers")
     return array
 

@@ -10,7 +10,7 @@ from jaxpso._files import archive, migrations
 from jaxpso._results.front import Front
 from jaxpso._results.log import EvaluationLog
 from jaxpso._results.result import Result
-from jaxpso._results.runs import in_numpy
+from jaxpso._results.runs import convert_to_numpy
 
 
 def load(path: str | os.PathLike[str], like: Any = None) -> Any:
@@ -24,11 +24,11 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     if files.is_csv(files.as_path("path", path)) and not zipfile.is_zipfile(path):
         raise ValueError(f"{str(path)!r} is a table, which load cannot read: save as .npz too")
     fields, settings, version = archive.read(path, "result", repr(str(path)), like)
-    with archive.refusing_damage(repr(str(path)), "result"):
+    with archive.refuse_damage(repr(str(path)), "result"):
         migrations.upgrade_result(fields, version)
         log = fields.pop("log", None)
         kind = Front if "kept" in fields else Result  # Only a front has that field.
-        found = in_numpy(kind._from_saved(fields, settings))
+        found = convert_to_numpy(kind._from_saved(fields, settings))
         return dataclasses.replace(
             found, settings=settings, log=log and EvaluationLog.from_saved(log)
         )

@@ -56,12 +56,12 @@ class EvaluationLog(Table):
     def of(
         cls, columns: dict[str, np.ndarray], counts: np.ndarray, is_whole: bool
     ) -> "EvaluationLog":
-        """The log with these columns."""
+        """Return the log with these columns."""
         title = "" if is_whole else f"This log {INCOMPLETE}."
         return cls(list(columns), _Rows(list(columns.values())), title, counts, is_whole)
 
     def of_runs(self, index: Any) -> "EvaluationLog":
-        """The log of `result[index]`."""
+        """Return the log of `result[index]`."""
         starts = (np.cumsum(self.counts) - self.counts.ravel()).reshape(self.counts.shape)
         starts, counts = np.asarray(starts[index]), np.asarray(self.counts[index])
         new_starts = np.cumsum(counts) - counts.ravel()
@@ -70,12 +70,12 @@ class EvaluationLog(Table):
         return EvaluationLog.of(columns, counts, self.is_whole)
 
     def as_saved(self) -> dict[str, Any]:
-        """Its arrays. `from_saved` is the inverse."""
+        """Return its arrays. `from_saved` is the inverse."""
         return {"columns": self._by_column(), "counts": self.counts, "is_whole": self.is_whole}
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> "EvaluationLog":
-        """The log in a file."""
+        """Return the log in a file."""
         if {array.shape for array in saved["columns"].values()} != {(saved["counts"].sum(),)}:
             raise ValueError("the columns of its log differ in length")
         return cls.of(saved["columns"], saved["counts"], bool(saved.get("is_whole", True)))

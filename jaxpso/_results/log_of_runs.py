@@ -19,7 +19,7 @@ from jaxpso._problem import objectives
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.traced import Traced
 from jaxpso._results import columns
-from jaxpso._results.aux_values import gathered_entries, traced_aux
+from jaxpso._results.aux_values import compute_traced_aux, gather_entries
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import INCOMPLETE, EvaluationLog
 
@@ -36,29 +36,31 @@ def check_room_for_a_log(problem: FlatProblem, functions: Any, rows: int) -> Non
     width = problem.box.size + problem.constraints.width + _OTHER_COLUMNS
     if isinstance(functions, Traced):
         point = np.zeros(problem.box.size, precision())
-        width += Layout.of(jax.eval_shape(Traced.aux_at, functions, point)).size
+        width += Layout.of(jax.eval_shape(Traced.compute_aux, functions, point)).size
     row = _COPIES_OF_A_LOG * _BYTES_PER_NUMBER * width
     if not (isinstance(functions, Traced) or functions.calling.vectorized):
         row += _BYTES_OF_A_CALL_IN_PYTHON
-    if rows * row > machine.host_memory():
+    if rows * row > machine.measure_host_memory():
         raise ValueError(
             f"log=True is beyond memory: {rows:,} evaluations would take"
-            f" {rows * row / 1e9:,.1f} GB, and the limit is {machine.host_memory() / 1e9:,.1f} GB."
+            f" {rows * row / 1e9:,.1f} GB, and the limit is {machine.measure_host_memory() / 1e9:,.1f} GB."
             " Lower max_evals or runs, or keep a history instead"
         )
 
 
-def log_of(
+def make_log(
     problem: FlatProblem, functions: Any, extent: Extent, journal: Journal, records: Record
 ) -> EvaluationLog:
-    """The log of a batch that has ended with these records."""
+    """Return the log of a batch that has ended with these records."""
     is_traced, layouts = isinstance(functions, Traced), problem.constraints
-    entries = gathered_entries(problem, journal)
+    entries = gather_entries(problem, journal)
     entries = entries.rows(np.lexsort((entries.numbers, entries.runs)))
     entries = entries.rows(_is_counted(entries, records, keeps_unfinished=not is_traced))
     if is_traced:
-        aux = traced_aux(functions, extent, entries.runs, entries.points.astype(precision()))
-        entries = entries._replace(aux=auxiliary.flattened(aux, len(entries.runs)))
+        aux = compute_traced_aux(
+            functions, extent, entries.runs, entries.points.astype(precision())
+        )
+        entries = entries._replace(aux=auxiliary.flatten(aux, len(entries.runs)))
     counts = np.bincount(entries.runs, minlength=extent.size)
     has_first_row = np.isin(np.arange(extent.size), entries.runs[entries.numbers == 1])
     # A Jacobian counts as several evaluations, and has no rows.
@@ -72,7 +74,7 @@ def log_of(
     violation = restore_infinity(violation)
     labels = ["fun"]
     if layouts.objective:
-        labels = objectives.labels_of(objectives.names_of(layouts.objective), len(fun))
+        labels = objectives.make_labels(objectives.find_names(layouts.objective), len(fun))
     before = [("instance", entries.runs // seeds)] if extent.instances else []
     before += [("run", entries.runs % seeds), ("evals", entries.numbers)]
     constraints = layouts.unflatten(values.inequality.T, values.equality.T)
@@ -82,12 +84,14 @@ def log_of(
     box = problem.box
     x = box.x_of(entries.points)
     chosen = Chosen.of(box.variables, box.layout.unflatten(entries.points))
-    named = columns.by_name(before, chosen.with_names(x) if chosen else x, after)
+    named = columns.name_columns(before, chosen.insert_names(x) if chosen else x, after)
     return EvaluationLog.of(named, counts.reshape(extent.shape), is_whole)
 
 
 def _is_counted(entries: Entries, records: Record, keeps_unfinished: bool) -> np.ndarray:
-    """Which sorted rows the records count. Those after a checkpoint may have been made twice.
+    """Return which sorted rows the records count.
+
+    Those after a checkpoint may have been made twice.
 
     With `keeps_unfinished`, a run that is under way has all its calls: workers finish in any order.
     """

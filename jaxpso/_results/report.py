@@ -63,7 +63,7 @@ class Summary:
 
     def _abridged(self) -> Table:
         table = self.table()
-        rows = _abridged(list(table.rows), lambda text: [text, *[None] * (len(table.columns) - 1)])
+        rows = _abridge(list(table.rows), lambda text: [text, *[None] * (len(table.columns) - 1)])
         return dataclasses.replace(table, rows=rows)
 
     def __repr__(self) -> str:
@@ -74,7 +74,7 @@ class Summary:
 
 
 def summarise(result: Any) -> Summary:
-    """The summary of a `Result`."""
+    """Return the summary of a `Result`."""
     rows = len(result) if result._by_instance else 1
     feasible, fun, evals = (
         np.asarray(a).reshape(rows, -1) for a in (result.feasible, result.fun, result.evals)
@@ -96,27 +96,29 @@ def summarise(result: Any) -> Summary:
             "mean_evals": evals.mean(axis=1),
         }
     if result._by_instance:
-        return Summary(runs, **figures, warning=_infeasible_instances(np.flatnonzero(count == 0)))
+        return Summary(
+            runs, **figures, warning=_describe_infeasible_instances(np.flatnonzero(count == 0))
+        )
     numbers = {name: figure.item() for name, figure in figures.items()}
-    return Summary(runs, **numbers, warning=_infeasibility(result.best))
+    return Summary(runs, **numbers, warning=_describe_infeasibility(result.best))
 
 
-def _infeasible_instances(indices: np.ndarray) -> str:
+def _describe_infeasible_instances(indices: np.ndarray) -> str:
     if not len(indices):
         return ""
-    listed = ", ".join(_abridged(list(map(str, indices)), str))
+    listed = ", ".join(_abridge(list(map(str, indices)), str))
     return f"No feasible point was found for {len(indices):,} instances: {listed}"
 
 
-def _named(root: str, tree: Any) -> list[tuple[str, float]]:
-    """Each number in a tree, with its name. Adding zero turns a negative zero into zero."""
+def _list_named(root: str, tree: Any) -> list[tuple[str, float]]:
+    """Return each number in a tree, with its name. Adding zero turns a negative zero into zero."""
     tree = as_ordered(tree)
     layout = Layout.of(tree)
     return list(zip(layout.names(root), (layout.flatten(tree) + 0.0).tolist(), strict=True))
 
 
-def _variables(run: Any) -> list[tuple[str, Cell]]:
-    """Each variable's value, or for a choice, its option's name."""
+def _list_variables(run: Any) -> list[tuple[str, Cell]]:
+    """Return each variable's value, or for a choice, its option's name."""
     x = as_ordered(run._x_with_names)
     leaves = (np.asarray(a, object if isinstance(a, str) else float) for a in jax.tree.leaves(x))
     values = [entry for leaf in leaves for entry in leaf.ravel().tolist()]
@@ -126,7 +128,7 @@ def _variables(run: Any) -> list[tuple[str, Cell]]:
     ]
 
 
-def _aux(aux: Any) -> list[list[Cell]]:
+def _list_aux(aux: Any) -> list[list[Cell]]:
     aux = as_ordered(aux)
     values = [entry for leaf in jax.tree.leaves(aux) for entry in np.ravel(leaf).tolist()]
     names = Layout.of({"aux": aux}).names("")
@@ -136,13 +138,13 @@ def _aux(aux: Any) -> list[list[Cell]]:
     ]
 
 
-def _abridged(lines: list[Any], as_line: Callable[[str], Any]) -> list[Any]:
-    """The first lines, and then one that says how many more there are."""
+def _abridge(lines: list[Any], as_line: Callable[[str], Any]) -> list[Any]:
+    """Return the first lines, and then one that says how many more there are."""
     hidden = len(lines) - _MOST_LISTED
     return lines[:_MOST_LISTED] + ([as_line(f"and {hidden:,} more")] if hidden > 0 else [])
 
 
-def _infeasibility(run: Any) -> str:
+def _describe_infeasibility(run: Any) -> str:
     """If a single run is no answer: why, and which constraints miss by how much."""
     if run.status == Status.UNBOUNDED:
         return UNBOUNDED
@@ -156,7 +158,7 @@ def _infeasibility(run: Any) -> str:
         return "No feasible point was found: the constraints are not met with 95% confidence."
     excess = []
     for kind, size in ("inequality", float), ("equality", abs):
-        named, given = _named(kind, getattr(run, kind)), getattr(run, f"{kind}_tol")
+        named, given = _list_named(kind, getattr(run, kind)), getattr(run, f"{kind}_tol")
         given = as_ordered(KeyOrder.of(getattr(run, kind)).restore(given))
         limits = np.broadcast_to(Layout.of(given).flatten(given), len(named))
         excess += [
@@ -165,18 +167,18 @@ def _infeasibility(run: Any) -> str:
     if not math.isfinite(run.fun) or any(math.isnan(amount) for _, amount in excess):
         return NOTHING_FINITE
     missed = sorted((entry for entry in excess if entry[1] > 0), key=lambda entry: -entry[1])
-    lines = _abridged([f"  {name} by {amount:.6g}" for name, amount in missed], "  {}".format)
+    lines = _abridge([f"  {name} by {amount:.6g}" for name, amount in missed], "  {}".format)
     return "\n".join(["No feasible point was found. The least violating point misses:", *lines])
 
 
-def _constraints(run: Any, kind: str, values: Any) -> list[tuple[str, float]]:
-    """The `values` for the run's constraints of one kind, with the names of their rows."""
+def _list_constraints(run: Any, kind: str, values: Any) -> list[tuple[str, float]]:
+    """Return the `values` for the run's constraints of one kind, with the names of their rows."""
     prefix = f"{kind}: " if isinstance(getattr(run, kind), dict) else ""
-    return [(prefix + name, value) for name, value in _named(kind, getattr(values, kind))]
+    return [(prefix + name, value) for name, value in _list_named(kind, getattr(values, kind))]
 
 
 def describe(run: Any) -> Table:
-    """A single run as a table."""
+    """Return a single run as a table."""
     rows: list[list[Cell]] = [
         ["fun", float(run.fun)],
         ["feasible", "yes" if run.feasible else "no"],
@@ -185,22 +187,25 @@ def describe(run: Any) -> Table:
         ["stopped by", run.reason],
     ]
     kinds = "inequality", "equality"
-    sections: list[Any] = [_variables(run), *(_constraints(run, kind, run) for kind in kinds)]
+    sections: list[Any] = [
+        _list_variables(run),
+        *(_list_constraints(run, kind, run) for kind in kinds),
+    ]
     if run.aux is not None:
-        sections.append(_aux(run.aux))
+        sections.append(_list_aux(run.aux))
     for section in sections:
-        rows += _abridged(list(map(list, section)), lambda text: [text, None])
+        rows += _abridge(list(map(list, section)), lambda text: [text, None])
     if run.standard_error is None:
-        return Table(["", "value"], rows, title=_infeasibility(run))
+        return Table(["", "value"], rows, title=_describe_infeasibility(run))
     errors = {"fun": float(run.standard_error.objective)}
     for kind in kinds:
-        errors.update(_constraints(run, kind, run.standard_error))
+        errors.update(_list_constraints(run, kind, run.standard_error))
     rows = [[*row, errors.pop(str(row[0]), None)] for row in rows]
-    return Table(["", "value", "standard error"], rows, title=_infeasibility(run))
+    return Table(["", "value", "standard error"], rows, title=_describe_infeasibility(run))
 
 
-def table_of_runs(result: Any) -> Table:
-    """A result with a row for each run."""
+def tabulate_runs(result: Any) -> Table:
+    """Return a result with a row for each run."""
     shape = np.shape(result.fun)
 
     def in_rows(tree: Any) -> Any:
@@ -210,7 +215,7 @@ def table_of_runs(result: Any) -> Table:
     before = list(zip(axes, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=False))
     before += [(name, in_rows(getattr(result, name))) for name in _FIGURES_OF_A_RUN]
     after = columns.of_constraints(in_rows(result.inequality), in_rows(result.equality))
-    after += columns.of_aux(auxiliary.flattened(in_rows(result.aux), math.prod(shape)))
-    named = columns.by_name(before, in_rows(result._x_with_names), after)
+    after += columns.of_aux(auxiliary.flatten(in_rows(result.aux), math.prod(shape)))
+    named = columns.name_columns(before, in_rows(result._x_with_names), after)
     rows = zip(*(array.tolist() for array in named.values()), strict=True)
     return Table(list(named), list(map(list, rows)))

@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxpso._core.feasibility import find_best
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.layout import Layout, choose_array_module
 from jaxpso._engine.record import History
 from jaxpso._jax import compat
-from jaxpso._jax.dtypes import computing_in
+from jaxpso._jax.dtypes import use_precision
 from jaxpso._problem.values import Evaluation
 from jaxpso._results.chosen import Chosen
 from jaxpso._results.log import EvaluationLog
-from jaxpso._results.report import Summary, describe, summarise, table_of_runs
+from jaxpso._results.report import Summary, describe, summarise, tabulate_runs
 from jaxpso._results.runs import Runs, register_pytree
 from jaxpso._results.table import Table
 
@@ -80,7 +80,7 @@ class Result(Runs):
     @property
     def best(self) -> "Result":
         """The best run, by the feasibility rule; of each instance, if there are several."""
-        xp, shape = array_module(self), np.shape(self.fun)
+        xp, shape = choose_array_module(self), np.shape(self.fun)
         run_axes = len(shape) - self._by_instance
         if run_axes == 0:
             return self
@@ -112,7 +112,7 @@ class Result(Runs):
                 raise ValueError(f"{name} does not have the shape of its runs, {self.fun.shape}")
 
     def _rows(self) -> Table:
-        return table_of_runs(self)
+        return tabulate_runs(self)
 
     def _table(self) -> Table:
         return self.summary()._abridged() if np.ndim(self.fun) else describe(self)
@@ -122,7 +122,7 @@ class Result(Runs):
 _TREES = "x", "inequality", "equality", "history", "aux", "standard_error"
 
 
-def zero_point(result: Result) -> Any:
+def make_zero_point(result: Result) -> Any:
     """Zeros in the shape of one run's `x`."""
     layout = Layout.of(result._x_without_objects, skip=np.ndim(result.fun))
     return KeyOrder.of(result._x_without_objects).restore(layout.unflatten(np.zeros(layout.size)))
@@ -151,14 +151,14 @@ def _fits_runs(result: Result, name: str) -> bool:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def in_the_precision_of_its_result(function: Function) -> Function:
+def follow_precision_of_result(function: Function) -> Function:
     """Decorate `f(problem, result, ...)`. Under a transformation it follows the JAX program."""
 
     @functools.wraps(function)
     def following(problem: Any, result: Any, **options: Any) -> Any:
         if not isinstance(result, Result) or compat.is_under_a_transformation():
             return function(problem, result, **options)
-        with computing_in(np.asarray(result.fun).dtype):
+        with use_precision(np.asarray(result.fun).dtype):
             return function(problem, result, **options)
 
     return following  # type: ignore[return-value]

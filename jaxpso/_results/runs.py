@@ -59,13 +59,13 @@ class Runs:
     @property
     def _x_with_names(self) -> Any:
         """`x` as tables show it: with the name of each option that has one."""
-        return self._chosen.with_names(self.x) if self._chosen else self.x
+        return self._chosen.insert_names(self.x) if self._chosen else self.x
 
     @property
     def _x_without_objects(self) -> Any:
         """`x` as JAX and files can hold it: with `None` for each option that is an object."""
         # JAX may rebuild a pytree with a placeholder of any type for `_chosen`.
-        return self._chosen.without_objects(self.x) if isinstance(self._chosen, Chosen) else self.x
+        return self._chosen.drop_objects(self.x) if isinstance(self._chosen, Chosen) else self.x
 
     def _check_has_several(self) -> None:
         if not np.ndim(self.evals):
@@ -87,11 +87,11 @@ class Runs:
     def __getitem__(self, index: Any) -> Self:
         self._check_has_several()
         log = None
-        if checks.traced((self, index if isinstance(index, tuple | jax.Array) else None)):
+        if checks.is_traced((self, index if isinstance(index, tuple | jax.Array) else None)):
             picked = jax.tree.map(lambda a: jax.numpy.asarray(a)[index], self)
         else:
             # In NumPy, which compiles nothing and, unlike JAX, refuses an index out of range.
-            picked = in_numpy(jax.tree.map(lambda a: np.asarray(a)[index], self))
+            picked = convert_to_numpy(jax.tree.map(lambda a: np.asarray(a)[index], self))
             log = self.log and self.log.of_runs(index)
         first = index[0] if isinstance(index, tuple) and index else index
         keeps_first_axis = isinstance(first, slice) or first is ... or np.ndim(first) == 1
@@ -104,7 +104,7 @@ class Runs:
     def _save(self, path: str | os.PathLike[str]) -> None:
         """Write its arrays, and the rest that `jaxpso.load` needs."""
         if files.is_csv(target := files.as_path("path", path)):
-            with files.replacing(target) as file:
+            with files.replace_atomically(target) as file:
                 file.write(self._rows().to_csv().encode())
             return
         fields, settings = {name: getattr(self, name) for name in self._LEAVES}, dict(self.settings)
@@ -138,25 +138,25 @@ class Runs:
         raise NotImplementedError
 
     def _rows(self) -> Table:
-        """A table with a row for each of its points."""
+        """Return a table with a row for each of its points."""
         raise NotImplementedError
 
     def _table(self) -> Table:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        if self._printable():
+        if self._is_printable():
             return str(self._table())
         return f"{type(self).__name__}(x={self.x}, fun={self.fun})"
 
     def _repr_html_(self) -> str | None:
-        return self._table().to_html() if self._printable() else None
+        return self._table().to_html() if self._is_printable() else None
 
-    def _printable(self) -> bool:
+    def _is_printable(self) -> bool:
         """False for tracers, and for whatever `jax.tree.map` may have put in place of arrays."""
         fields = *jax.tree.leaves(self.fun), self.evals, self.status
         arrays = all(isinstance(a, np.ndarray | np.generic | jax.Array) for a in fields)
-        return arrays and not checks.traced(self) and self.status.dtype.kind == "i"
+        return arrays and not checks.is_traced(self) and self.status.dtype.kind == "i"
 
 
 def register_pytree(cls: type[R]) -> type[R]:
@@ -180,15 +180,15 @@ def register_pytree(cls: type[R]) -> type[R]:
         trees = order.restore([fields[name] for name in _WRITTEN_BY_THE_USER])
         fields |= dict(zip(_WRITTEN_BY_THE_USER, trees, strict=True))
         if isinstance(chosen := fields["_chosen"], Chosen):
-            fields["x"] = chosen.with_objects(fields["x"])
+            fields["x"] = chosen.insert_objects(fields["x"])
         return cls(**fields | {"_by_instance": by_instance})
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
 
 
-def in_numpy(tree: T) -> T:
-    """A concrete result in NumPy, where a single number is a scalar and not an array.
+def convert_to_numpy(tree: T) -> T:
+    """Return a concrete result in NumPy, where a single number is a scalar and not an array.
 
     A variable that is one whole number becomes Python's `int`, as a black box got it.
     """

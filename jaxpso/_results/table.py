@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from rich.cells import cell_len
 
-from jaxpso._core.checks import printable
+from jaxpso._core.checks import make_printable
 from jaxpso._results.latex import escape_latex
 
 Cell: TypeAlias = str | int | float | None
@@ -21,24 +21,24 @@ _GAP = "  "  # Between columns of plain text.
 _SIZE_WITHOUT_A_TERMINAL = 120, 24
 
 
-def _text(cell: Cell) -> str:
+def _format_cell(cell: Cell) -> str:
     if cell is None:
         return ""
     if isinstance(cell, float):
         return "n/a" if math.isnan(cell) else f"{cell:.10g}"
     if isinstance(cell, bool):
         return "yes" if cell else "no"
-    return f"{cell:,}" if isinstance(cell, int) else printable(cell)
+    return f"{cell:,}" if isinstance(cell, int) else make_printable(cell)
 
 
-def markdown(text: str) -> str:
+def escape_markdown(text: str) -> str:
     """Text that Markdown shows as it is."""
     # An underscore inside a word is plain text already.
     return re.sub(r"([\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
 
 
-def _spreadsheet(cell: Cell) -> Cell:
-    """A spreadsheet runs text that starts like a formula; an apostrophe keeps it text."""
+def _escape_for_spreadsheet(cell: Cell) -> Cell:
+    """Return a spreadsheet runs text that starts like a formula; an apostrophe keeps it text."""
     if isinstance(cell, str):
         starts_like_a_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
         is_only_signs = not cell.strip("=+-")  # Such as a test's verdict, `++`.
@@ -46,8 +46,8 @@ def _spreadsheet(cell: Cell) -> Cell:
     return None if isinstance(cell, float) and math.isnan(cell) else cell
 
 
-def _panels(widths: list[int], numeric: list[bool]) -> list[list[int]]:
-    """The columns, in groups that each fit the terminal.
+def _split_into_panels(widths: list[int], numeric: list[bool]) -> list[list[int]]:
+    """Return the columns, in groups that each fit the terminal.
 
     Every group begins with the rows' names: the leading columns of text, up to two.
     """
@@ -77,13 +77,13 @@ class Table:
     title: str = ""
 
     def _shown(self, cell: Cell, escape: Callable[[str], str]) -> str:
-        return escape(_text(cell))
+        return escape(_format_cell(cell))
 
     def _cells(self, escape: Callable[[str], str]) -> list[list[str]]:
         return [[self._shown(cell, escape) for cell in row] for row in [self.columns, *self.rows]]
 
     def _title(self, escape: Callable[[str], str]) -> list[str]:
-        return [escape(printable(line)) for line in self.title.splitlines()]
+        return [escape(make_printable(line)) for line in self.title.splitlines()]
 
     def _numeric(self) -> list[bool]:
         columns = range(len(self.columns))
@@ -93,7 +93,7 @@ class Table:
         """Plain text. A table wider than the terminal goes on below, its row names repeated."""
         cells, numeric = self._cells(str), self._numeric()
         widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-        panels = _panels(widths, numeric)
+        panels = _split_into_panels(widths, numeric)
 
         def line(row: list[str], panel: list[int]) -> str:
             gaps = [(i, " " * (widths[i] - cell_len(row[i]))) for i in panel]
@@ -120,16 +120,18 @@ class Table:
 
     def to_markdown(self) -> str:
         """The table as Markdown."""
-        header, *rows = self._cells(markdown)
+        header, *rows = self._cells(escape_markdown)
         rule = ["--:" if numeric else "---" for numeric in self._numeric()]
         lines = ["| " + " | ".join(row) + " |" for row in [header, rule, *rows]]
-        title = "".join(f"**{line.strip()}**\n\n" for line in self._title(markdown))
+        title = "".join(f"**{line.strip()}**\n\n" for line in self._title(escape_markdown))
         return title + "\n".join(lines) + "\n"
 
     def to_csv(self) -> str:
         """The table as CSV, with every digit of its numbers."""
         page = io.StringIO()
-        rows = ([_spreadsheet(cell) for cell in row] for row in [self.columns, *self.rows])
+        rows = (
+            [_escape_for_spreadsheet(cell) for cell in row] for row in [self.columns, *self.rows]
+        )
         csv.writer(page).writerows(rows)
         return page.getvalue()
 

@@ -10,17 +10,17 @@ import numpy as np
 from jaxpso._black_box.functions import black_box
 from jaxpso._core import checks, machine
 from jaxpso._core.layout import enable_x64, precision
-from jaxpso._core.warn import after_the_search, carrying, warn
+from jaxpso._core.warn import attach_result, protect_result, warn
 from jaxpso._diagnose.scales import warn_of_scales
 from jaxpso._jobs.setup import RunOptions
 from jaxpso._problem.box import Box
 from jaxpso._problem.problem import Problem
 from jaxpso._scipy import reporting
-from jaxpso._scipy.functions import Functions, UsersFunction, mapper_for
+from jaxpso._scipy.functions import Functions, UsersFunction, open_mapper
 from jaxpso._scipy.iterations import Evolution
 from jaxpso._scipy.translation import (
     check_ignored,
-    population_size,
+    count_population,
     read_bounds,
     read_constraint,
     read_starts,
@@ -101,7 +101,7 @@ def differential_evolution(
     limits = [read_constraint(given, len(lower)) for given in listed]
     integer = np.broadcast_to(np.asarray(integrality, bool).squeeze(), lower.shape)
     starts = read_starts(x0, init, lower, upper, integer)
-    per_iteration = population_size(popsize, init, lower, upper)
+    per_iteration = count_population(popsize, init, lower, upper)
     maxiter = _DEFAULT_MAXITER if maxiter is None else checks.count("maxiter", maxiter, 0)
     budget = max((maxiter + 1) * per_iteration, len(starts))
     size = min(_MOST_SWARM, per_iteration, budget // _LEAST_GENERATIONS)
@@ -120,7 +120,7 @@ def differential_evolution(
     )
     equality_tol = equality_tol if refines else given_tol
 
-    with mapper_for(workers) as mapper, enable_x64(True), machine.on_host():
+    with open_mapper(workers) as mapper, enable_x64(True), machine.on_host():
         functions = Functions(
             UsersFunction("func", func, extra, x64),
             [(UsersFunction("constraints", c.function, c.args, x64), c) for c in limits],
@@ -132,7 +132,7 @@ def differential_evolution(
             functions.for_the_search, lower, upper, integer=integer, equality_tol=equality_tol
         )
         box = Box.of(problem)
-        spans_decades = bool(box.on_both_scales().wide)
+        spans_decades = bool(box.add_logarithmic_scales().wide)
         is_hard = bool(limits or integer.any() or spans_decades)
         rule = StoppingRule(tol, atol, per_iteration, max(int((lower != upper).sum()), 1), is_hard)
         solver = (
@@ -141,11 +141,11 @@ def differential_evolution(
         options = RunOptions(
             budget - has_gradient * len(lower) - confirms, rule.longest_patience, x0=starts or None
         )
-        key = jax.random.key(_seed(seed if rng is None else rng))
+        key = jax.random.key(_draw_seed(seed if rng is None else rng))
         evolution = Evolution(
             black_box(problem, vectorized=True), solver, options, key, functions, rule
         )
-        with carrying(evolution.report_interruption):
+        with attach_result(evolution.report_interruption):
             found = evolution.iterate(max(maxiter, 1), callback, disp)
 
         task, record = evolution.run.stepper.task, evolution.run.stepper.run.record
@@ -153,7 +153,7 @@ def differential_evolution(
         if record.gauge:
             functions.equality_tol = float(record.gauge.tolerance.max())
         if callable(polish) and not integer.all():
-            with carrying(lambda: found):
+            with attach_result(lambda: found):
                 reporting.polish_by(polish, found, functions, box, constraints)
         if not is_feasible and functions.meets(found.constr) and np.isfinite(found.fun):
             found.message = "Only the polish found a feasible point, which may not be the best."
@@ -161,11 +161,11 @@ def differential_evolution(
             found.message = "func gave no finite value at any point that was tried."
         elif not is_feasible:
             found.message = f"No feasible point was found, MAXCV = {found.maxcv}"
-        with after_the_search(lambda: found):
+        with protect_result(lambda: found):
             if confirms:
                 reporting.confirm(found, functions)
             if has_gradient:
-                found.jac = reporting.gradient(found, functions, box)
+                found.jac = reporting.estimate_gradient(found, functions, box)
             found.nfev = functions.calls
             model = functools.partial(evolution.run.seen.fit, box)
             warn_of_scales(task.problem, record, model)
@@ -185,7 +185,7 @@ def _adapt_solver(solver: Hybrid, needs_more_starts: bool) -> Hybrid:
     return solver.replace(_starts=starts) if needs_more_starts else solver
 
 
-def _seed(rng: Any) -> int:
+def _draw_seed(rng: Any) -> int:
     if rng is None or isinstance(rng, np.random.RandomState):
         # With none given SciPy draws from NumPy's global state, so `np.random.seed` repeats a run.
         return int((rng or np.random).randint(2**31 - 1))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpso._black_box.pool import Pool
 from jaxpso._core import checks, machine
 from jaxpso._core.layout import enable_x64
-from jaxpso._problem.values import Evaluation, unmasked
+from jaxpso._problem.values import Evaluation, unmask
 from jaxpso._scipy.translation import Constraint, ShapeError
 
 _LARGEST_EXPONENT = 1023  # Of a finite power of two in float64.
@@ -21,12 +21,12 @@ Mapper: TypeAlias = Callable[..., Any]
 
 
 @contextlib.contextmanager
-def mapper_for(workers: Any) -> Iterator[Mapper | None]:
+def open_mapper(workers: Any) -> Iterator[Mapper | None]:
     """The `map` that SciPy's argument `workers` asks for, or `None` for this process alone."""
     if callable(workers) or workers == 1:
         yield workers if callable(workers) else None
         return
-    count = machine.cores() if workers == -1 else checks.count("workers", workers)
+    count = machine.count_cores() if workers == -1 else checks.count("workers", workers)
     with contextlib.closing(Pool(count, timeout=None)) as pool:
         yield pool.map
 
@@ -49,7 +49,7 @@ class UsersFunction:
             return self.function(x.copy(), *self.args)
 
     def checked(self, value: Any) -> np.ndarray:
-        """What it returned, as floats."""
+        """Return what it returned, as floats."""
         if value is None:
             name = getattr(self.function, "__name__", "a function")
             raise ShapeError(
@@ -62,7 +62,7 @@ class UsersFunction:
                 f"{self.kind} must give numbers, not booleans: return a difference, such as"
                 " x[0] - 2, and not a comparison, such as x[0] >= 2"
             )
-        return np.array(unmasked(value), float)
+        return np.array(unmask(value), float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,14 +127,14 @@ class Functions:
         return self._unit or 1.0
 
     def for_the_search(self, points: np.ndarray) -> Evaluation:
-        """The values at points in rows, as the search is to see them."""
+        """Return the values at points in rows, as the search is to see them."""
         # As in SciPy, an explorer ranks infeasible points by their violation alone, which saves
         # calls. Not so with equalities, since hardly any point would then get an objective.
         has_seen_feasible = self._worst_feasible is not None
         feasible_only = self.is_exploring and has_seen_feasible and not self._has_equalities
         objective, rows = self.evaluate(points, feasible_only)
         is_feasible = self.is_feasible(rows, len(points))
-        self._unit = self._unit or _unit_of(objective)
+        self._unit = self._unit or _choose_unit(objective)
         objective = objective / self.unit
         if (is_usable := is_feasible & np.isfinite(objective)).any():
             self._worst_feasible = objective[is_usable].max()
@@ -148,30 +148,33 @@ class Functions:
     def evaluate(
         self, points: np.ndarray, feasible_only: bool = False
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The objective, and each constraint function's values, with a row for each point.
+        """Return the objective, and each constraint function's values, with a row for each point.
 
         At an infeasible point the objective is NaN if it raises an exception, or is not called.
         """
         if self._vectorized or self._mapper or len(points) == 1:
             rows = self.constraint_values(points)
-            return self._objective_values(points, rows, feasible_only), rows
+            return self._evaluate_objective(points, rows, feasible_only), rows
         found = [self.evaluate(point[None], feasible_only) for point in points]
         objectives, each = zip(*found, strict=True)
         return np.concatenate(objectives), [np.concatenate(own) for own in zip(*each, strict=True)]
 
     def constraint_values(self, points: np.ndarray) -> list[np.ndarray]:
-        """Each constraint function's values, with a row for each point."""
+        """Return each constraint function's values, with a row for each point."""
         if self._vectorized:
-            return [_by_point(function(points.T), len(points)) for function, _ in self._constraints]
+            return [
+                _arrange_by_point(function(points.T), len(points))
+                for function, _ in self._constraints
+            ]
         each = [[function(point).ravel() for function, _ in self._constraints] for point in points]
         return [np.stack(own) for own in zip(*each, strict=True)]
 
     def misses(self, rows: list[np.ndarray]) -> list[np.ndarray]:
-        """By how much each value of each constraint function misses its limits."""
+        """Return by how much each value of each constraint function misses its limits."""
         return [each.misses(own) for (_, each), own in zip(self._constraints, rows, strict=True)]
 
     def misses_of_sides(self, sides: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
-        """The same, from each constraint's inequalities and equalities at one point."""
+        """Return the same, from each constraint's inequalities and equalities at one point."""
         pairs = zip(self._constraints, sides, strict=True)
         return [constraint.misses_of_sides(*own) for (_, constraint), own in pairs]
 
@@ -185,14 +188,14 @@ class Functions:
     def is_feasible(
         self, rows: list[np.ndarray], count: int, kept_only: bool = False
     ) -> np.ndarray:
-        """Which of so many points meet the constraints: all, or those with `keep_feasible`."""
+        """Give which of so many points meet the constraints: all, or those with `keep_feasible`."""
         feasible = np.ones(count, bool)
         for (_, constraint), values in zip(self._constraints, rows, strict=True):
             is_met = constraint.misses(values) <= self.equality_tol * constraint.is_equality
             feasible &= (is_met | (kept_only & ~constraint.is_kept)).all(axis=1)
         return feasible
 
-    def _objective_values(
+    def _evaluate_objective(
         self, points: np.ndarray, rows: list[np.ndarray], feasible_only: bool
     ) -> np.ndarray:
         feasible = self.is_feasible(rows, len(points))
@@ -218,7 +221,7 @@ class Functions:
     def _at_once(self, points: np.ndarray) -> np.ndarray:
         if not len(points):
             return np.zeros(0)
-        return _by_point(self.objective(points.T), len(points), most=1)[:, 0]
+        return _arrange_by_point(self.objective(points.T), len(points), most=1)[:, 0]
 
 
 def _in_turn(function: Callable[..., Any], points: list[np.ndarray]) -> list[Any]:
@@ -226,8 +229,10 @@ def _in_turn(function: Callable[..., Any], points: list[np.ndarray]) -> list[Any
     return [function(point) for point in points]
 
 
-def _by_point(values: np.ndarray, count: int, most: float = math.inf) -> np.ndarray:
-    """A vectorised function's values, at `most` so many for a point, with a row for each point."""
+def _arrange_by_point(values: np.ndarray, count: int, most: float = math.inf) -> np.ndarray:
+    """Return a vectorised function's values, at `most` so many for a point, with a row
+    for each point.
+    """
     is_transposed = values.ndim == 2 and min(values.shape) > 1 and values.shape[1] != count
     if values.size % count or values.size > most * count or is_transposed:
         raise ShapeError(
@@ -237,8 +242,10 @@ def _by_point(values: np.ndarray, count: int, most: float = math.inf) -> np.ndar
     return values.reshape(-1, count).T
 
 
-def _unit_of(objective: np.ndarray) -> float | None:
-    """A power of two near the range of the best quarter of the values; `None` if all are zero."""
+def _choose_unit(objective: np.ndarray) -> float | None:
+    """Return a power of two near the range of the best quarter of the values; `None` if
+    all are zero.
+    """
     finite = objective[np.isfinite(objective)]
     if not finite.any():
         return None

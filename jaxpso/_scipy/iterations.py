@@ -81,7 +81,7 @@ class Evolution:
                 print(f"differential_evolution step {self._iteration}: f(x)= {found.fun}")
             convergence = self._measure_agreement(state)
             with enable_x64(self._functions.objective.x64):
-                is_stopped = callback and _stops(callback, copy.deepcopy(found), convergence)
+                is_stopped = callback and _call_back(callback, copy.deepcopy(found), convergence)
             if is_stopped:
                 found.update(success=False, message="callback function requested stop early")
                 return found
@@ -109,7 +109,8 @@ class Evolution:
         """Call the functions until they show their constraints, and then make the real search."""
         self.run.advance(self._simulator)
         task = self._setup.make_task(self._simulator.layouts)
-        # The search sees the objective in a unit of its own. Until that is known, `atol` allows nothing.
+        # The search sees the objective in a unit of its own. Until that is known, `atol` allows
+        # nothing.
         atol = self._rule.atol / self._functions.unit if self._functions.has_unit else 0.0
         self._rule = self._rule.replace(atol=atol)
         if isinstance(task.search, HybridSearch):
@@ -144,7 +145,7 @@ class Evolution:
         return float(self._rule.measure_agreement(particles))
 
 
-def _stops(callback: Callable[..., Any], so_far: "OptimizeResult", convergence: float) -> bool:
+def _call_back(callback: Callable[..., Any], so_far: "OptimizeResult", convergence: float) -> bool:
     """Call the callback in whichever of SciPy's two forms it has, and say if it asks to stop."""
     so_far.convergence = convergence
     try:

@@ -11,7 +11,7 @@ from jaxpso._engine.run import Run
 from jaxpso._engine.task import Task
 from jaxpso._problem.box import Box
 from jaxpso._scipy.functions import Functions
-from jaxpso._solvers.descent.differences import forward_differences, probes
+from jaxpso._solvers.descent.differences import forward_differences, place_probes
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -21,7 +21,7 @@ _ROUNDING = 1e-9
 
 
 def report(functions: Functions, task: Task, run: Run, iteration: int) -> "OptimizeResult":
-    """The run so far."""
+    """Return the run so far."""
     from scipy.optimize import OptimizeResult
 
     record, swarm = run.record, task.search.view(run.search).particles
@@ -41,12 +41,12 @@ def report(functions: Functions, task: Task, run: Run, iteration: int) -> "Optim
         population=population,
         population_energies=energies,
     )
-    sides = _by_constraint(task.problem.constraints, record.values)
+    sides = _split_by_constraint(task.problem.constraints, record.values)
     _note_misses(found, functions.misses_of_sides(sides))
     return found
 
 
-def _by_constraint(constraints: Any, values: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _split_by_constraint(constraints: Any, values: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     inequality = constraints.inequality.unflatten(values.inequality) or []
     equality = constraints.equality.unflatten(values.equality) or []
     return list(zip(inequality, equality, strict=True))
@@ -91,9 +91,9 @@ def confirm(found: "OptimizeResult", functions: Functions) -> None:
             return
 
 
-def gradient(found: "OptimizeResult", functions: Functions, box: Box) -> np.ndarray:
-    """The objective's gradient by forward differences; NaN where a step leaves its domain."""
-    points = np.array(probes(box, found.x, forward_differences(1, box.size))).T
+def estimate_gradient(found: "OptimizeResult", functions: Functions, box: Box) -> np.ndarray:
+    """Give the objective's gradient by forward differences; NaN where a step leaves its domain."""
+    points = np.array(place_probes(box, found.x, forward_differences(1, box.size))).T
     steps = np.diagonal(points) - found.x
     slopes, moves = np.zeros(box.size), steps != 0
     if moves.any():

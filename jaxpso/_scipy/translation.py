@@ -40,23 +40,28 @@ class Constraint(NamedTuple):
         return np.isfinite([lower, upper]) & (lower != upper), lower == upper
 
     def _beyond(self, values: np.ndarray) -> np.ndarray:
-        """How far each value lies past each limit. Its axes are points, the two limits, values."""
+        """Return how far each value lies past each limit.
+
+        Its axes are points, the two limits, values.
+        """
         with np.errstate(invalid="ignore"):
             return np.stack([self.lower - values, values - self.upper], axis=1)
 
     def sides(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inequalities and equalities, from the function's values with a row for each point."""
+        """Return the inequalities and equalities, from the function's values with a row
+        for each point.
+        """
         is_limited, is_equality = self._limited(values.shape[1])
         beyond = self._beyond(values)
         return beyond[:, is_limited], beyond[:, 1, is_equality]
 
     def misses(self, values: np.ndarray) -> np.ndarray:
-        """By how much each of those values misses its limits."""
+        """Return by how much each of those values misses its limits."""
         is_limited, is_equality = self._limited(values.shape[1])
         return np.where(is_limited | is_equality, self._beyond(values), 0).max(axis=1, initial=0)
 
     def misses_of_sides(self, inequality: np.ndarray, equality: np.ndarray) -> np.ndarray:
-        """The same for one point, from its `sides`."""
+        """Return the same for one point, from its `sides`."""
         count = np.broadcast(self.lower, self.upper).size
         if count == 1:  # Scalar limits hold for any number of values, so count those.
             per_value = sum(each.sum() for each in self._limited(1))
@@ -68,7 +73,7 @@ class Constraint(NamedTuple):
 
 
 def read_constraint(given: Any, variables: int) -> Constraint:
-    """One of SciPy's constraints, or a dict as its `minimize` takes."""
+    """Return one of SciPy's constraints, or a dict as its `minimize` takes."""
     from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
     if isinstance(given, dict):
@@ -100,7 +105,7 @@ def read_constraint(given: Any, variables: int) -> Constraint:
 
 
 def read_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper bounds."""
+    """Return the lower and the upper bounds."""
     from scipy.optimize import Bounds
 
     if isinstance(bounds, Bounds):
@@ -125,8 +130,8 @@ def check_ignored(strategy: Any, mutation: Any, init: Any) -> None:
         checks.known("init", init, ["latinhypercube", "sobol", "halton", "random"])
 
 
-def population_size(popsize: Any, init: Any, lower: np.ndarray, upper: np.ndarray) -> int:
-    """The size of SciPy's population, which is its calls in an iteration."""
+def count_population(popsize: Any, init: Any, lower: np.ndarray, upper: np.ndarray) -> int:
+    """Return the size of SciPy's population, which is its calls in an iteration."""
     size = max(5, checks.count("popsize", popsize) * max(int((lower != upper).sum()), 1))
     if not isinstance(init, str):
         return len(init)
@@ -134,7 +139,7 @@ def population_size(popsize: Any, init: Any, lower: np.ndarray, upper: np.ndarra
 
 
 def read_starts(x0: Any, init: Any, lower: Any, upper: Any, integer: Any) -> list[np.ndarray]:
-    """The starting points, with their integer variables rounded."""
+    """Return the starting points, with their integer variables rounded."""
     starts = [] if x0 is None else [checks.reals("x0", x0)]
     if not isinstance(init, str):
         points = checks.reals("init", init)

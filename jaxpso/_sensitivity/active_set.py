@@ -13,7 +13,7 @@ from jaxpso._core.accuracy import Accuracy
 from jaxpso._problem.box import Box
 from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.values import Values
-from jaxpso._sensitivity.pseudo_inverse import pseudo_inverse
+from jaxpso._sensitivity.pseudo_inverse import invert_normals
 from jaxpso._solvers.sqp import qp
 
 # All tuned. One round of the search for the active set misses multipliers far below the largest, so
@@ -62,7 +62,7 @@ class ActiveSet(NamedTuple):
     projection: jax.Array
 
 
-def faces_at(
+def find_faces(
     point: jax.Array,
     values: Values,
     jacobian: Values,
@@ -70,7 +70,10 @@ def faces_at(
     tolerances: Tolerances,
     unit: jax.Array,
 ) -> Faces:
-    """The linearised constraints at a point. An equality is met anywhere in its tolerance band."""
+    """Return the linearised constraints at a point.
+
+    An equality is met anywhere in its tolerance band.
+    """
     below, above = point - box.lower, box.upper - point
     outward = jnp.where(above < below, 1, -1)
     gradients = jnp.concatenate([jacobian.inequality, jacobian.equality, jnp.diag(outward)]) * unit
@@ -101,10 +104,12 @@ def faces_at(
     )
 
 
-def _fitted(gradient: jax.Array, faces: Faces, active: jax.Array, guess: jax.Array) -> ActiveSet:
-    """The set of these constraints, with the least-squares multipliers nearest to a guess."""
+def _fit_multipliers(
+    gradient: jax.Array, faces: Faces, active: jax.Array, guess: jax.Array
+) -> ActiveSet:
+    """Give the set of these constraints, with the least-squares multipliers nearest to a guess."""
     rows, guess = jnp.where(active[:, None], faces.normals, 0), jnp.where(active, guess, 0)
-    inverse = pseudo_inverse(rows)
+    inverse = invert_normals(rows)
     multipliers = jnp.where(active, guess - (gradient + guess @ rows) @ inverse, 0)
     # Exact zeros for a variable on its bound, where rounding would let a steep slope leak through.
     free = ~active[-len(gradient) :]
@@ -114,7 +119,7 @@ def _fitted(gradient: jax.Array, faces: Faces, active: jax.Array, guess: jax.Arr
 
 
 def find_active_set(gradient: jax.Array, faces: Faces) -> ActiveSet:
-    """The constraints that block the steepest descent from the point.
+    """Return the constraints that block the steepest descent from the point.
 
     An interior-point method finds them. Its multipliers are never negative, and are spread over
     redundant constraints.
@@ -140,15 +145,15 @@ def find_active_set(gradient: jax.Array, faces: Faces) -> ActiveSet:
         least_multiplier = _ROUNDINGS_OF_A_MULTIPLIER * Accuracy.half_of_the_digits
         blocks = has_slope & free & faces.near & (found.multipliers > least_multiplier)
         multipliers = jnp.where(blocks, size * found.multipliers, active_set.multipliers)
-        return _fitted(gradient, faces, active_set.active | blocks, multipliers)
+        return _fit_multipliers(gradient, faces, active_set.active | blocks, multipliers)
 
     # Each round adds the constraints that block the projected gradient left by the round before.
-    start = _fitted(gradient, faces, faces.two_sided, jnp.zeros_like(offsets))
+    start = _fit_multipliers(gradient, faces, faces.two_sided, jnp.zeros_like(offsets))
     return jax.lax.fori_loop(0, _ROUNDS, extend, start)
 
 
-def without_redundancy(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array) -> ActiveSet:
-    """The active set, less inequalities and bounds until none is a combination of the others.
+def drop_redundant(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array) -> ActiveSet:
+    """Give the active set, less inequalities and bounds until none is a combination of the others.
 
     Where redundant constraints do not move together, a least-squares compromise among them is the
     derivative of no nearby problem. An independent set with non-negative multipliers gives that of
@@ -158,7 +163,7 @@ def without_redundancy(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array
     least_share = Accuracy.quarter_of_the_digits
 
     def redundancies(of: ActiveSet) -> jax.Array:
-        """One minus each normal's leverage, which is zero for an independent one."""
+        """Return one minus each normal's leverage, which is zero for an independent one."""
         leverages = (faces.normals * of.inverse.T).sum(axis=1)
         return jnp.where(of.active & ~faces.two_sided, 1 - leverages, 0)
 
@@ -187,7 +192,7 @@ def without_redundancy(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array
 def release_inactive(
     gradient: jax.Array, faces: Faces, active_set: ActiveSet, hessian: jax.Array
 ) -> ActiveSet:
-    """The active set without the constraints whose removal would not move the point onto them.
+    """Give the active set without the constraints whose removal would not move the point onto them.
 
     At a free minimum close to a constraint the gradient is mere noise, and may point at it. So a
     constraint stays only if its multiplier, divided by the curvature along its normal, exceeds its
@@ -195,4 +200,4 @@ def release_inactive(
     """
     curvature = jnp.maximum(((faces.normals @ hessian) * faces.normals).sum(axis=1), 0)
     holds = faces.two_sided | (active_set.multipliers > curvature * jnp.minimum(faces.slack, 1))
-    return _fitted(gradient, faces, active_set.active & holds, active_set.multipliers)
+    return _fit_multipliers(gradient, faces, active_set.active & holds, active_set.multipliers)

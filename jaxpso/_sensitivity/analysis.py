@@ -19,9 +19,9 @@ from jaxpso._sensitivity.conditions import (
     SHARE_OF_VALUE,
     Conditions,
     NewtonStep,
-    newton_step,
+    take_newton_step,
 )
-from jaxpso._solvers.sqp.limits import why_too_large
+from jaxpso._solvers.sqp.limits import explain_too_large
 
 # All tuned on kinked, flat and badly scaled problems with known derivatives.
 _NEWTON_STEPS, _LONGEST_STEP = 5, 0.25
@@ -51,8 +51,10 @@ def is_matrix_free(evaluate: Evaluate, problem: FlatProblem) -> bool:
     """Whether to use the matrix-free analysis. It raises if the dense one cannot serve either."""
     variables, constraints = problem.box.size, sum(problem.counts)
     needed = _MATRICES_HELD * variables * (variables + constraints) * precision().itemsize
-    fits = variables <= _MOST_VARIABLES and needed <= max(machine.host_memory(), _LEAST_BYTES)
-    if fits and not why_too_large(problem):
+    fits = variables <= _MOST_VARIABLES and needed <= max(
+        machine.measure_host_memory(), _LEAST_BYTES
+    )
+    if fits and not explain_too_large(problem):
         return False
     point = jax.ShapeDtypeStruct((variables,), precision())
     if has_second_derivatives(evaluate, point) and has_reverse_mode(evaluate, variables):
@@ -70,7 +72,7 @@ def is_matrix_free(evaluate: Evaluate, problem: FlatProblem) -> bool:
 def analyse(
     evaluate: Evaluate, problem: FlatProblem, point: jax.Array, feasible: jax.Array
 ) -> Conditions | large.LargeConditions:
-    """The conditions at the optimum that `point` is close to, if it is close to one.
+    """Return the conditions at the optimum that `point` is close to, if it is close to one.
 
     A search sees only values, and so half of the point's digits. Newton's method finds the others.
     """
@@ -98,17 +100,17 @@ class _NewtonIterate(NamedTuple):
 def _analyse_densely(
     evaluate: Evaluate, problem: FlatProblem, point: jax.Array, feasible: jax.Array
 ) -> Conditions:
-    problem = problem.replace(box=problem.box.with_simplices_pinned(point))
+    problem = problem.replace(box=problem.box.pin_simplices(point))
     box, exact = problem.box, has_second_derivatives(evaluate, point)
     eps, unit = float(jnp.finfo(point.dtype).eps), box.sizes(point)
     # One scan takes the Newton steps, evaluates the final point, and then visits the probes, so
-    # that `newton_step` is compiled only once. The probes leave the state unchanged.
+    # that `take_newton_step` is compiled only once. The probes leave the state unchanged.
     probes = jnp.array([0.0] * _NEWTON_STEPS + [*_PROBES, 0.0])
 
     def newton_at(here: jax.Array, is_dropped: jax.Array, turn: Any) -> NewtonStep:
         # Differences of another length at each turn, so that a kink among them shows.
         share = None if exact else _SHORTENING_OF_DIFFERENCES ** jnp.minimum(turn, _NEWTON_STEPS)
-        found = newton_step(evaluate, problem, here, is_dropped, share)
+        found = take_newton_step(evaluate, problem, here, is_dropped, share)
         step = jnp.where(jnp.isfinite(found.step) & ~box.integer, found.step, 0)
         return found._replace(step=jnp.clip(step, -_LONGEST_STEP * unit, _LONGEST_STEP * unit))
 

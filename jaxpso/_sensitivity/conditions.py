@@ -7,16 +7,20 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._problem.derivatives import by_any_mode, differenced, lagrangian_slope
+from jaxpso._problem.derivatives import (
+    differentiate_by_any_mode,
+    differentiate_lagrangian,
+    take_differences,
+)
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Evaluate, Values
 from jaxpso._sensitivity.active_set import (
     ActiveSet,
     Faces,
-    faces_at,
+    drop_redundant,
     find_active_set,
+    find_faces,
     release_inactive,
-    without_redundancy,
 )
 
 
@@ -46,7 +50,7 @@ class Conditions(NamedTuple):
     active: jax.Array
 
     def move(self, shift: jax.Array, tilt: jax.Array) -> jax.Array:
-        """How the solution moves, to first order, when the problem changes.
+        """Return how the solution moves, to first order, when the problem changes.
 
         Args:
             shift: the change in the constraints' values, and then in the bounds'.
@@ -55,7 +59,7 @@ class Conditions(NamedTuple):
         return self.from_constraints @ shift + self.from_slope @ tilt
 
     def change_in_values(self, move: jax.Array) -> Values:
-        """The functions' response to a move of the point."""
+        """Return the functions' response to a move of the point."""
         return jax.tree.map(lambda slopes: slopes @ move, self.jacobian)
 
 
@@ -89,10 +93,10 @@ _ROUNDINGS_OF_A_SLOPE = 256
 _ROUNDINGS_OF_A_CURVATURE, _ROUNDINGS_OF_A_PROJECTION = 50, 4
 
 
-def newton_step(
+def take_newton_step(
     evaluate: Evaluate, problem: FlatProblem, point: jax.Array, is_dropped: jax.Array, share: Any
 ) -> NewtonStep:
-    """The conditions at a feasible point, and Newton's step from it.
+    """Return the conditions at a feasible point, and Newton's step from it.
 
     Inside, each variable is measured in its own size. Equalities stay where they are within their
     tolerances, and the step ends on the active inequalities and bounds.
@@ -104,32 +108,38 @@ def newton_step(
     """
     box, roundings = problem.box, ROUNDINGS * Accuracy.epsilon
     unit, values = box.sizes(point), evaluate(point)
-    jacobian = jax.tree.map(lambda a: jnp.where(box.integer, 0, a), by_any_mode(evaluate, point))
+    jacobian = jax.tree.map(
+        lambda a: jnp.where(box.integer, 0, a), differentiate_by_any_mode(evaluate, point)
+    )
 
     # The active constraints, and their multipliers.
-    faces = faces_at(point, values, jacobian, box, problem.tolerances, unit)
+    faces = find_faces(point, values, jacobian, box, problem.tolerances, unit)
     distance_rounding = roundings * abs(faces.normals) @ (abs(point) / unit)
     is_dropped &= faces.slack >= -distance_rounding
     faces = faces._replace(near=faces.near & ~is_dropped)
     has_derivatives = faces.is_finite & jnp.isfinite(jacobian.objective.sum())
     gradient = jnp.where(has_derivatives, jacobian.objective * unit, 0)
     blocking = find_active_set(gradient, faces)
-    can_all_hold = ~_unreached(faces, blocking, distance_rounding).any()
-    active_set = without_redundancy(faces, blocking, can_all_hold)
+    can_all_hold = ~_find_unreached(faces, blocking, distance_rounding).any()
+    active_set = drop_redundant(faces, blocking, can_all_hold)
     is_redundant = blocking.active & ~active_set.active
 
     # The Lagrangian's Hessian. It needs no update after the release, which only removes
     # constraints with negligible multipliers.
     slope = functools.partial(
-        lagrangian_slope, evaluate, _multipliers(values, faces, active_set)[0]
+        differentiate_lagrangian, evaluate, _solve_multipliers(values, faces, active_set)[0]
     )
-    hessian = by_any_mode(slope, point) if share is None else differenced(slope, box, point, share)
+    hessian = (
+        differentiate_by_any_mode(slope, point)
+        if share is None
+        else take_differences(slope, box, point, share)
+    )
     is_finite = jnp.isfinite(hessian)
     hessian = jnp.where(is_finite, hessian * unit * unit[:, None], 0)
     active_set = release_inactive(gradient, faces, active_set, hessian)
     is_on_bound = active_set.active[-box.size :]
     has_derivatives &= (is_finite | is_on_bound | is_on_bound[:, None]).all()
-    reduced = _along_constraints(gradient, hessian, active_set, abs(point) / unit)
+    reduced = _restrict_to_constraints(gradient, hessian, active_set, abs(point) / unit)
 
     # The step: onto the active constraints, and to the minimum along them.
     onto_constraints = -active_set.inverse / faces.lengths
@@ -137,13 +147,13 @@ def newton_step(
         onto_constraints - reduced.inverse @ hessian @ onto_constraints
     )
     from_slope = -unit[:, None] * reduced.inverse * unit
-    gaps = _gaps(faces, active_set)
+    gaps = _measure_gaps(faces, active_set)
     step = from_slope @ (gradient / unit) - from_constraints @ (gaps * faces.lengths)
     lagrangian_terms = reduced.gradient_terms + abs(active_set.multipliers) @ abs(faces.normals)
     step_rounding = roundings * (abs(point) + abs(from_slope) @ (lagrangian_terms / unit))
     step_rounding += abs(from_constraints) @ (distance_rounding * abs(faces.lengths))
 
-    is_unreached = _unreached(faces, active_set, distance_rounding)
+    is_unreached = _find_unreached(faces, active_set, distance_rounding)
     # An inactive constraint may not be violated already, by more than a step's length. One that
     # this step crosses becomes active at the next.
     overrun = faces.normals @ (step / unit) - faces.slack
@@ -152,7 +162,7 @@ def newton_step(
     is_violated = is_inactive & (overrun > overrun_allowed + distance_rounding)
     stationary = has_derivatives & reduced.is_stationary & ~(is_unreached | is_violated).any()
 
-    multipliers, bounds = _multipliers(values, faces, active_set)
+    multipliers, bounds = _solve_multipliers(values, faces, active_set)
     conditions = Conditions(
         point=point,
         multipliers=multipliers,
@@ -170,24 +180,26 @@ def newton_step(
     )
 
 
-def _gaps(faces: Faces, active_set: ActiveSet) -> jax.Array:
-    """The distance to each active inequality and bound."""
+def _measure_gaps(faces: Faces, active_set: ActiveSet) -> jax.Array:
+    """Return the distance to each active inequality and bound."""
     return jnp.where(active_set.active & ~faces.two_sided, faces.slack, 0)
 
 
-def _unreached(faces: Faces, active_set: ActiveSet, rounding: jax.Array) -> jax.Array:
-    """The active inequalities and bounds that a step onto all of them falls short of.
+def _find_unreached(faces: Faces, active_set: ActiveSet, rounding: jax.Array) -> jax.Array:
+    """Return the active inequalities and bounds that a step onto all of them falls short of.
 
     Of two nearly parallel constraints that both seem active, it can reach only one.
     """
-    gaps = _gaps(faces, active_set)
+    gaps = _measure_gaps(faces, active_set)
     gaps_left = gaps - faces.normals @ (active_set.inverse @ gaps)
     allowed = rounding + Accuracy.half_of_the_digits * abs(gaps).max()
     return active_set.active & ~faces.two_sided & (gaps_left > allowed)
 
 
-def _multipliers(values: Values, faces: Faces, active_set: ActiveSet) -> tuple[Values, jax.Array]:
-    """The multipliers in the user's units: the constraints', and the bounds'."""
+def _solve_multipliers(
+    values: Values, faces: Faces, active_set: ActiveSet
+) -> tuple[Values, jax.Array]:
+    """Return the multipliers in the user's units: the constraints', and the bounds'."""
     ends = len(values.inequality), len(values.inequality) + len(values.equality)
     inequality, equality, bounds = jnp.split(active_set.multipliers / faces.lengths, ends)
     return Values(jnp.ones(()), inequality, equality), bounds
@@ -210,16 +222,16 @@ class _Reduced(NamedTuple):
     gradient_terms: jax.Array
 
 
-def _along_constraints(
+def _restrict_to_constraints(
     gradient: jax.Array, hessian: jax.Array, active_set: ActiveSet, sizes: jax.Array
 ) -> _Reduced:
-    """The curvature along the active constraints, and the slope that is left there.
+    """Return the curvature along the active constraints, and the slope that is left there.
 
     `sizes` are the magnitudes of the variables.
     """
     along, is_free = active_set.projection, ~active_set.active[-len(gradient) :]
     hessian = jnp.where(is_free & is_free[:, None], hessian, 0)
-    curvatures, directions, is_curved = _curvatures(
+    curvatures, directions, is_curved = _measure_curvatures(
         (hessian + hessian.T) / 2, along, gradient * is_free
     )
     inverse_curvatures = jnp.where(is_curved, 1 / curvatures, 0)
@@ -242,7 +254,9 @@ def _along_constraints(
     return _Reduced(inverse, is_stationary.all(), is_near_a_minimum.all(), gradient_terms)
 
 
-def _curvatures(hessian: jax.Array, along: jax.Array, gradient: jax.Array) -> tuple[jax.Array, ...]:
+def _measure_curvatures(
+    hessian: jax.Array, along: jax.Array, gradient: jax.Array
+) -> tuple[jax.Array, ...]:
     """Conjugate directions of length one, the curvature along each, and which are above rounding.
 
     The directions normal to the constraints are given an arbitrary positive curvature, which keeps

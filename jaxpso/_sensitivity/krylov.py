@@ -38,7 +38,7 @@ class _Minres(NamedTuple):
 
 
 def minres(product: Product, right: jax.Array, rounding: Any = 0) -> tuple[jax.Array, jax.Array]:
-    """A solution by Paige and Saunders's MINRES, and whether it is one.
+    """Return a solution by Paige and Saunders's MINRES, and whether it is one.
 
     The matrix may be indefinite, and singular if the system is consistent. A residual as small as
     the right-hand side's own `rounding` is enough.

@@ -18,7 +18,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Evaluate, Values
 from jaxpso._sensitivity import krylov
 from jaxpso._sensitivity.conditions import ROUNDINGS, SHARE_OF_VALUE
-from jaxpso._solvers.lbfgs.descent import PROBES, fixed_draws, units
+from jaxpso._solvers.lbfgs.descent import PROBES, choose_units, fixed_draws
 
 # All tuned.
 _MOST_NEWTON_STEPS = 12
@@ -64,7 +64,7 @@ class _MatrixFreeIterate(NamedTuple):
 class _System:
     """The linearised conditions at an iterate, scaled so that their blocks are of size one.
 
-    The unknowns are the step, in `units`, and the change in the multipliers.
+    The unknowns are the step, in `choose_units`, and the change in the multipliers.
     """
 
     def __init__(
@@ -96,35 +96,40 @@ class _System:
         return jnp.where(self._is_free, step * self._unit, 0)
 
     def hessian(self, step: jax.Array) -> jax.Array:
-        """The product of the Lagrangian's Hessian, in the free variables."""
+        """Return the product of the Lagrangian's Hessian, in the free variables."""
         return self._free(self._curvature(self._free(step))) / self.scale
 
     def jacobian(self, step: jax.Array) -> jax.Array:
-        """The product of the active constraints' Jacobian."""
+        """Return the product of the active constraints' Jacobian."""
         return jnp.where(self._row_factors > 0, self.slopes(self._free(step))[1:], 0) / self.lengths
 
     def transposed(self, by_row: jax.Array) -> jax.Array:
-        """The product of that Jacobian's transpose."""
+        """Return the product of that Jacobian's transpose."""
         return self._free(self._transposed(jnp.append(0, by_row * self._row_factors))[0])
 
     def product(self, unknowns: jax.Array, with_identity: Any = False) -> jax.Array:
-        """The product of the KKT matrix. `with_identity` puts the identity in for the Hessian."""
+        """Return the product of the KKT matrix.
+
+        `with_identity` puts the identity in for the Hessian.
+        """
         step, change = jnp.split(unknowns, [len(self._unit)])
         curved = jnp.where(with_identity, step * self._is_free, self.hessian(step))
         return jnp.concatenate([curved + self.transposed(change), self.jacobian(step)])
 
     def right_side(self, tilt: jax.Array, shift: jax.Array) -> jax.Array:
-        """The right-hand side for a change in the Lagrangian's gradient, and in the constraints."""
+        """Return the right-hand side for a change in the Lagrangian's gradient, and in
+        the constraints.
+        """
         shift = jnp.where(self._row_factors > 0, shift, 0) / self.lengths
         return -jnp.concatenate([self._free(tilt) / self.scale, shift])
 
     def unscaled(self, unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The step, and the change in the multipliers, in the user's units."""
+        """Return the step, and the change in the multipliers, in the user's units."""
         step, change = jnp.split(unknowns, [len(self._unit)])
         return self._free(step), change * self._row_factors * self.scale
 
     def move(self, shift: jax.Array, tilt: jax.Array) -> jax.Array:
-        """How the solution moves when the problem changes, as in `Conditions.move`."""
+        """Return how the solution moves when the problem changes, as in `Conditions.move`."""
         of_rows, of_bounds = jnp.split(shift, [len(self.lengths)])
         held = jnp.where(self._is_free, 0, -of_bounds)
         right = self.right_side(tilt + self._curvature(held), of_rows + self.slopes(held)[1:])
@@ -141,8 +146,8 @@ class _System:
 def analyse(
     evaluate: Evaluate, problem: FlatProblem, point: jax.Array, feasible: jax.Array
 ) -> LargeConditions:
-    """The conditions at the optimum that `point` is close to, if it is close to one."""
-    problem = problem.replace(box=problem.box.with_simplices_pinned(point))
+    """Return the conditions at the optimum that `point` is close to, if it is close to one."""
+    problem = problem.replace(box=problem.box.pin_simplices(point))
     box, inequalities, sizes = problem.box, problem.counts[0], problem.box.sizes(point)
 
     def rows(point: jax.Array) -> jax.Array:
@@ -154,14 +159,16 @@ def analyse(
     def goes_on(at: _MatrixFreeIterate) -> jax.Array:
         return ~at.has_settled & at.is_solved & (at.steps < _MOST_NEWTON_STEPS)
 
-    newton_step = functools.partial(_newton_step, rows, problem, sizes)
-    last = jax.lax.while_loop(goes_on, newton_step, _first_iterate(rows, problem, point))
-    system = _System(rows, units(box), last)
+    newton_step = functools.partial(_take_newton_step, rows, problem, sizes)
+    last = jax.lax.while_loop(goes_on, newton_step, _make_first_iterate(rows, problem, point))
+    system = _System(rows, choose_units(box), last)
 
     # An equality may have moved within its tolerance, which is no gain.
     drift = last.multipliers[inequalities:] @ (rows(point) - system.values)[1 + inequalities :]
     gain, least = abs(rows(point)[0] - system.values[0] + drift), abs(system.values[0])
-    negligible = Accuracy.half_of_the_digits * system.scale * ((sizes / units(box)) ** 2).sum()
+    negligible = (
+        Accuracy.half_of_the_digits * system.scale * ((sizes / choose_units(box)) ** 2).sum()
+    )
     is_near = (abs(last.point - point) <= Accuracy.near_a_minimum * sizes).all()
     is_near &= gain <= SHARE_OF_VALUE * least + negligible
 
@@ -186,14 +193,17 @@ def analyse(
     )
 
 
-def _excess(problem: FlatProblem, values: jax.Array) -> jax.Array:
-    """How far each inequality is beyond its limit. An equality stays where it is in its band."""
+def _measure_excess(problem: FlatProblem, values: jax.Array) -> jax.Array:
+    """Return how far each inequality is beyond its limit.
+
+    An equality stays where it is in its band.
+    """
     excess = values[1 : 1 + problem.counts[0]] - problem.tolerances.inequality
     return jnp.pad(excess, (0, problem.counts[1]))
 
 
-def _first_iterate(rows: Any, problem: FlatProblem, point: jax.Array) -> _MatrixFreeIterate:
-    """The point with no multipliers, and with every constraint and bound near it active."""
+def _make_first_iterate(rows: Any, problem: FlatProblem, point: jax.Array) -> _MatrixFreeIterate:
+    """Return the point with no multipliers, and with every constraint and bound near it active."""
     box, count, near = problem.box, sum(problem.counts), Accuracy.near_a_constraint
     sizes = box.sizes(point)
     bound = jnp.where(box.upper - point < point - box.lower, box.upper, box.lower)
@@ -206,18 +216,20 @@ def _first_iterate(rows: Any, problem: FlatProblem, point: jax.Array) -> _Matrix
     first = _MatrixFreeIterate(
         point, jnp.zeros(count), jnp.ones(count, bool), is_held, no, yes, jnp.int32(0)
     )
-    system = _System(rows, units(box), first)
-    return first._replace(is_active=_excess(problem, system.values) >= -near * system.lengths)
+    system = _System(rows, choose_units(box), first)
+    return first._replace(
+        is_active=_measure_excess(problem, system.values) >= -near * system.lengths
+    )
 
 
-def _newton_step(
+def _take_newton_step(
     rows: Any, problem: FlatProblem, sizes: jax.Array, at: _MatrixFreeIterate
 ) -> _MatrixFreeIterate:
-    """The next iterate. The first step only estimates the multipliers, by least squares."""
+    """Return the next iterate. The first step only estimates the multipliers, by least squares."""
     box, is_first = problem.box, at.steps == 0
-    system = _System(rows, units(box), at)
-    excess = jnp.where(is_first, 0, _excess(problem, system.values))
-    rounding = ROUNDINGS * Accuracy.epsilon * jnp.linalg.norm(sizes / units(box))
+    system = _System(rows, choose_units(box), at)
+    excess = jnp.where(is_first, 0, _measure_excess(problem, system.values))
+    rounding = ROUNDINGS * Accuracy.epsilon * jnp.linalg.norm(sizes / choose_units(box))
     product = functools.partial(system.product, with_identity=is_first)
     solution, is_solved = krylov.minres(
         product, system.right_side(system.gradient, excess), rounding
@@ -229,7 +241,7 @@ def _newton_step(
     # A constraint, or a bound, stays while its multiplier has the right sign, and joins if crossed.
     values, pull_back = jax.vjp(rows, point)
     is_equality = jnp.arange(len(multipliers)) >= problem.counts[0]
-    is_crossed = _excess(problem, values) > rounding * system.lengths
+    is_crossed = _measure_excess(problem, values) > rounding * system.lengths
     is_active = is_equality | jnp.where(at.is_active, multipliers > 0, is_crossed)
     (gradient,) = pull_back(jnp.append(1, multipliers))
     is_pushed = jnp.where(gradient > 0, point <= box.lower, (point >= box.upper) & (gradient < 0))
@@ -239,7 +251,7 @@ def _newton_step(
     # A constraint or bound with a negligible multiplier may enter and leave without counting.
     is_weak = abs(multipliers * system.lengths) <= Accuracy.last_newton_step * system.scale
     is_same = ((is_active == at.is_active) | (at.is_active & is_weak)).all()
-    is_level = abs(gradient * units(box)) <= Accuracy.last_newton_step * system.scale
+    is_level = abs(gradient * choose_units(box)) <= Accuracy.last_newton_step * system.scale
     is_same &= ((is_held == at.is_held) | is_level).all()
     return _MatrixFreeIterate(
         point=point,

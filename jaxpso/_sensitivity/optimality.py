@@ -10,18 +10,18 @@ from jaxpso._core import checks
 from jaxpso._diagnose.functions import trace_and_check
 from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._jax.cache import Cache
-from jaxpso._problem.derivatives import explaining_callbacks
+from jaxpso._problem.derivatives import explain_callbacks
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.instance_boxes import Boxes, boxes_of_runs
-from jaxpso._problem.instances import data_of_runs, instances_of
+from jaxpso._problem.instance_boxes import Boxes, find_boxes_of_runs
+from jaxpso._problem.instances import find_data_of_runs, recall_instances
 from jaxpso._problem.points import read_result
-from jaxpso._problem.prepare import flatten_problem, shaped_like
+from jaxpso._problem.prepare import flatten_problem, shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
-from jaxpso._results.result import Result, in_the_precision_of_its_result, zero_point
-from jaxpso._results.runs import in_numpy
+from jaxpso._results.result import Result, follow_precision_of_result, make_zero_point
+from jaxpso._results.runs import convert_to_numpy
 from jaxpso._sensitivity.analysis import is_matrix_free
-from jaxpso._sensitivity.sample_problem import conditions_near, without_margins
+from jaxpso._sensitivity.implicit import analyse_near, remove_margins
 
 _SAMPLES = 2**14
 # For each variable, second derivatives hold a few copies of the functions' arrays and of a row of
@@ -51,7 +51,7 @@ class Optimality(NamedTuple):
     converged: Any
 
 
-@in_the_precision_of_its_result
+@follow_precision_of_result
 def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Optimality:
     """The Lagrange multipliers at a result, and whether it has converged.
 
@@ -65,15 +65,15 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
     2.0
     """
     checks.instance("result", result, Result, "a jaxpso.Result")
-    problem, cases = instances_of(problem, result, instances)
-    problem = shaped_like(problem, zero_point(result))
+    problem, cases = recall_instances(problem, result, instances)
+    problem = shape_like(problem, make_zero_point(result))
     if problem._calling is not None:
         raise TypeError("problem is a black box, and optimality needs exact derivatives")
     functions = trace_and_check(problem, cases)
     flat = flatten_problem(problem, functions)
     is_matrix_free(functions.__call__, flat)  # Raises now if the problem cannot be analysed.
-    boxes = boxes_of_runs(problem, cases, np.size(result.fun))
-    flat = flat.replace(box=boxes.for_any(flat.box)) if boxes else flat
+    boxes = find_boxes_of_runs(problem, cases, np.size(result.fun))
+    flat = flat.replace(box=boxes.generalise(flat.box)) if boxes else flat
     errors = None
     if problem.random:
         if result.standard_error is None:
@@ -87,39 +87,41 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
         read_result(result, flat.box),
         result.fun.reshape(-1),
         result.feasible.reshape(-1),
-        functions.converted(data_of_runs(cases, np.size(result.fun))),
+        functions.convert_data(find_data_of_runs(cases, np.size(result.fun))),
         boxes,
         errors,
     )
     runs = np.shape(result.fun)
-    found = Cache(flat, functions, *each, fuses=should_fuse_functions(functions)).call(_of_each_run)
+    found = Cache(flat, functions, *each, fuses=should_fuse_functions(functions)).call(
+        _analyse_runs
+    )
     found = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
-    found = found if checks.traced(found) else in_numpy(found)
+    found = found if checks.is_traced(found) else convert_to_numpy(found)
     constraints = flat.constraints.order.restore(found[:2])
     return Optimality(*constraints, *map(flat.box.order.restore, found[2:4]), *found[4:])
 
 
 @jax.custom_jvp
-def _of_unknown_slope(value: jax.Array, depending_on: jax.Array) -> jax.Array:
-    """The value, with a derivative of NaN where a silent zero would be wrong."""
+def _mark_slope_unknown(value: jax.Array, depending_on: jax.Array) -> jax.Array:
+    """Return the value, with a derivative of NaN where a silent zero would be wrong."""
     return value
 
 
-_of_unknown_slope.defjvp(
+_mark_slope_unknown.defjvp(
     lambda primals, tangents: (primals[0], jnp.nan * tangents[1].astype(primals[0].dtype))
 )
 
 
-def _of_each_run(problem: FlatProblem, functions: Traced, *runs: Any) -> Optimality:
+def _analyse_runs(problem: FlatProblem, functions: Traced, *runs: Any) -> Optimality:
     variables = problem.box.size
     bytes_per_variable = functions.footprint + _BYTES_PER_MATRIX_ENTRY * variables
     bytes_per_run = _COPIES_PER_VARIABLE * variables * bytes_per_variable
     at_once = min(max(_MOST_BYTES_AT_ONCE // bytes_per_run, 1), len(runs[0]))
-    return jax.lax.map(lambda run: _optimality(problem, functions, *run), runs, batch_size=at_once)
+    return jax.lax.map(lambda run: _analyse_run(problem, functions, *run), runs, batch_size=at_once)
 
 
-@explaining_callbacks()
-def _optimality(
+@explain_callbacks()
+def _analyse_run(
     problem: FlatProblem,
     functions: Traced,
     point: Any,
@@ -129,12 +131,12 @@ def _optimality(
     boxes: Boxes | None,
     errors: Any,
 ) -> Optimality:
-    problem = problem.replace(box=boxes.in_place_of(problem.box)) if boxes else problem
+    problem = problem.replace(box=boxes.insert_into(problem.box)) if boxes else problem
     problem, functions, point = jax.lax.stop_gradient((problem, functions.of_instance(data), point))
-    problem = problem if errors is None else without_margins(problem, functions, point, errors)
-    kkt = conditions_near(problem, functions, point, feasible)
+    problem = problem if errors is None else remove_margins(problem, functions, point, errors)
+    kkt = analyse_near(problem, functions, point, feasible)
     box, constraints = problem.box, problem.constraints
-    known = _of_unknown_slope(jnp.where(kkt.stationary, 1, jnp.nan), fun)
+    known = _mark_slope_unknown(jnp.where(kkt.stationary, 1, jnp.nan), fun)
     bounds = jnp.where(box.integer, 0, kkt.bounds)
     return Optimality(
         inequality=constraints.inequality.unflatten(

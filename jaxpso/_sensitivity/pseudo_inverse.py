@@ -7,30 +7,30 @@ from jax.scipy.linalg import solve_triangular
 from jaxpso._core.accuracy import Accuracy
 
 
-def pseudo_inverse(rows: jax.Array) -> jax.Array:
-    """The pseudo-inverse of a tall or square matrix, whose rows have length one or zero.
+def invert_normals(rows: jax.Array) -> jax.Array:
+    """Return the pseudo-inverse of a tall or square matrix, whose rows have length one or zero.
 
     Only a CPU uses an SVD. Beyond 32 rows, CUDA would compute a batch's SVDs one at a time.
     """
     return jax.lax.platform_dependent(
         rows,
         cpu=lambda rows: jnp.linalg.pinv(rows, rtol=Accuracy.half_of_the_digits),
-        default=by_orthogonal_decomposition,
+        default=invert_by_decomposition,
     )
 
 
-def by_orthogonal_decomposition(rows: jax.Array) -> jax.Array:
-    """The pseudo-inverse from a complete orthogonal decomposition, `rows = U R V`."""
-    right = _orthonormal_basis(rows, is_pivoted=True)
+def invert_by_decomposition(rows: jax.Array) -> jax.Array:
+    """Return the pseudo-inverse from a complete orthogonal decomposition, `rows = U R V`."""
+    right = _orthonormalise(rows, is_pivoted=True)
     coordinates = rows @ right.T
-    left = _orthonormal_basis(coordinates.T, is_pivoted=False)
+    left = _orthonormalise(coordinates.T, is_pivoted=False)
     # Beyond the rank both bases are zero, and a one on the diagonal keeps the solve finite.
     triangle = left @ coordinates + jnp.diag(~right.any(axis=1))
     return right.T @ solve_triangular(triangle, left)
 
 
-def _orthonormal_basis(vectors: jax.Array, is_pivoted: bool) -> jax.Array:
-    """A basis for some rows by Gram and Schmidt's method, in order or the longest first.
+def _orthonormalise(vectors: jax.Array, is_pivoted: bool) -> jax.Array:
+    """Return a basis for some rows by Gram and Schmidt's method, in order or the longest first.
 
     It has as many rows as the rank can be, and those beyond the rank are zero.
     """

@@ -1,11 +1,10 @@
-"""The local solver, and the optimality conditions.
+"""Every method of search. Each is a `Search` of the engine's, or a part of one.
 
-`sqp` is plain sequential quadratic programming. A `descent` runs it one request at a time, and adds
-what a global search needs around it: finite `differences` that allow for `noise`, a final `polish`,
-a search over `integers`, and `giving_up`.
-
-Two other local methods stand beside it: `large` forms no matrices, for many variables, and `models`
-fits the functions, for a black box with a small budget. `optimality` checks any method's result.
+Start with `catalogue`, which makes the search for a user's algorithm. `papers` has the published
+swarms, and `default` the default solver. That takes a local solver, as `local` describes it: either
+`descent`, which is built on `sqp` and `integers`, or `lbfgs`, which forms no matrices. `models` is
+for expensive black boxes, `fronts` for several objectives, and `random` for random functions.
+`cmaes` and `lshade` are the baselines, and `adapters` runs users' own algorithms.
 
 A number marked "tuned" was chosen by trial on CEC 2006, CEC 2020 and the families of problems in
 `experiments`, unless it names others.

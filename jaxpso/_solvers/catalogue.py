@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 from jaxpso._core import checks
-from jaxpso._core.part import FixedCount, Part, description, holds_users_code
+from jaxpso._core.part import FixedCount, Part, describe_part, holds_users_code
 from jaxpso._engine.search import Search
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
@@ -30,7 +30,7 @@ from jaxpso._solvers.random.averaged import Averaged
 from jaxpso._solvers.random.descent.search import StochasticDescent
 from jaxpso._solvers.random.validated import SamplingSearch, Validated
 from jaxpso._solvers.situation import Situation
-from jaxpso._solvers.sqp.limits import MOST_VARIABLES, why_too_large
+from jaxpso._solvers.sqp.limits import MOST_VARIABLES, explain_too_large
 from jaxpso.constraints._handler import Handler
 from jaxpso.constraints._rules import FeasibilityRule
 from jaxpso.swarm import Swarm
@@ -60,16 +60,16 @@ class Polish(Part):
     """The algorithm of `refine`: one descent from the starting point."""
 
 
-def named(name: str, **settings: Any) -> AnyAlgorithm:
-    """The algorithm with this name, in any case, with hyphens or underscores."""
+def make_by_name(name: str, **settings: Any) -> AnyAlgorithm:
+    """Return the algorithm with this name, in any case, with hyphens or underscores."""
     key = name.lower().replace("-", "_")
     key = key.replace("_", "") if key.replace("_", "") in ALGORITHMS else key
     checks.known("algorithm", key if key in ALGORITHMS else name, ALGORITHMS)
     return ALGORITHMS[key](**settings)
 
 
-def rounded_up(evals: float) -> int:
-    """A budget, rounded up to whole thousands."""
+def round_up(evals: float) -> int:
+    """Return a budget, rounded up to whole thousands."""
     return 1000 * math.ceil(evals / 1000)
 
 
@@ -82,9 +82,9 @@ def choose_budget(
     if isinstance(algorithm, Swarm):
         return algorithm.budget
     if isinstance(algorithm, Hybrid) and is_traced and variables > MOST_VARIABLES:
-        return rounded_up(max(_LEAST_EVALS_IF_LARGE, _COORDINATES_IF_LARGE / variables))
+        return round_up(max(_LEAST_EVALS_IF_LARGE, _COORDINATES_IF_LARGE / variables))
     if isinstance(algorithm, Hybrid):
-        return rounded_up(algorithm.swarm.budget * math.sqrt(variables))
+        return round_up(algorithm.swarm.budget * math.sqrt(variables))
     return _EVALS_PER_VARIABLE * variables
 
 
@@ -100,7 +100,7 @@ def make_search(
     if isinstance(algorithm, External):
         return ExternalSearch(algorithm)
     if isinstance(algorithm, Polish):
-        reason = why_too_large(problem)
+        reason = explain_too_large(problem)
         if reason and situation.is_black_box:
             raise ValueError(f"problem: {reason}")
         return OneDescent[Any](LbfgsSolver() if reason else SqpSolver())
@@ -156,11 +156,11 @@ def describe_algorithm(algorithm: Part) -> dict[str, Any]:
     """Return an algorithm's entries in a result's settings."""
     if isinstance(algorithm, Hybrid):
         return {
-            "algorithm": description(algorithm.swarm),
+            "algorithm": describe_part(algorithm.swarm),
             "refines": True,
             "solver": algorithm._describe_changes(),
         }
-    described = description(algorithm)
+    described = describe_part(algorithm)
     if isinstance(algorithm, External):
         described["source"] = digest_solver(algorithm.solver)
     if isinstance(algorithm, FrontHybrid):

@@ -17,11 +17,11 @@ class Incumbent(NamedTuple):
 
     @classmethod
     def unknown(cls, space: Space) -> "Incumbent":
-        """The incumbent before any point has been evaluated."""
+        """Return the incumbent before any point has been evaluated."""
         return cls((space.lower + space.upper) / 2, Quality.worst())
 
-    def updated(self, points: jax.Array, values: PointValues) -> "Incumbent":
-        """The incumbent after these points, which are rows, have been evaluated."""
+    def update(self, points: jax.Array, values: PointValues) -> "Incumbent":
+        """Return the incumbent after these points, which are rows, have been evaluated."""
         index = find_best(values.violation, values.objective)
         quality = Quality(values.violation[index], values.objective[index])
         return select(beats(quality, self.quality), Incumbent(points[index], quality), self)

@@ -1,5 +1,7 @@
-"""L-SHADE: Tanabe and Fukunaga, "Improving the Search Performance of SHADE Using Linear Population
-Size Reduction" (CEC 2014). It uses only the public interface of an `Algorithm`."""
+"""L-SHADE: Tanabe and Fukunaga, "Improving the Search Performance of SHADE Using Linear
+Population Size Reduction" (CEC 2014). It uses only the public interface of an
+`Algorithm`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 from jaxpso._core import checks
 from jaxpso._core.part import setting, whole
 from jaxpso._solvers.adapters.algorithm import Algorithm
-from jaxpso._solvers.adapters.space import PointValues, Space, sampling_bounds
+from jaxpso._solvers.adapters.space import PointValues, Space, widen_bounds
 from jaxpso.constraints import Clock, FeasibilityRule, Handler, Score
 from jaxpso.swarm import Draws, static
 
@@ -72,7 +74,7 @@ class LShade(Algorithm):
         size = self.size or max(
             min(_MEMBERS_PER_VARIABLE * space.variables, space.max_evals), _FINAL_SIZE
         )
-        population = Draws(key).between(*sampling_bounds(space), (size, space.variables))
+        population = Draws(key).between(*widen_bounds(space), (size, space.variables))
         no_excess = jnp.zeros((space.inequalities, size)), jnp.zeros((space.equalities, size))
         score = Score(jnp.full(size, jnp.inf), self.handler.measure(*no_excess) + jnp.inf)
         zero = jnp.zeros((), jnp.int32)
@@ -99,7 +101,7 @@ class LShade(Algorithm):
         mutants = self._current_to_pbest(state, random, scales)
 
         # Halfway from the parent to a bound that is crossed (equation 4).
-        inside = jnp.clip(mutants, *sampling_bounds(state.space))
+        inside = jnp.clip(mutants, *widen_bounds(state.space))
         mutants = jnp.where(inside == mutants, mutants, (inside + parents) / 2)
 
         # Binomial crossover (equation 5).
@@ -114,21 +116,21 @@ class LShade(Algorithm):
 
     def tell(self, state: LShadeState, points: jax.Array, values: PointValues) -> LShadeState:
         trials, parents = values.score(self.handler), state.score
-        state = state._replace(handler=self._adapted_handler(state, trials))
+        state = state._replace(handler=self._adapt_handler(state, trials))
 
         # Selection (equation 6). Only a trial that is strictly better is a success.
         is_preferred = self.handler.prefers(state.handler, trials, parents)
         succeeds = trials.valid & parents.valid & is_preferred
         ties = (trials.objective == parents.objective) & (trials.total == parents.total)
         replaces = succeeds | ties | ~parents.valid
-        state = self._with_archived(state, succeeds)
-        state = _with_remembered(state, _improvements(trials, parents, succeeds))
+        state = self._archive_losers(state, succeeds)
+        state = _remember(state, _improvements(trials, parents, succeeds))
         state = state._replace(
             evals=state.evals + state.size,
             population=jnp.where(replaces[:, None], points, state.population),
             score=jax.tree.map(lambda new, old: jnp.where(replaces, new, old), trials, parents),
         )
-        return self._reduced(state)
+        return self._reduce(state)
 
     def active(self, state: LShadeState) -> jax.Array:
         return state.size
@@ -146,7 +148,7 @@ class LShade(Algorithm):
         }
 
     def _current_to_pbest(self, state: LShadeState, random: Draws, scales: jax.Array) -> jax.Array:
-        """The mutants `x + F (pbest - x) + F (first - second)` (equation 3)."""
+        """Return the mutants `x + F (pbest - x) + F (first - second)` (equation 3)."""
         population, size = state.population, state.size
         own = jnp.arange(len(population))
         best_members = jnp.maximum(jnp.round(self.best_share * size), _LEAST_BEST_MEMBERS)
@@ -162,7 +164,7 @@ class LShade(Algorithm):
         seconds = jnp.where(is_archived, state.archive[second - size], population[second])
         return population + scales[:, None] * (pbest - population + population[first] - seconds)
 
-    def _adapted_handler(self, state: LShadeState, trials: Score) -> Any:
+    def _adapt_handler(self, state: LShadeState, trials: Score) -> Any:
         # Generations shrink, so the handler's clock counts evaluations, in units of the first size.
         first_size = len(state.population)
         generations = max(state.space.max_evals // first_size, 1)
@@ -174,8 +176,11 @@ class LShade(Algorithm):
     def _archive_capacity(self, size: jax.Array) -> jax.Array:
         return jnp.round(self.archive_factor * size).astype(jnp.int32)
 
-    def _with_archived(self, state: LShadeState, succeeds: jax.Array) -> LShadeState:
-        """The state with the beaten parents archived. A full archive loses random members."""
+    def _archive_losers(self, state: LShadeState, succeeds: jax.Array) -> LShadeState:
+        """Return the state with the beaten parents archived.
+
+        A full archive loses random members.
+        """
         capacity = self._archive_capacity(state.size)
         slots = state.archive_size + jnp.cumsum(succeeds) - 1
         offset = (state.archive_draw * capacity).astype(jnp.int32)
@@ -186,8 +191,8 @@ class LShade(Algorithm):
             archive_size=jnp.minimum(state.archive_size + succeeds.sum(), capacity),
         )
 
-    def _reduced(self, state: LShadeState) -> LShadeState:
-        """The state with its members sorted, and the worst removed (equation 10)."""
+    def _reduce(self, state: LShadeState) -> LShadeState:
+        """Return the state with its members sorted, and the worst removed (equation 10)."""
         first_size = len(state.population)
         progress = state.evals / state.space.max_evals
         size = jnp.round(first_size + (_FINAL_SIZE - first_size) * progress).astype(jnp.int32)
@@ -204,7 +209,7 @@ class LShade(Algorithm):
 
 
 def _control_parameters(state: LShadeState, random: Draws) -> tuple[jax.Array, jax.Array]:
-    """Each trial's `F` and `CR`, around a random slot of the memory (equations 1 and 2)."""
+    """Return each trial's `F` and `CR`, around a random slot of the memory (equations 1 and 2)."""
     shape = state.scales.shape
     slots = random.integers(shape, len(state.scale_memory))
 
@@ -220,7 +225,7 @@ def _control_parameters(state: LShadeState, random: Draws) -> tuple[jax.Array, j
 
 
 def _improvements(trials: Score, parents: Score, succeeds: jax.Array) -> jax.Array:
-    """The weights of the successes (equations 8 and 9).
+    """Return the weights of the successes (equations 8 and 9).
 
     The paper has no constraints. Here a change in violation counts in place of one in the
     objective, each as a share of the largest of its kind.
@@ -235,8 +240,8 @@ def _improvements(trials: Score, parents: Score, succeeds: jax.Array) -> jax.Arr
     return of_objective + shares(trials.total - parents.total, changes_violation)
 
 
-def _with_remembered(state: LShadeState, weights: jax.Array) -> LShadeState:
-    """The state with the successful parameters in memory (algorithm 1, and equation 7)."""
+def _remember(state: LShadeState, weights: jax.Array) -> LShadeState:
+    """Return the state with the successful parameters in memory (algorithm 1, and equation 7)."""
 
     def lehmer_mean(values: jax.Array) -> jax.Array:
         return (weights * values**2).sum() / (weights * values).sum()

@@ -14,17 +14,17 @@ import numpy as np
 
 from jaxpso import suites
 from jaxpso._core import checks, files
-from jaxpso._core.warn import after_the_search, carrying, said_once
+from jaxpso._core.warn import attach_result, protect_result, warn_only_once
 from jaxpso._engine.status import Status
 from jaxpso._jax import cluster
-from jaxpso._jax.dtypes import in_a_suitable_precision
+from jaxpso._jax.dtypes import try_precisions
 from jaxpso._jobs.minimize import minimize
-from jaxpso._jobs.pareto import POINTS, for_a_front
+from jaxpso._jobs.pareto import POINTS, mark_as_front
 from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
-from jaxpso._problem.objectives import SeveralObjectives, is_a_front, names_of
+from jaxpso._problem.objectives import SeveralObjectives, find_names, is_a_front
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
-from jaxpso._results.indicators import in_order
+from jaxpso._results.indicators import order_objectives
 from jaxpso._results.result import Result
 from jaxpso._results.runs import Runs
 from jaxpso._solvers import catalogue
@@ -33,9 +33,9 @@ from jaxpso._solvers.fronts import catalogue as fronts
 from jaxpso._solvers.fronts.catalogue import FrontAlgorithm
 from jaxpso._studies.folder import (
     make_folder,
+    name_result,
+    read_saved_settings,
     refuse_other_budgets,
-    result_name,
-    saved_settings,
     write_result,
     write_tables,
 )
@@ -98,20 +98,20 @@ def compare(
             given, named_problems, points, runs, max_evals, success_tol, out, indicator, options
         )
 
-    study = for_either_kind(run, points, given.values(), named_problems.values())
+    study = make_for_either_kind(run, points, given.values(), named_problems.values())
     if out is not None and cluster.is_first():
-        with after_the_search(lambda: study):
+        with protect_result(lambda: study):
             write_tables(study._tables(), files.as_path("out", out))
     return study
 
 
-def for_either_kind(
+def make_for_either_kind(
     job: Callable[[int | None], T],
     points: int | None,
     algorithms: Iterable[Any],
     problems: Iterable[Problem],
 ) -> T:
-    """The result of `job`, which takes the size of a front, or `None` for one objective.
+    """Return the result of `job`, which takes the size of a front, or `None` for one objective.
 
     Unless the other arguments show that there are several objectives, it is tried for one, and run
     again if it finds several. Traced functions show that before any work, and a black box at its
@@ -125,8 +125,10 @@ def for_either_kind(
     return job(POINTS if points is None else points)
 
 
-def algorithm_for(points: int | None, name: str, **settings: Any) -> Any:
-    """The algorithm with this name: for one objective if `points` is `None`, else for a front."""
+def choose_algorithm(points: int | None, name: str, **settings: Any) -> Any:
+    """Return the algorithm with this name: for one objective if `points` is `None`, else
+    for a front.
+    """
     return (catalogue if points is None else fronts).named(name, **settings)
 
 
@@ -143,16 +145,16 @@ def run_study(
 ) -> Study:
     """`compare` without its tables. An algorithm may be a name. `options` go to `minimize`."""
     algorithms = {
-        label: algorithm_for(points, each) if isinstance(each, str) else each
+        label: choose_algorithm(points, each) if isinstance(each, str) else each
         for label, each in algorithms.items()
     }
     if points is not None:
-        problems = {label: for_a_front(problem, points) for label, problem in problems.items()}
+        problems = {label: mark_as_front(problem, points) for label, problem in problems.items()}
     runs = checks.count("runs", runs)
     success_tol = None if success_tol is None else checks.number("success_tol", success_tol, 0)
-    asked = _budgets_asked_for(max_evals, algorithms)
+    asked = _read_budgets(max_evals, algorithms)
     budgets = {
-        name: _checked_budgets(problem, algorithms, asked, options)
+        name: _check_budgets(problem, algorithms, asked, options)
         for name, problem in problems.items()
     }
     folder = None
@@ -165,7 +167,7 @@ def run_study(
         return Study(results, complete, indicator, {n: p.optimum for n, p in problems.items()})
 
     def run_pair(problem_name: str, algorithm_name: str) -> None:
-        problem, name = problems[problem_name], result_name(problem_name, algorithm_name)
+        problem, name = problems[problem_name], name_result(problem_name, algorithm_name)
         checkpoint = folder / CHECKPOINTS / name if folder else None
         try:
             result = minimize(
@@ -173,7 +175,7 @@ def run_study(
                 algorithms[algorithm_name],
                 runs=runs,
                 max_evals=budgets[problem_name][algorithm_name],
-                milestone=milestone_for(problem, checkpoint, success_tol),
+                milestone=choose_milestone(problem, checkpoint, success_tol),
                 checkpoint=checkpoint,
                 **options,
             )
@@ -182,24 +184,26 @@ def run_study(
                 message = f"problems: {problem_name!r} has several objectives, and others one"
                 raise ValueError(message) from error
             if isinstance(cut_short := getattr(error, "result", None), Runs):
-                results.setdefault(problem_name, {})[algorithm_name] = _interrupted(cut_short)
+                results.setdefault(problem_name, {})[algorithm_name] = _make_interrupted_study(
+                    cut_short
+                )
             raise
         results.setdefault(problem_name, {})[algorithm_name] = result
         if folder and cluster.is_first():
             write_result(result, folder, name)
 
-    with said_once(), carrying(lambda: study(complete=False)):
+    with warn_only_once(), attach_result(lambda: study(complete=False)):
         for pair in itertools.product(problems, algorithms):
             run_pair(*pair)
     return study(complete=True)
 
 
-def _interrupted(result: Any) -> Any:
-    """The result of a pair that an exception has ended, marked so that no table counts it."""
+def _make_interrupted_study(result: Any) -> Any:
+    """Give the result of a pair that an exception has ended, marked so that no table counts it."""
     return dataclasses.replace(result, status=np.full_like(result.status, Status.INTERRUPTED))
 
 
-def _budgets_asked_for(max_evals: Any, algorithms: Mapping[str, Any]) -> dict[str, Any]:
+def _read_budgets(max_evals: Any, algorithms: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(max_evals, Mapping):
         return dict.fromkeys(algorithms, max_evals)
     given = {str(label): budget for label, budget in max_evals.items()}
@@ -210,10 +214,10 @@ def _budgets_asked_for(max_evals: Any, algorithms: Mapping[str, Any]) -> dict[st
     return {label: checks.count(f"max_evals of {label}", given[label]) for label in algorithms}
 
 
-def _checked_budgets(
+def _check_budgets(
     problem: Problem, algorithms: Mapping[str, Any], asked: dict[str, Any], options: dict[str, Any]
 ) -> dict[str, int]:
-    """Each algorithm's budget. Any mistake is refused now; `minimize` gives the warnings."""
+    """Return each algorithm's budget. Any mistake is refused now; `minimize` gives the warnings."""
 
     def budgets() -> dict[str, int]:
         functions = prepare_functions(problem)
@@ -221,10 +225,10 @@ def _checked_budgets(
             if not is_a_front(problem.optimum):
                 raise ValueError("optimum must be a front, with a row for each point, or None")
             if isinstance(functions, Traced) and (layout := functions.constraints.objective):
-                in_order("optimum", problem.optimum, names_of(layout), layout.size)
+                order_objectives("optimum", problem.optimum, find_names(layout), layout.size)
         found = {}
         for name, algorithm in algorithms.items():
-            budget, history = budget_for(problem, asked[name]), options["history"]
+            budget, history = choose_problem_budget(problem, asked[name]), options["history"]
             setup = read_setup(
                 problem, algorithm, RunOptions(budget, options["patience"], history=history)
             )
@@ -233,45 +237,48 @@ def _checked_budgets(
             found[name] = setup.limits.max_evals
         return found
 
-    _, own = in_a_suitable_precision(options["dtype"], budgets)
+    _, own = try_precisions(options["dtype"], budgets)
     return dict.fromkeys(own, max(own.values())) if None in asked.values() else own
 
 
-def budget_for(problem: Problem, max_evals: int | None) -> int | None:
-    """The budget that was asked for, or else a benchmark's own."""
+def choose_problem_budget(problem: Problem, max_evals: int | None) -> int | None:
+    """Return the budget that was asked for, or else a benchmark's own."""
     return problem._budget if max_evals is None else max_evals
 
 
-def milestone_for(
+def choose_milestone(
     problem: Problem, checkpoint: Path | None, success_tol: float | None = None
 ) -> float | None:
-    """The objective at which a run counts as a success, if the optimum is known."""
+    """Return the objective at which a run counts as a success, if the optimum is known."""
     optimum = problem.optimum
     if optimum is None or problem._front_size or is_a_front(optimum):
         return None
     if success_tol is not None:
         return optimum + success_tol
     # Up to format 3 the tolerance was absolute, and a checkpoint goes on with its own.
-    saved = cluster.on_first(lambda: saved_settings(checkpoint)).get("milestone")
+    saved = cluster.on_first(lambda: read_saved_settings(checkpoint)).get("milestone")
     if saved == optimum + _SUCCESS_TOL:
         return saved
     return optimum + (problem._success_tol or _SUCCESS_TOL * (abs(optimum) or 1))
 
 
 def read_algorithms(algorithms: Any) -> dict[str, Any]:
-    """The algorithms that `compare` is given, or their names, by their labels."""
-    return _labelled("algorithms", algorithms, _names)
+    """Return the algorithms that `compare` is given, or their names, by their labels."""
+    return _label_items("algorithms", algorithms, _expand_names)
 
 
 def read_problems(problems: Any, **instance: Any) -> dict[str, Problem]:
-    """The problems that `compare` is given, by their labels. `instance` is for CEC 2017's."""
-    return _labelled("problems", problems, functools.partial(_problems, instance=instance))
+    """Return the problems that `compare` is given, by their labels.
+
+    `instance` is for CEC 2017's.
+    """
+    return _label_items("problems", problems, functools.partial(_list_problems, instance=instance))
 
 
-def _labelled(
+def _label_items(
     argument: str, given: Any, expand: Callable[[Any], list[tuple[str, Any]]]
 ) -> dict[str, Any]:
-    """A dict, one item or several, by label. `expand` gives an item's labels and values."""
+    """Return a dict, one item or several, by label. `expand` gives an item's labels and values."""
     if isinstance(given, Mapping):
         pairs = [(str(label), item) for label, item in given.items()]
     else:
@@ -285,13 +292,13 @@ def _labelled(
     return dict(pairs)
 
 
-def _names(item: Any) -> list[tuple[str, str]]:
+def _expand_names(item: Any) -> list[tuple[str, str]]:
     if not isinstance(item, str):
         raise TypeError("algorithms must be names, or a dict such as {'mine': jaxpso.pso(size=20)}")
     return [(item, item)]
 
 
-def _problems(item: Any, instance: dict[str, Any]) -> list[tuple[str, Problem]]:
+def _list_problems(item: Any, instance: dict[str, Any]) -> list[tuple[str, Problem]]:
     if isinstance(item, str):
         checks.known("problem", item.lower(), [*suites._EVERY_SUITE, *suites._EVERY_NAME])
         names = (

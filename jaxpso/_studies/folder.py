@@ -18,25 +18,28 @@ _WHAT_A_PAIR_IS = "problem", "algorithm", "seed", "runs", "max_evals"
 _MOST_CHARACTERS, _DIGITS_OF_DIGEST = 60, 6
 
 
-def _simplified(label: str) -> str:
-    """A label as part of a file name. A digest keeps apart labels that would become the same."""
+def _simplify(label: str) -> str:
+    """Return a label as part of a file name.
+
+    A digest keeps apart labels that would become the same.
+    """
     plain = re.sub(r"[^a-z0-9_]+", "-", label.lower())[:_MOST_CHARACTERS]
     digest = hashlib.sha256(label.encode()).hexdigest()[:_DIGITS_OF_DIGEST]
     return plain if plain == label else f"{plain}-{digest}"
 
 
-def file_stem(problem: str) -> str:
-    """How the names of this problem's files begin.
+def make_file_stem(problem: str) -> str:
+    """Return how the names of this problem's files begin.
 
     Never with a dash, which a shell's commands would take for an option. No simplified label has
     a plus sign, so what replaces the dash cannot give another problem's stem.
     """
-    return re.sub("^-", "_+", _simplified(problem))
+    return re.sub("^-", "_+", _simplify(problem))
 
 
-def result_name(problem: str, algorithm: str) -> str:
-    """The name of this pair's result, and of its checkpoint."""
-    return f"{file_stem(problem)}.{_simplified(algorithm)}.npz"
+def name_result(problem: str, algorithm: str) -> str:
+    """Return the name of this pair's result, and of its checkpoint."""
+    return f"{make_file_stem(problem)}.{_simplify(algorithm)}.npz"
 
 
 def make_folder(out: Any, problems: Iterable[str], algorithms: Collection[str]) -> Path:
@@ -52,11 +55,11 @@ def make_folder(out: Any, problems: Iterable[str], algorithms: Collection[str]) 
     return folder
 
 
-def saved_settings(checkpoint: Path | None) -> dict[str, Any]:
-    """The settings of a checkpoint, which are empty if there is none."""
+def read_saved_settings(checkpoint: Path | None) -> dict[str, Any]:
+    """Return the settings of a checkpoint, which are empty if there is none."""
     if checkpoint is None or not checkpoint.exists():
         return {}
-    return archive.settings_in(checkpoint, "checkpoint")
+    return archive.read_settings(checkpoint, "checkpoint")
 
 
 def refuse_other_budgets(folder: Path, budgets: Mapping[str, Mapping[str, int]]) -> None:
@@ -66,8 +69,8 @@ def refuse_other_budgets(folder: Path, budgets: Mapping[str, Mapping[str, int]])
     """
     for problem, row in budgets.items():
         for algorithm, budget in row.items():
-            checkpoint = folder / CHECKPOINTS / result_name(problem, algorithm)
-            saved = saved_settings(checkpoint).get("max_evals", budget)
+            checkpoint = folder / CHECKPOINTS / name_result(problem, algorithm)
+            saved = read_saved_settings(checkpoint).get("max_evals", budget)
             if saved != budget:
                 raise ValueError(
                     f"out {str(folder)!r} is of another study; these differ: max_evals (saved"
@@ -78,10 +81,10 @@ def refuse_other_budgets(folder: Path, budgets: Mapping[str, Mapping[str, int]])
 
 def _rename_files_of_release_0_2(folder: Path, problem: str, algorithms: Collection[str]) -> None:
     """That release let a name begin with a dash. Its work must be found under today's name."""
-    old_stem, stem = _simplified(problem), file_stem(problem)
+    old_stem, stem = _simplify(problem), make_file_stem(problem)
     if old_stem == stem:
         return
-    endings = [f"{_simplified(algorithm)}.npz" for algorithm in algorithms]
+    endings = [f"{_simplify(algorithm)}.npz" for algorithm in algorithms]
     for directory in folder, folder / CHECKPOINTS:
         for ending in *endings, "png", "pdf", "svg":
             old, new = directory / f"{old_stem}.{ending}", directory / f"{stem}.{ending}"
@@ -98,7 +101,7 @@ def write_tables(tables: Mapping[str, Table], folder: Path) -> None:
     for name, table in tables.items():
         texts = {"md": table.to_markdown(), "csv": table.to_csv(), "tex": table.to_latex()}
         for suffix, text in texts.items():
-            with own.writing(f"{name}.{suffix}") as path, files.replacing(path) as file:
+            with own.write(f"{name}.{suffix}") as path, files.replace_atomically(path) as file:
                 file.write(text.encode())
 
 
@@ -107,8 +110,8 @@ def write_result(result: Any, folder: Path, name: str) -> None:
     own = OwnFiles(folder)
     with contextlib.suppress(OSError, ValueError):
         # Releases up to 0.3.0 kept no list, but a result says which study it is of.
-        saved = archive.settings_in(folder / name, "result")
+        saved = archive.read_settings(folder / name, "result")
         if all(saved.get(each) == result.settings[each] for each in _WHAT_A_PAIR_IS):
             own.note(name)
-    with own.writing(name) as path:
+    with own.write(name) as path:
         result.save(path)

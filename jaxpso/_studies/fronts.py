@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from jaxpso._results.front import Front
-from jaxpso._results.indicators import hypervolume, igd, in_order, keep_undominated
+from jaxpso._results.indicators import hypervolume, igd, keep_undominated, order_objectives
 from jaxpso._results.result import Result
 
 Indicator: TypeAlias = Literal["hypervolume", "igd"]
@@ -20,33 +20,38 @@ SCALES = "on scales on which the best-known front reaches from 0 to 1"
 DIRECTIONS = {"hypervolume": -1, "igd": 1}
 
 
-def best_known(fronts: Mapping[str, Front], optimum: Any) -> np.ndarray:
-    """The rows of a problem's `optimum`, or else the undominated points of all its fronts."""
+def find_best_known(fronts: Mapping[str, Front], optimum: Any) -> np.ndarray:
+    """Give the rows of a problem's `optimum`, or else the undominated points of all its fronts."""
     first = next(iter(fronts.values()))
     if optimum is not None:
-        return in_order("optimum", optimum, first._names, len(first._labels))
+        return order_objectives("optimum", optimum, first._names, len(first._labels))
     rows = [front._objectives[np.asarray(front.kept)] for front in fronts.values()]
     return keep_undominated(np.concatenate(rows).astype(float))
 
 
-def scales(true_front: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each objective's least value and range. If it has no range, its magnitude, or else 1."""
+def measure_scales(true_front: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each objective's least value and range.
+
+    If it has no range, its magnitude, or else 1.
+    """
     if not len(true_front):
         return np.zeros(true_front.shape[1]), np.ones(true_front.shape[1])
     origin, extent = true_front.min(axis=0), np.ptp(true_front, axis=0)
     return origin, np.where(extent > 0, extent, np.where(origin != 0, abs(origin), 1))
 
 
-def reference_point(true_front: np.ndarray) -> np.ndarray:
-    """The reference point of a study's hypervolumes, in the objectives' own units."""
-    origin, unit = scales(true_front)
+def choose_reference_point(true_front: np.ndarray) -> np.ndarray:
+    """Return the reference point of a study's hypervolumes, in the objectives' own units."""
+    origin, unit = measure_scales(true_front)
     return origin + _REFERENCE * unit
 
 
 def as_results(fronts: Mapping[str, Front], optimum: Any, indicator: str) -> dict[str, Result]:
-    """One problem's fronts as results whose objective is the indicator, times its direction."""
-    true_front = best_known(fronts, optimum)
-    origin, unit = scales(true_front)
+    """Return one problem's fronts as results whose objective is the indicator, times its
+    direction.
+    """
+    true_front = find_best_known(fronts, optimum)
+    origin, unit = measure_scales(true_front)
 
     def as_result(front: Front) -> Result:
         points = np.where(np.asarray(front.kept)[..., None], front._objectives, np.nan)

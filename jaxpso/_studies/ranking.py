@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpso._results.result import Result
-from jaxpso._studies.significance import without_rounding
+from jaxpso._studies.significance import remove_rounding
 
 
-def places(results: Sequence[Result]) -> np.ndarray:
-    """Each result's rank on one problem, from 1. Those that tie share the mean of their ranks.
+def assign_places(results: Sequence[Result]) -> np.ndarray:
+    """Return each result's rank on one problem, from 1.
+
+    Those that tie share the mean of their ranks.
 
     The larger share of feasible runs wins, and then the lower mean: of their objectives, or if
     there are none, of the violations.
@@ -22,12 +24,14 @@ def places(results: Sequence[Result]) -> np.ndarray:
         for result, summary in zip(results, summaries, strict=True)
     ]
     shares = [-summary.share_feasible for summary in summaries]
-    keys = list(zip(shares, without_rounding(means, results), strict=True))
+    keys = list(zip(shares, remove_rounding(means, results), strict=True))
     return rankdata([sorted(keys).index(each) for each in keys])
 
 
-def friedman(ranks: np.ndarray) -> float:
-    """The p-value that all columns are alike, with ties allowed for. A row is one problem's ranks.
+def run_friedman_test(ranks: np.ndarray) -> float:
+    """Return the p-value that all columns are alike, with ties allowed for.
+
+    A row is one problem's ranks.
 
     SciPy's refuses two columns, and has no answer where all tie.
     """
@@ -41,14 +45,14 @@ def friedman(ranks: np.ndarray) -> float:
     return float(chi2.sf(statistic, count - 1))
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """The p-values, adjusted for multiple comparisons by Holm's step-down method."""
+def correct_by_holm(p_values: np.ndarray) -> np.ndarray:
+    """Return the p-values, adjusted for multiple comparisons by Holm's step-down method."""
     order, adjusted = np.argsort(p_values), np.empty(len(p_values))
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(adjusted, 1)
 
 
-def pairs(ranks: np.ndarray) -> np.ndarray:
+def compare_pairs(ranks: np.ndarray) -> np.ndarray:
     """For each two columns, the adjusted p-value that their mean ranks are alike."""
     from scipy.stats import norm
 
@@ -57,5 +61,5 @@ def pairs(ranks: np.ndarray) -> np.ndarray:
     standard_error = (count * (count + 1) / (6 * problems)) ** 0.5
     table = np.full((count, count), np.nan)
     p_values = 2 * norm.sf(abs(means[first] - means[second]) / standard_error)
-    table[first, second] = table[second, first] = holm(p_values)
+    table[first, second] = table[second, first] = correct_by_holm(p_values)
     return table

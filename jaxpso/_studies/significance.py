@@ -21,8 +21,8 @@ _SIGNIFICANT, _HIGHLY_SIGNIFICANT = 0.05, 0.01
 _ROUNDING_IN_FLOAT64, _ROUNDING_IN_FLOAT32 = 1e-10, 1e-5
 
 
-def without_rounding(values: Any, results: Sequence[Result]) -> np.ndarray:
-    """The values, with those made equal that differ only by the rounding of these results."""
+def remove_rounding(values: Any, results: Sequence[Result]) -> np.ndarray:
+    """Give the values, with those made equal that differ only by the rounding of these results."""
     in_float32 = any(np.asarray(result.fun).dtype == np.float32 for result in results)
     tolerance = _ROUNDING_IN_FLOAT32 if in_float32 else _ROUNDING_IN_FLOAT64
     merged = np.array(values, float)
@@ -34,8 +34,8 @@ def without_rounding(values: Any, results: Sequence[Result]) -> np.ndarray:
     return merged
 
 
-def samples(results: Sequence[Result]) -> list[np.ndarray]:
-    """One number for each run of each result, ordered by the feasibility rule.
+def make_samples(results: Sequence[Result]) -> list[np.ndarray]:
+    """Return one number for each run of each result, ordered by the feasibility rule.
 
     A feasible run has its objective. The others come after all of those, by their violation.
     """
@@ -43,7 +43,7 @@ def samples(results: Sequence[Result]) -> list[np.ndarray]:
 
     def pooled(field: str) -> np.ndarray:
         values = np.concatenate([np.ravel(getattr(result, field)) for result in results])
-        return without_rounding(values, results)
+        return remove_rounding(values, results)
 
     fun, violation = pooled("fun"), pooled("violation")
     feasible = violation == 0
@@ -54,18 +54,18 @@ def samples(results: Sequence[Result]) -> list[np.ndarray]:
     return np.split(values, np.cumsum([np.size(result.fun) for result in results])[:-1])
 
 
-def kruskal_wallis(groups: Sequence[np.ndarray]) -> float:
-    """The p-value that all the groups are alike; 1 if every number is the same."""
+def run_kruskal_wallis_test(groups: Sequence[np.ndarray]) -> float:
+    """Return the p-value that all the groups are alike; 1 if every number is the same."""
     from scipy import stats
 
     return float(stats.kruskal(*groups).pvalue) if np.ptp(np.concatenate(groups)) else 1.0
 
 
-def sign(result: Result, reference: Result, test: str) -> str:
+def choose_sign(result: Result, reference: Result, test: str) -> str:
     """`++` or `+` if `result` is better at the 1% or 5% level, `--` or `-` if worse, else `=`."""
     from scipy import stats
 
-    ours, theirs = samples([result, reference])
+    ours, theirs = make_samples([result, reference])
     p_value: Any
     if test == "wilcoxon":
         if len(ours) != len(theirs):
@@ -80,7 +80,9 @@ def sign(result: Result, reference: Result, test: str) -> str:
         lead = np.sign(differences) @ stats.rankdata(abs(differences))
     else:
         ranks = stats.mannwhitneyu(theirs, ours)
-        p_value = ranks.pvalue if test == "mann-whitney" else kruskal_wallis([ours, theirs])
+        p_value = (
+            ranks.pvalue if test == "mann-whitney" else run_kruskal_wallis_test([ours, theirs])
+        )
         lead = ranks.statistic - len(ours) * len(theirs) / 2
     if not p_value < _SIGNIFICANT:
         return "="

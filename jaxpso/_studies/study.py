@@ -19,8 +19,8 @@ from jaxpso._studies.paper_table import (
     Entry,
     FittedTable,
     PaperTable,
-    digits_to_tell_apart,
-    entries,
+    count_telling_digits,
+    make_entries,
 )
 
 _INTERRUPTED = "Interrupted: these are the pairs that had finished."
@@ -28,28 +28,28 @@ _VERDICTS = {"better": ("+", "++"), "equal": ("=",), "worse": ("-", "--")}
 
 
 def _tally(signs: list[str]) -> list[int]:
-    """How many of the signs give each of the `_VERDICTS`."""
+    """Return how many of the signs give each of the `_VERDICTS`."""
     return [sum(sign in marks for sign in signs) for marks in _VERDICTS.values()]
 
 
-def _against(reference: str, test: str) -> str:
+def _describe_reference(reference: str, test: str) -> str:
     return f"Against {reference} ({significance.TESTS[test]})"
 
 
-def _mean(values: np.ndarray) -> float:
+def _average(values: np.ndarray) -> float:
     return float(values.mean()) if len(values) else math.nan
 
 
-def _short(value: float, digits: int = 6) -> float:
-    """A share or a mean, to the digits that a few runs can support."""
+def _shorten(value: float, digits: int = 6) -> float:
+    """Return a share or a mean, to the digits that a few runs can support."""
     return float(f"{value:.{digits}g}")
 
 
-def _range_of(budgets: list[int]) -> str:
+def _describe_range(budgets: list[int]) -> str:
     return " to ".join(f"{each:,}" for each in sorted({min(budgets), max(budgets)}))
 
 
-def _statistics(summary: Summary) -> dict[str, Cell]:
+def _list_statistics(summary: Summary) -> dict[str, Cell]:
     return {
         "runs": summary.runs,
         "feasible runs": summary.feasible_runs,
@@ -57,15 +57,15 @@ def _statistics(summary: Summary) -> dict[str, Cell]:
         "median": summary.median,
         "mean": summary.mean,
         "worst": summary.worst,
-        "deviation": _short(summary.deviation),
-        "share feasible": _short(summary.share_feasible),
+        "deviation": _shorten(summary.deviation),
+        "share feasible": _shorten(summary.share_feasible),
     }
 
 
-def _further_figures(result: Result | Front) -> dict[str, Cell]:
-    """A front's size; or for one objective, the measures of effort and success."""
+def _list_further_figures(result: Result | Front) -> dict[str, Cell]:
+    """Return a front's size; or for one objective, the measures of effort and success."""
     if isinstance(result, Front):
-        return {"mean points": _short(float(np.mean(np.sum(result.kept, axis=-1))))}
+        return {"mean points": _shorten(float(np.mean(np.sum(result.kept, axis=-1))))}
     feasible = np.asarray(result.feasible)
     first, last = (np.asarray(a, float)[feasible] for a in (result.first_feasible_fun, result.fun))
     # The progress ratio is undefined where the two values differ in sign, or one is zero.
@@ -74,13 +74,13 @@ def _further_figures(result: Result | Front) -> dict[str, Cell]:
     success_rate = performance = math.nan
     if result.settings.get("milestone") is not None:
         evals = np.asarray(result.milestone_evals)
-        success_rate = _mean(evals > 0)
-        performance = _mean(evals[evals > 0]) / success_rate if success_rate else math.nan
+        success_rate = _average(evals > 0)
+        performance = _average(evals[evals > 0]) / success_rate if success_rate else math.nan
     return {
-        "success rate": _short(success_rate),
-        "evals to feasible": _short(_mean(np.asarray(result.first_feasible_evals)[feasible])),
-        "progress ratio": _short(_mean(progress)),
-        "success performance": _short(performance),
+        "success rate": _shorten(success_rate),
+        "evals to feasible": _shorten(_average(np.asarray(result.first_feasible_evals)[feasible])),
+        "progress ratio": _shorten(_average(progress)),
+        "success performance": _shorten(performance),
     }
 
 
@@ -136,7 +136,7 @@ class Study:
         return fronts.DIRECTIONS[self.indicator] if self._is_of_fronts else 1
 
     def _summary(self, scored: Result) -> Summary:
-        """The statistics of one of `_scored`, turned back to the indicator's own direction."""
+        """Give the statistics of one of `_scored`, turned back to the indicator's own direction."""
         summary, names = scored.summary(), ("best", "median", "mean", "worst")
         signed = {name: self._direction * getattr(summary, name) + 0.0 for name in names}
         return dataclasses.replace(summary, **signed)
@@ -161,9 +161,11 @@ class Study:
         if not budgets or None in budgets:
             return []
         if all(len(set(row.values())) == 1 for row in rows):
-            return [f"Each run has {_range_of(budgets)} evaluations, the same for every algorithm"]
+            return [
+                f"Each run has {_describe_range(budgets)} evaluations, the same for every algorithm"
+            ]
         own = (
-            f"{name} {_range_of([row[name] for row in rows if name in row])}"
+            f"{name} {_describe_range([row[name] for row in rows if name in row])}"
             for name in self.algorithms
         )
         return [f"The budgets of a run differ: {'; '.join(own)}"]
@@ -177,8 +179,8 @@ class Study:
         """Every figure, with a row for each problem and algorithm. The manual defines them."""
         rows = [
             {"problem": problem, "algorithm": algorithm}
-            | _statistics(self._summary(self._scored[problem][algorithm]))
-            | _further_figures(result)
+            | _list_statistics(self._summary(self._scored[problem][algorithm]))
+            | _list_further_figures(result)
             | {"max evals": result.settings.get("max_evals")}
             for problem, row in self._whole.items()
             for algorithm, result in row.items()
@@ -199,13 +201,13 @@ class Study:
         }
 
     def _ranks(self, least: int) -> np.ndarray:
-        """The algorithms' ranks, with a row for each problem that all have run."""
+        """Return the algorithms' ranks, with a row for each problem that all have run."""
         if min(len(self._finished), len(self.algorithms)) < least:
             raise ValueError(
                 f"study needs at least {least} of both algorithms and problems that all have run,"
                 f" but has {len(self.algorithms)} and {len(self._finished)}"
             )
-        return np.array([ranking.places(row) for row in self._finished.values()])
+        return np.array([ranking.assign_places(row) for row in self._finished.values()])
 
     def paper_table(
         self, reference: str | None = None, test: significance.Test = "wilcoxon", digits: int = 5
@@ -224,18 +226,18 @@ class Study:
         """
         digits = checks.count("digits", digits)
         mean_ranks = self._ranks(1).mean(axis=0)
-        reference = self._checked_reference(reference, test)
+        reference = self._check_reference(reference, test)
         rows: list[list[Cell]] = []
         signs_by_problem = []
         for problem, results in self._finished.items():
-            signs = self._signs_on(problem, reference, test)
+            signs = self._find_signs(problem, reference, test)
             signs_by_problem.append(signs)
             marks = [signs.get(name, "") for name in self.algorithms]
             summaries = [self._summary(result) for result in results]
             standard = summaries[self.algorithms.index(reference)]
             differing = [s for s, mark in zip(summaries, marks, strict=True) if mark.strip("=")]
-            shown = digits_to_tell_apart(standard, differing, digits)
-            rows.append([problem, *entries(summaries, marks, shown, self._direction)])
+            shown = count_telling_digits(standard, differing, digits)
+            rows.append([problem, *make_entries(summaries, marks, shown, self._direction)])
 
         totals: list[Cell] = ["+/=/-"]
         for name, rank in zip(self.algorithms, mean_ranks, strict=True):
@@ -244,8 +246,10 @@ class Study:
 
         title = ["Mean ± deviation of the feasible runs (their share, if not all)"]
         if len(self.algorithms) > 1:
-            title.append(f"{_against(reference, test)}: + better, - worse at 5%, doubled at 1%")
-            title += self._notes_on_runs(test)
+            title.append(
+                f"{_describe_reference(reference, test)}: + better, - worse at 5%, doubled at 1%"
+            )
+            title += self._describe_runs(test)
         columns = ["problem", *self.algorithms]
         return PaperTable(
             columns, [*rows, totals], "\n".join(title + self._notes_on_budgets + self._notes)
@@ -259,14 +263,18 @@ class Study:
         Holm's method for all the pairs. The last column has Friedman's, that all are alike.
         """
         ranks, names = self._ranks(2), self.algorithms
-        means, pairs, overall = ranks.mean(axis=0), ranking.pairs(ranks), ranking.friedman(ranks)
+        means, pairs, overall = (
+            ranks.mean(axis=0),
+            ranking.compare_pairs(ranks),
+            ranking.run_friedman_test(ranks),
+        )
         order = np.argsort(means, kind="stable")
         rows: list[list[Cell]] = [
             [
                 names[i],
-                _short(means[i], 4),
-                *(None if i == j else _short(pairs[i, j], 3) for j in order),
-                _short(overall, 3),
+                _shorten(means[i], 4),
+                *(None if i == j else _shorten(pairs[i, j], 3) for j in order),
+                _shorten(overall, 3),
             ]
             for i in order
         ]
@@ -281,9 +289,9 @@ class Study:
         and `=` neither. An infeasible run ranks behind every feasible one. With three algorithms or
         more, a last column has the Kruskal-Wallis p-value that all are alike.
         """
-        reference = self._checked_reference(reference, test)
+        reference = self._check_reference(reference, test)
         rivals = [name for name in self.algorithms if name != reference]
-        signs = {problem: self._signs_on(problem, reference, test) for problem in self._finished}
+        signs = {problem: self._find_signs(problem, reference, test) for problem in self._finished}
         tallies = [_tally([row[name] for row in signs.values()]) for name in rivals]
         columns = ["problem", *rivals]
         rows: list[list[Cell]] = [[problem, *row.values()] for problem, row in signs.items()]
@@ -291,41 +299,44 @@ class Study:
             [f"total {verdict}", *(tally[index] for tally in tallies)]
             for index, verdict in enumerate(_VERDICTS)
         ]
-        title = [_against(reference, test), *self._notes_on_runs(test)]
+        title = [_describe_reference(reference, test), *self._describe_runs(test)]
         if len(rivals) > 1:
             title.append("The last column is Kruskal-Wallis's")
             columns.append("all alike, p")
             for cells, problem in zip(rows, signs, strict=True):
-                samples = significance.samples(list(self._scored[problem].values()))
-                cells.append(_short(significance.kruskal_wallis(samples)))
+                samples = significance.make_samples(list(self._scored[problem].values()))
+                cells.append(_shorten(significance.run_kruskal_wallis_test(samples)))
             totals = [[*cells, None] for cells in totals]
         return Table(columns, rows + totals, "\n".join(title + self._notes_on_budgets))
 
-    def _notes_on_runs(self, test: str) -> list[str]:
-        """A line for a table's title, if there are too few runs for the test."""
+    def _describe_runs(self, test: str) -> list[str]:
+        """Return a line for a table's title, if there are too few runs for the test."""
         needed = significance.FEWEST_RUNS[test]
         runs = [np.size(result.fun) for row in self._finished.values() for result in row]
         if min(runs, default=needed) >= needed:
             return []
         return [f"Too few runs: this test needs {needed} to show any difference"]
 
-    def _checked_reference(self, reference: str | None, test: str) -> str:
-        """The reference's name, once it and the test's are known to be right."""
+    def _check_reference(self, reference: str | None, test: str) -> str:
+        """Return the reference's name, once it and the test's are known to be right."""
         reference = self.algorithms[0] if reference is None else reference
         checks.known("reference", reference, self.algorithms)
         checks.known("test", test, significance.TESTS)
         return reference
 
-    def _signs_on(self, problem: str, reference: str, test: str) -> dict[str, str]:
-        """The sign of each other algorithm against the reference, on one problem."""
+    def _find_signs(self, problem: str, reference: str, test: str) -> dict[str, str]:
+        """Return the sign of each other algorithm against the reference, on one problem."""
         results = self._scored[problem]
         rivals = (name for name in self.algorithms if name != reference)
-        return {name: significance.sign(results[name], results[reference], test) for name in rivals}
+        return {
+            name: significance.choose_sign(results[name], results[reference], test)
+            for name in rivals
+        }
 
     def _tables(
         self, reference: str | None = None, test: significance.Test = "wilcoxon"
     ) -> dict[str, Table]:
-        """Every table for which it has enough results, by the name of the table's files."""
+        """Return every table for which it has enough results, by the name of the table's files."""
         tables, names = {"table": self.table()}, self.algorithms
         if self._finished and reference in (None, *names):
             tables["paper"] = self.paper_table(reference, test)

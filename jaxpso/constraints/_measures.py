@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxpso._core import checks
 from jaxpso._core.clock import Number
-from jaxpso._core.kernels import add_rows, total
+from jaxpso._core.kernels import add_excesses, add_rows
 from jaxpso._core.part import Part, setting
 
 
@@ -28,7 +28,7 @@ class Sum(Part):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.weights is not None and not checks.traced(self.weights):
+        if self.weights is not None and not checks.is_traced(self.weights):
             weights = checks.reals("weights", self.weights)
             if weights.ndim != 1 or not ((weights > 0) & (weights < float("inf"))).all():
                 raise ValueError(f"weights must be a list of positive numbers, got {self.weights}")
@@ -39,7 +39,7 @@ class Sum(Part):
         if self.power is not None:
             inequality, equality = inequality**self.power, equality**self.power
         if self.weights is None:
-            return total(inequality, equality)
+            return add_excesses(inequality, equality)
         each, weights = jnp.concatenate([inequality, equality]), jnp.asarray(self.weights)
         if len(weights) != len(each):
             raise ValueError(f"weights has {len(weights)} entries for {len(each)} constraints")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpso._core import checks
-from jaxpso._core.checks import printable
+from jaxpso._core.checks import make_printable
 
 
 def pyplot() -> Any:
@@ -30,7 +30,7 @@ def legend(ax: Any, handlelength: float) -> None:
 
 def literal(text: Any) -> str:
     """A user's text, which matplotlib will neither typeset as mathematics nor hide in a legend."""
-    escaped = printable(str(text)).replace("$", r"\$")
+    escaped = make_printable(str(text)).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
 
 

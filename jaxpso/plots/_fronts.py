@@ -32,7 +32,7 @@ def _runs(front: Front) -> list[np.ndarray]:
 def _true_rows(true_front: Any, like: Front) -> np.ndarray:
     if true_front is None:
         return np.zeros((0, len(like._labels)))
-    return indicators.in_order("true_front", true_front, like._names, len(like._labels))
+    return indicators.order_objectives("true_front", true_front, like._names, len(like._labels))
 
 
 def _finish(ax: Any, has_points: bool) -> Any:
@@ -140,7 +140,7 @@ def hypervolume(fronts: Fronts, reference: Any, *, ax: Any = None) -> Any:
     for label, each in _labelled(fronts).items():
         if each.history is None:
             raise ValueError("fronts has no history: run with history=True")
-        corner = indicators.in_order("reference", reference, each._names, len(each._labels))
+        corner = indicators.order_objectives("reference", reference, each._names, len(each._labels))
         samples = (
             np.asarray(each.history.evals, float),
             indicators.hypervolume(each.history.fun, corner),

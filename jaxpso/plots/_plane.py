@@ -20,7 +20,7 @@ from jaxpso._problem.tolerances import Tolerances
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import ValueLayouts, Values
 from jaxpso._problem.variables.choice import Choice
-from jaxpso._problem.variables.tree import named_kinds
+from jaxpso._problem.variables.tree import list_named_kinds
 from jaxpso._results.result import Result
 from jaxpso._solvers.catalogue import AnyAlgorithm
 from jaxpso.plots._axes import axes, legend, literal
@@ -90,7 +90,7 @@ def plane(
     ax.set(xlim=xlim, ylim=ylim)
     ax.locator_params(nbins=5)
     ax.set(**{f"{axis}scale": "log" for axis, each in zip("xy", is_log, strict=True) if each})
-    for axis, (_, kind) in zip((ax.xaxis, ax.yaxis), named_kinds(box.variables), strict=False):
+    for axis, (_, kind) in zip((ax.xaxis, ax.yaxis), list_named_kinds(box.variables), strict=False):
         if isinstance(kind, Choice):
             axis.set_ticks(range(kind._count), [literal(name) for name in kind._labels()])
     if found is not None:
@@ -112,7 +112,7 @@ def _on_the_grid(functions: Any, box: Box, points: np.ndarray) -> tuple[Values, 
     if not is_met.any():
         raise ValueError("precondition is met at no point of the grid: raise the resolution")
     with contextlib.closing(Simulator(functions)) as simulator:
-        found = np.vstack(simulator.values_at(functions, points[:, is_met]))
+        found = np.vstack(simulator.evaluate_at(functions, points[:, is_met]))
     rows = np.full((len(found), len(is_met)), np.nan)
     rows[:, is_met] = found
     return simulator.layouts.split(rows), simulator.layouts
@@ -123,7 +123,7 @@ def _window(box: Box, found: State | Result | None, close: bool) -> tuple[np.nda
     shown = box
     if found is not None:
         many, (best,) = map(np.nan_to_num, _coordinates(box, found))
-        shown = box.around(best)
+        shown = box.centre_on(best)
     low, high = (np.ravel(shown.points(end)) for end in shown.search_bounds())
     if not close:
         return low, high

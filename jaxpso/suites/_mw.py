@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.values import Evaluation
 from jaxpso.suites._benchmark import Benchmark
@@ -169,7 +169,7 @@ class _Formulas:
     positions: int = 1
 
     def __call__(self, x: Any) -> Evaluation:
-        xp = array_module(x)
+        xp = choose_array_module(x)
         x = xp.asarray(x)
         g = self.distance(xp, x, self.positions)
         return Evaluation(*map(xp.stack, self.surface(xp, g, *x[: self.positions])))

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks, draws
-from jaxpso._core.batching import either, select, where_any
+from jaxpso._core.batching import branch_on_cpu, select, select_rarely
 from jaxpso._core.clock import Clock
 from jaxpso._core.draws import Draws
-from jaxpso._core.kernels import confine, stored_on_accelerator, total
+from jaxpso._core.kernels import add_excesses, confine, materialise_on_accelerator
 from jaxpso._core.part import Part, whole
 from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Facts, Particles, Search, View, check_report
@@ -215,7 +215,7 @@ def start_swarm(swarm: Swarm, problem: FlatProblem, key: jax.Array, x0: Any = No
     unknown = _score(swarm, jnp.full(swarm.size, jnp.inf, float), *excess)
     handler = jax.eval_shape(swarm.handler.init, unknown)
     state = SwarmState(
-        key=draws.successor(key),
+        key=draws.derive_key(key),
         generation=jnp.zeros((), jnp.int32),
         position=position,
         velocity=velocity,
@@ -234,7 +234,7 @@ def start_swarm(swarm: Swarm, problem: FlatProblem, key: jax.Array, x0: Any = No
 def _score(swarm: Swarm, objective: jax.Array, inequality: jax.Array, equality: jax.Array) -> Score:
     score = Score(objective, swarm.handler.measure(inequality, equality))
     # Validity is judged by the raw violations too, since a user's measure might hide a NaN.
-    excess = total(inequality, equality)
+    excess = add_excesses(inequality, equality)
     valid = jnp.isfinite(objective) & jnp.isfinite(excess) & jnp.isfinite(score.total)
     return jax.tree.map(lambda a: jnp.where(valid, a, jnp.inf), score)
 
@@ -253,14 +253,14 @@ def _update_bests(swarm: Swarm, state: SwarmState, score: Score, clock: Clock) -
 
     adapted = state.handler
     if jax.tree.leaves(adapted):
-        adapted = either(
+        adapted = branch_on_cpu(
             clock.generation == 0,
             lambda: as_state(handler.init(score)),
             lambda: as_state(handler.update(state.handler, score, best, clock)),
         )
     improved = _compare(handler.prefers, adapted, score, best)
     bests = select(improved, (state.position, score), (state.personal_best, best))
-    personal_best, best_score = stored_on_accelerator(bests)
+    personal_best, best_score = materialise_on_accelerator(bests)
     return state._replace(handler=adapted, personal_best=personal_best, best_score=best_score)
 
 
@@ -301,9 +301,9 @@ def follow(
         flight = mutation(flock, flight)
     position, velocity = swarm.boundary(flock, flight)
     lost = ~state.best_score.valid
-    position = where_any(lost, lambda: _scatter(flock, lost), confine(position, lower, upper))
+    position = select_rarely(lost, lambda: _scatter(flock, lost), confine(position, lower, upper))
     return state._replace(
-        key=draws.successor(state.key),
+        key=draws.derive_key(state.key),
         generation=clock.generation,
         position=position,
         velocity=jnp.where(jnp.isfinite(velocity), velocity, 0),

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks
-from jaxpso._core.batching import either
+from jaxpso._core.batching import branch_on_cpu
 from jaxpso._core.clock import Number, Setting
-from jaxpso._core.kernels import confine, rotations
+from jaxpso._core.kernels import confine, rotate_columns
 from jaxpso._core.part import Part, setting, whole
 from jaxpso.swarm._flock import Flight, Flock, Move, check_part
 
@@ -124,7 +124,9 @@ class BestDifference(Part):
     def __call__(self, flock: Flock) -> Flight:
         """The next positions, with the velocities as they were."""
         own = flock.personal_best
-        others = rotations(own, list(flock.random.integers((2 * self.differences,), own.shape[1])))
+        others = rotate_columns(
+            own, list(flock.random.integers((2 * self.differences,), own.shape[1]))
+        )
         step = (sum(others[::2]) - sum(others[1::2])) / self.differences
         trial = jnp.where(crossing(flock, self.crossover), flock.leader + step, own)
         return Flight(trial, flock.velocity)
@@ -182,4 +184,4 @@ class Alternate(Part):
         assert flock.previous is not None
         own = flock._replace(position=flock.previous.position, velocity=flock.previous.velocity)
         odd = flock.clock.generation % 2 == 1
-        return either(odd, lambda: self.odd(own), lambda: self.even(own))
+        return branch_on_cpu(odd, lambda: self.odd(own), lambda: self.even(own))

@@ -5,10 +5,10 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.batching import select, when
+from jaxpso._core.batching import apply_if, select
 from jaxpso._core.clock import Number, Setting
 from jaxpso._core.draws import Draws
-from jaxpso._core.kernels import rotations
+from jaxpso._core.kernels import rotate_columns
 from jaxpso._core.part import Part, setting, whole
 from jaxpso.constraints import Score
 from jaxpso.swarm._flock import Flight, Flock
@@ -28,7 +28,7 @@ def donors(random: Draws, positions: jax.Array) -> list[jax.Array]:
     second += second >= first
     third += third >= jnp.minimum(first, second)
     third += third >= jnp.maximum(first, second)
-    return rotations(positions, [first, second, third])
+    return rotate_columns(positions, [first, second, third])
 
 
 def _scales(flock: Flock, least: Setting, most: Setting) -> jax.Array:
@@ -147,7 +147,7 @@ class Reinitialise(Part):
             worst = find_worst(flock)
             return select(worst, Uniform()(flock.random, flock.lower, flock.upper, size), flight)
 
-        return when(flock.clock.generation % self.every == 0, scatter, flight)
+        return apply_if(flock.clock.generation % self.every == 0, scatter, flight)
 
     def _by_defeats(self, flock: Flock) -> jax.Array:
         """The particles that lose to the most others."""

@@ -111,4 +111,4 @@ def test_a_point_is_mirrored_into_the_box(seed):
     points = np.random.default_rng(seed).normal(size=(8, 1)) * 20
     triangle_wave = 1 + 2 / np.pi * np.arccos(np.cos(np.pi * (points - 1) / 2))
     space = Space(np.ones(1), np.full(1, 3.0), np.zeros(0), np.zeros(0), 100, ())
-    np.testing.assert_allclose(cmaes.reflected(space, points), triangle_wave, atol=1e-6)
+    np.testing.assert_allclose(cmaes.reflect(space, points), triangle_wave, atol=1e-6)

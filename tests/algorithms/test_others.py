@@ -13,7 +13,7 @@ from support import DISC, python
 
 import jaxpso
 from jaxpso import Evaluation, Problem
-from jaxpso._solvers.adapters.evosax import _fitness_from_ranks
+from jaxpso._solvers.adapters.evosax import _convert_ranks
 
 
 @pytest.mark.parametrize("name", ["CMA_ES", "DifferentialEvolution", "PSO"])
@@ -24,7 +24,7 @@ def test_evosax_solves_a_constrained_problem(name):
 
 
 def test_a_generation_gets_its_own_ranks_and_remembered_points_lie_between():
-    fitness = _fitness_from_ranks(jnp.array([4, 1, 2, 0, 3, 6, 5]), size=3)
+    fitness = _convert_ranks(jnp.array([4, 1, 2, 0, 3, 6, 5]), size=3)
     assert fitness[:3].tolist() == [2, 0, 1]
     assert np.argsort(fitness).tolist() == [3, 1, 2, 4, 0, 6, 5]
 

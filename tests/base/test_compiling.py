@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.kernels import stored
+from jaxpso._core.kernels import materialise
 
 
 def test_a_stored_value_is_computed_once_and_keeps_every_float():
@@ -13,6 +13,6 @@ def test_a_stored_value_is_computed_once_and_keeps_every_float():
 
         return jax.jit(twice).lower(np.ones(64)).compile().as_text().count(" multiply(")
 
-    assert (products(stored), products(lambda a: a)) == (1, 2)
+    assert (products(materialise), products(lambda a: a)) == (1, 2)
     awkward = np.array([np.inf, -np.inf, np.nan, 0.1, -1e308])
-    np.testing.assert_array_equal(stored(awkward), awkward)
+    np.testing.assert_array_equal(materialise(awkward), awkward)

@@ -14,7 +14,7 @@ def numbers(precision):
     def run(index):
         def generation(key, _):
             random = draws.Draws(key)
-            return draws.successor(key), jnp.stack([random.uniform((8, 32)) for _ in range(2)])
+            return draws.derive_key(key), jnp.stack([random.uniform((8, 32)) for _ in range(2)])
 
         key = draws.from_jax_key(jax.random.fold_in(jax.random.key(0), index))
         return jax.lax.scan(generation, key, length=32)[1]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import rankdata
 
-from jaxpso._core.kernels import ranks
+from jaxpso._core.kernels import rank_entries
 
 
 @pytest.mark.parametrize("most_by_pairs", [0, 100])
@@ -13,4 +13,4 @@ def test_ranks_agree_with_scipy_and_break_ties_by_order(shape, most_by_pairs):
     values = np.random.default_rng(0).integers(0, 5, shape).astype(float)
     values[-2:] = np.inf
     expected = rankdata(values, "ordinal", axis=0) - 1
-    np.testing.assert_array_equal(ranks(values, most_by_pairs), expected)
+    np.testing.assert_array_equal(rank_entries(values, most_by_pairs), expected)

@@ -15,7 +15,7 @@ from jaxpso._engine import whole_runs
 from jaxpso._engine.plan import Batching, Plan
 from jaxpso._files import archive
 from jaxpso._jobs import chunks, compiled_runner
-from jaxpso._sensitivity.pseudo_inverse import by_orthogonal_decomposition
+from jaxpso._sensitivity.pseudo_inverse import invert_by_decomposition
 
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -59,7 +59,7 @@ def test_the_pseudo_inverse_without_an_svd_is_numpys(seed):
     rows = random.normal(size=(9, 1 + seed)) @ random.normal(size=(1 + seed, 4))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     rows[seed] = 0
-    found = jax.jit(by_orthogonal_decomposition)(rows)
+    found = jax.jit(invert_by_decomposition)(rows)
     np.testing.assert_allclose(found, np.linalg.pinv(rows, rcond=1e-8), atol=1e-9)
 
 
@@ -68,7 +68,7 @@ def test_functions_of_unknown_duration_get_small_chunks_and_are_watched():
     loop = jaxpso.Problem(lambda x: jax.lax.while_loop(lambda a: a < 9, jnp.exp, x), 0, 1)
     for problem, most in (callback, 1), (loop, 32):
         job = ready(problem, jaxpso.pso())
-        assert chunks.chunk_size(*job, 4096, [GPU], 1) == most
+        assert chunks.choose_chunk_size(*job, 4096, [GPU], 1) == most
         assert Plan.for_xla(*job, "gpu", most).rounds_per_check == 1
 
 
@@ -91,7 +91,7 @@ def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
 
 
 def test_an_instances_data_is_held_once_and_sent_once(monkeypatch, under_xla):
-    sent, placed = [], compiled_runner.XlaSegment.placed
+    sent, placed = [], compiled_runner.XlaSegment.place_data
     monkeypatch.setattr(
         compiled_runner.XlaSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)
     )
@@ -124,7 +124,7 @@ STAYS_ON_THE_HOST = """
 import jax, numpy as np, jaxpso, support
 from jaxpso._core import machine
 gpu, host = jax.devices()
-machine.host = lambda: [host]
+machine.list_host_devices = lambda: [host]
 def spy(*anything):
     assert not [a for a in jax.live_arrays() if a.devices() == {gpu}], anything
 def simulator(x):

@@ -20,9 +20,9 @@ HYBRID = {"algorithm": jaxpso.hybrid(), "runs": 6, "max_evals": 20_000, "history
 
 
 def in_chunks_of(size, monkeypatch):
-    monkeypatch.setattr(chunks, "chunk_size", lambda *arguments: size)
+    monkeypatch.setattr(chunks, "choose_chunk_size", lambda *arguments: size)
     monkeypatch.setenv("JAXPSO_COMPILER", "xla")  # Fused code takes each run by itself.
-    monkeypatch.setattr(chunks, "threads", lambda devices: 1)
+    monkeypatch.setattr(chunks, "count_chunk_threads", lambda devices: 1)
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def test_out_of_memory_halves_the_chunk_and_loses_nothing(stage, monkeypatch, tm
             raise FULL
         return original(runner, *arguments)
 
-    monkeypatch.setattr(chunks, "threads", lambda devices: 1)
+    monkeypatch.setattr(chunks, "count_chunk_threads", lambda devices: 1)
     monkeypatch.setattr(compiled_runner.CompiledRunner, stage, crowded)
     result = jaxpso.minimize(DISC, checkpoint=tmp_path / "c", **STUDY)
     assert sorted(set(sizes)) == [2, 4, 8] and (result.evals == 600).all()
@@ -91,14 +91,14 @@ def test_a_containers_limit_counts(membership, file, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "own")
-    assert machine.host_memory() == 5e7 > 4 * chunks.room(jax.devices())
+    assert machine.measure_host_memory() == 5e7 > 4 * chunks.measure_room(jax.devices())
 
 
 def test_a_slow_function_gets_chunks_whose_generation_is_short():
     heavy = jaxpso.Problem(lambda x: jnp.sin(x * jnp.arange(2e5)).sum(), 0, 1)
     unknown = jaxpso.Problem(lambda x: jax.pure_callback(np.sin, x, x), 0, 1)
     for problem in heavy, unknown:
-        assert chunks.chunk_size(*ready(problem, jaxpso.pso()), 128, jax.devices(), 1) == 1
+        assert chunks.choose_chunk_size(*ready(problem, jaxpso.pso()), 128, jax.devices(), 1) == 1
     assert Plan.for_xla(*ready(heavy, jaxpso.pso()), "gpu", 128).rounds_per_check == 1
 
 
@@ -114,7 +114,7 @@ def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypat
     result = jaxpso.minimize(jaxpso.black_box(DISC), jaxpso.pso(size=8), max_evals=16)
     assert result.settings["device"] == "cpu"
     with jax.default_device("gpu"):
-        assert choose_devices(default, 1, work=100) == machine.host() == [GPU]
+        assert choose_devices(default, 1, work=100) == machine.list_host_devices() == [GPU]
 
 
 SOLVES = """
@@ -142,4 +142,6 @@ def test_functions_that_spread_their_own_work_get_one_thread(under_xla):
 
     assert threads(lambda x: abs(jnp.fft.fft(x)).sum()) == 1
     assert threads(lambda x: jnp.linalg.inv(x[:, None, None] * jnp.eye(5)).sum()) == 1
-    assert threads(lambda x: jnp.linalg.inv(jnp.diag(x)).sum()) == chunks.threads(jax.devices())
+    assert threads(lambda x: jnp.linalg.inv(jnp.diag(x)).sum()) == chunks.count_chunk_threads(
+        jax.devices()
+    )

@@ -63,19 +63,19 @@ def test_an_accelerator_takes_what_fits_its_memory_not_a_cpus_cache():
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
     for algorithm in jaxpso.pso(), jaxpso.hybrid():
         task, functions = ready(problem, algorithm)
-        assert chunks.chunk_size(task, functions, 4096, [gpu], processes=1) == 4096
-        assert chunks.chunk_size(task, functions, 4095, [gpu] * 4, processes=1) == 4096
+        assert chunks.choose_chunk_size(task, functions, 4096, [gpu], processes=1) == 4096
+        assert chunks.choose_chunk_size(task, functions, 4095, [gpu] * 4, processes=1) == 4096
         assert (
             10_000
-            < chunks.chunk_size(task, functions, 10**7, [gpu], processes=1)
+            < chunks.choose_chunk_size(task, functions, 10**7, [gpu], processes=1)
             < 2**34 / (3 * 500 * 8)
         )
 
 
 def test_chunks_shrink_when_the_users_function_takes_much_memory(alone, monkeypatch, tmp_path):
-    monkeypatch.setattr(chunks, "room", lambda devices: 1)
-    monkeypatch.setattr(chunks, "threads", lambda devices: 1)
+    monkeypatch.setattr(chunks, "measure_room", lambda devices: 1)
+    monkeypatch.setattr(chunks, "count_chunk_threads", lambda devices: 1)
     path = tmp_path / "checkpoint.npz"
     result = jaxpso.minimize(DISC, jaxpso.psoepc(), runs=7, max_evals=600, checkpoint=path)
-    assert archive.settings_in(path, "checkpoint")["chunk_size"] == 1
+    assert archive.read_settings(path, "checkpoint")["chunk_size"] == 1
     np.testing.assert_allclose(result.x, alone.x, rtol=1e-9)

@@ -92,7 +92,7 @@ def test_the_bits_depend_on_neither_threads_nor_batch_nor_interface(name, monkey
     options = {"algorithm": getattr(jaxpso, name)(), "max_evals": 5000}
     usual = minimize(DISC, runs=9, **options)
     assert usual.settings["compiler"] == "fused"
-    monkeypatch.setattr(machine, "cores", lambda: 5)
+    monkeypatch.setattr(machine, "count_cores", lambda: 5)
     chex.assert_trees_all_equal(minimize(DISC, runs=9, **options), usual)
     chex.assert_trees_all_equal(minimize(DISC, runs=2, **options), usual[:2])
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(9))

@@ -16,7 +16,7 @@ from jaxpso._fused import machine, program
 from jaxpso._fused.program import Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites import REWRITES
 from jaxpso._fused.rules import RULES, calls
-from jaxpso._jax.jaxprs import nested
+from jaxpso._jax.jaxprs import list_equations
 
 PROGRAMS, IN_A_TEST = int(os.environ.get("JAXPSO_TEST_PROGRAMS", 120)), 20
 OLDER_PROCESSORS = {"haswell": "+avx,+avx2,+fma", "nehalem": "+sse4.2"}
@@ -62,7 +62,7 @@ def test_random_programs_give_xlas_results(first, monkeypatch):
 
 @pytest.mark.parametrize("processor, features", OLDER_PROCESSORS.items())
 def test_narrower_vectors_give_them_too(processor, features, monkeypatch):
-    host = machine.host()
+    host = machine.describe_host()
     if not set(features.split(",")) <= set(host.features.split(",")):
         pytest.skip(f"this processor cannot run code for {processor}")
     monkeypatch.setattr(
@@ -76,7 +76,7 @@ def test_narrower_vectors_give_them_too(processor, features, monkeypatch):
 def test_they_hold_every_primitive_that_has_a_rule():
     missing = {*RULES, *REWRITES} - ELSEWHERE
     for seed in range(3000):
-        missing -= {each.primitive.name for each in nested(*random_program(seed)[0].eqns)}
+        missing -= {each.primitive.name for each in list_equations(*random_program(seed)[0].eqns)}
         if not missing:
             break
     assert not missing

@@ -10,8 +10,8 @@ from scipy.optimize import lsq_linear
 
 import jaxpso
 from jaxpso._problem.box import Box
-from jaxpso._solvers.descent.differences import forward_differences, probes
-from jaxpso._solvers.integers.neighbours import neighbour_count, next_neighbour
+from jaxpso._solvers.descent.differences import forward_differences, place_probes
+from jaxpso._solvers.integers.neighbours import choose_neighbour, count_neighbours
 from jaxpso._solvers.sqp import qp
 from jaxpso._solvers.sqp.qp import QuadraticProgram
 
@@ -74,9 +74,9 @@ def test_contradictory_rows_get_the_least_violation():
 
 
 def test_every_single_and_pair_within_bounds_is_a_neighbour_once():
-    below, above, stop = jnp.array([0, 1, 5, 1]), jnp.array([3, 0, 2, 1]), neighbour_count(4)
+    below, above, stop = jnp.array([0, 1, 5, 1]), jnp.array([3, 0, 2, 1]), count_neighbours(4)
     found, index = [], 0
-    while (hit := jax.jit(next_neighbour)(index, stop, below, above))[0] < stop:
+    while (hit := jax.jit(choose_neighbour)(index, stop, below, above))[0] < stop:
         found.append(tuple(hit[1].tolist()))
         index = int(hit[0]) + 1
     changes = itertools.product([0, 1], [-1, 0], [-1, 0, 1], [-1, 0, 1])
@@ -87,6 +87,6 @@ def test_every_single_and_pair_within_bounds_is_a_neighbour_once():
 def test_probes_move_and_stay_inside_the_box(lower, width, place):
     box = Box.of(jaxpso.Problem(None, [lower, 0], [lower + width, 3], integer=[False, True]))
     point = jnp.clip(jnp.array([lower + place * width, round(3 * place)]), box.lower, box.upper)
-    moved = np.diagonal(probes(box, point, forward_differences(1, 2)))
+    moved = np.diagonal(place_probes(box, point, forward_differences(1, 2)))
     assert ((box.lower <= moved) & (moved <= box.upper) & (moved != point)).all()
     assert abs(moved[1] - point[1]) == 1

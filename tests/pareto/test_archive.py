@@ -16,7 +16,7 @@ from jaxpso._results.indicators import keep_undominated
 from jaxpso._solvers.fronts import nsga2, variation
 
 SEEDS = st.integers(0, 2**32 - 1)
-by_spacing = jax.jit(dominance.by_spacing)
+by_spacing = jax.jit(dominance.rank_by_spacing)
 
 
 def population(seed, objectives, count=40):
@@ -68,8 +68,8 @@ def test_with_credit_no_kept_point_dominates_another_and_some_point_is_kept(seed
     assert len(survivors) and not dominates(survivors, survivors).any()
 
 
-front_numbers = jax.jit(nsga2.front_numbers, static_argnums=2)
-crowding_distances = jax.jit(nsga2.crowding_distances)
+front_numbers = jax.jit(nsga2.number_fronts, static_argnums=2)
+crowding_distances = jax.jit(nsga2.measure_crowding)
 
 
 @pytest.mark.parametrize("objectives", [2, 4])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpso._jax.jaxprs import nested
+from jaxpso._jax.jaxprs import list_equations
 from jaxpso._jax.program import Trace
 
 STEPS = 300
@@ -82,7 +82,10 @@ def test_values_and_slopes_are_numpys(function):
 
 @pytest.mark.parametrize("function", [euler, verlet, fit_to_data, two_loops_on_arrays])
 def test_the_loop_is_in_the_program_only_a_few_times(function):
-    names = [e.primitive.name for e in nested(*jax.make_jaxpr(compiled(function))(np.ones(3)).eqns)]
+    names = [
+        e.primitive.name
+        for e in list_equations(*jax.make_jaxpr(compiled(function))(np.ones(3)).eqns)
+    ]
     assert sum(name in ("sin", "cos", "exp", "tanh") for name in names) < STEPS / 4
 
 

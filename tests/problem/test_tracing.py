@@ -28,7 +28,7 @@ def trace(function, x):
 
 
 def fingerprint(function, x):
-    return Trace(function, x).fingerprint()
+    return Trace(function, x).make_fingerprint()
 
 
 def edit(value):

@@ -11,7 +11,7 @@ from jaxpso import Problem
 from jaxpso._engine.requests import Best
 from jaxpso._solvers.default.explorers.annealing import AnnealingExplorer
 from jaxpso._solvers.default.explorers.scan import Scan
-from jaxpso._solvers.default.scheduler import DescentOutcome, Scheduler, first_schedule
+from jaxpso._solvers.default.scheduler import DescentOutcome, Scheduler, make_first_schedule
 from jaxpso.variables import Choice, Integer, Permutation
 
 EXPLORERS, ACTIVITIES = 3, 7
@@ -87,7 +87,7 @@ def evaluations_by_activity(gainful, objective):
         ended = scheduler.end_turn(schedule, best, shares, was_descent, outcome)
         return (scheduler.begin_turn(ended, shares > 0, EXPLORERS, 50), best), schedule.activity
 
-    schedule = first_schedule(jnp.array([1, 2], jnp.uint32), ACTIVITIES)
+    schedule = make_first_schedule(jnp.array([1, 2], jnp.uint32), ACTIVITIES)
     first = schedule, Best(*jnp.zeros(3), jnp.zeros((), int))
     return 1000 * jnp.bincount(jax.lax.scan(one_turn, first, length=500)[1], length=ACTIVITIES)
 

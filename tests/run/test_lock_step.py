@@ -8,13 +8,13 @@ import pytest
 from support import DISC, ready
 
 import jaxpso
-from jaxpso._core.batching import batch_count
+from jaxpso._core.batching import count_over_batch
 from jaxpso._engine.batch import take
 from jaxpso._engine.evaluator import Inline
 from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import Batching, Plan
 from jaxpso._engine.run import begin
-from jaxpso._jax.in_turn import one_by_one
+from jaxpso._jax.in_turn import run_one_by_one
 
 
 @pytest.mark.slow
@@ -41,12 +41,12 @@ def test_in_lock_step_each_run_is_the_same_whatever_shares_its_batch_and_however
 
 def test_counts_and_turns_reach_through_nested_batches():
     table = np.arange(6.0).reshape(2, 3)
-    counts = jax.vmap(jax.vmap(lambda a: batch_count(jnp.stack([a > 0, a > 3]))))(table)
+    counts = jax.vmap(jax.vmap(lambda a: count_over_batch(jnp.stack([a > 0, a > 3]))))(table)
     np.testing.assert_array_equal(counts, np.broadcast_to([5, 2], (2, 3, 2)))
 
     # In turn, each run is counted alone.
     def power(a, b):
-        return one_by_one(lambda a: a**b + batch_count(a >= 0), a)
+        return run_one_by_one(lambda a: a**b + count_over_batch(a >= 0), a)
 
     found = jax.vmap(jax.vmap(power, (0, None)))(table, np.array([2.0, 3.0]))
     np.testing.assert_allclose(found, table ** np.array([[2], [3]]) + 1)

@@ -10,7 +10,7 @@ from support import SWARMS, computing_in
 import jaxpso
 from jaxpso._engine.plan import Plan
 from jaxpso._engine.run import find_shapes
-from jaxpso._engine.segment import Chunk, segment
+from jaxpso._engine.segment import Chunk, advance_chunk
 from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
 
 HOST = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
@@ -25,7 +25,7 @@ def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, 
         setup = read_setup(problem, getattr(jaxpso, name)(), RunOptions(history=True))
         task = setup.make_task(functions.constraints)
         plan = Plan.for_xla(task, functions, platform, 4)
-        program = jax.jit(functools.partial(segment, task, functions, plan=plan))
+        program = jax.jit(functools.partial(advance_chunk, task, functions, plan=plan))
         runs = jax.tree.map(lambda a: np.zeros((4, *a.shape), a.dtype), find_shapes(task))
         exported = jax.export.export(program, platforms=[platform])
         text = exported(key, 10.0, Chunk(np.arange(4, dtype=np.uint32), {}, runs)).mlir_module()

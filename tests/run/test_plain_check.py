@@ -13,10 +13,10 @@ from support import DISC, ROOT, flat_and_traced, so_far
 import jaxpso
 from jaxpso import Problem
 from jaxpso._diagnose import answer
-from jaxpso._diagnose.plain_calls import disagreement
+from jaxpso._diagnose.plain_calls import find_disagreement
 from jaxpso._engine.evaluator import call_functions
 from jaxpso._jobs import job
-from jaxpso._jobs.pareto import for_a_front
+from jaxpso._jobs.pareto import mark_as_front
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 200}
 
@@ -72,7 +72,7 @@ def test_a_warning_that_is_an_error_loses_no_result():
 
 
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
-@pytest.mark.parametrize("check", [(answer, "disagreement"), (job, "warn_of_scales")])
+@pytest.mark.parametrize("check", [(answer, "find_disagreement"), (job, "warn_of_scales")])
 def test_a_check_that_fails_loses_no_result(check, error, monkeypatch):
     def fail(*arguments):
         raise error
@@ -91,7 +91,7 @@ def known_problems():
     for path in sorted((ROOT / "problems").glob("*.py")):
         problem = runpy.run_path(str(path))["problem"]
         is_a_front = path.stem in ("stiff_welded_beam", "two_bar_truss")
-        yield path.stem, for_a_front(problem, 10) if is_a_front else problem
+        yield path.stem, mark_as_front(problem, 10) if is_a_front else problem
     for name in jaxpso.suites.names():
         yield name, jaxpso.suites.get(name)
 
@@ -106,4 +106,4 @@ def test_it_is_silent_on_the_designs_and_the_suites(precision):
         values = jax.device_get(call_functions(functions, points))
         for column in range(3):
             own = jax.tree.map(lambda rows, column=column: rows[..., column], values)
-            assert not disagreement(problem, flat, functions, points[:, column], own), name
+            assert not find_disagreement(problem, flat, functions, points[:, column], own), name

@@ -34,7 +34,7 @@ def test_moments_of_pieces_are_those_of_the_whole(seed):
     random = np.random.default_rng(seed)
     samples, moments = 1e6 + random.normal(size=(2, 40)), Moments.none(2)
     for start, count in (0, 1), (1, 16), (17, 7), (24, 16):
-        moments = moments.with_more(jnp.array(np.roll(samples, -start, axis=1)[:, :16]), count)
+        moments = moments.add_samples(jnp.array(np.roll(samples, -start, axis=1)[:, :16]), count)
     np.testing.assert_allclose(moments.mean, samples.mean(axis=1))
     np.testing.assert_allclose(moments.deviation, samples.std(axis=1, ddof=1))
 

@@ -4,21 +4,21 @@ from support import DISC, made_result
 
 import jaxpso
 from jaxpso._cli import pictures
-from jaxpso._studies.folder import result_name
+from jaxpso._studies.folder import name_result
 
 LABELS = ["-x", "x", "--x", "_x", "_-x", "_+x", "-X", "-", "θ", "λ", "θ x", " x", "(x)", "日本"]
 OPTIONS = {"runs": 2, "max_evals": 500}
 
 
 def test_no_name_begins_with_a_dash_and_no_two_are_the_same():
-    names = {result_name(problem, algorithm) for problem in LABELS for algorithm in LABELS}
+    names = {name_result(problem, algorithm) for problem in LABELS for algorithm in LABELS}
     assert len({name.lower() for name in names}) == len(LABELS) ** 2
     assert not any(name.startswith("-") for name in names)
 
 
 def test_other_names_are_those_of_earlier_releases():
-    assert result_name("g06", "-mine") == "g06.-mine.npz"
-    assert result_name("g06", "θ beam") == "g06.-beam-299a0f.npz"
+    assert name_result("g06", "-mine") == "g06.-mine.npz"
+    assert name_result("g06", "θ beam") == "g06.-beam-299a0f.npz"
 
 
 # The file names are those that release 0.2.0 wrote.

@@ -15,11 +15,11 @@ from jaxpso._studies import ranking, significance
 def test_friedman_agrees_with_scipy_also_with_ties(seed):
     values = np.random.default_rng(seed).integers(0, 4, (7, 4))
     expected = stats.friedmanchisquare(*values.T).pvalue
-    assert ranking.friedman(stats.rankdata(values, axis=1)) == pytest.approx(expected)
+    assert ranking.run_friedman_test(stats.rankdata(values, axis=1)) == pytest.approx(expected)
 
 
 def test_holm_multiplies_by_what_is_left_and_never_falls():
-    adjusted = ranking.holm(np.array([0.04, 0.01, 0.6, 0.011, 0.7]))
+    adjusted = ranking.correct_by_holm(np.array([0.04, 0.01, 0.6, 0.011, 0.7]))
     np.testing.assert_allclose(adjusted, [0.12, 0.05, 1, 0.05, 1])
 
 
@@ -32,7 +32,7 @@ def test_feasibility_ranks_before_the_mean_and_rounding_is_a_tie():
         made_result([np.nan] * 2, np.inf),
         made_result([7, 7], 1),
     ]
-    assert ranking.places(results).tolist() == [3, 1.5, 1.5, 5, 6, 4]
+    assert ranking.assign_places(results).tolist() == [3, 1.5, 1.5, 5, 6, 4]
 
 
 def test_the_ranks_of_algorithms_that_are_always_in_one_order():
@@ -53,4 +53,4 @@ def test_the_ranks_of_algorithms_that_are_always_in_one_order():
 def test_a_sign_ignores_the_rounding_of_its_precision(dtype, expected):
     lower, higher = (made_result(np.full(20, fun)) for fun in (100, 100.00002))
     lower, higher = (dataclasses.replace(r, fun=r.fun.astype(dtype)) for r in (lower, higher))
-    assert significance.sign(lower, higher, "wilcoxon") == expected
+    assert significance.choose_sign(lower, higher, "wilcoxon") == expected

@@ -1,1 +1,4 @@
-"""`jaxpso benchmark`: known answers and rates on this machine's device, as a report to paste."""
+"""`jaxpso benchmark`: known answers and rates on this machine's device, as a report to paste.
+
+Start with `command`.
+"""

@@ -10,15 +10,15 @@ import jax
 from jaxpso._cli.benchmark import known_answers, rates
 from jaxpso._core import machine
 from jaxpso._core.layout import enable_x64
-from jaxpso._files.archive import versions
+from jaxpso._files.archive import list_versions
 from jaxpso._results.table import Table
 
 _RUNS = 1, 16, 256, 4096, 65_536
 
 
 def benchmark() -> tuple[str, bool]:
-    """The report, and whether every known answer was right."""
-    device, host = machine.devices()[0], machine.host()[0]
+    """Return the report, and whether every known answer was right."""
+    device, host = machine.list_devices()[0], machine.list_host_devices()[0]
     # Small jobs would otherwise stay on the host.
     with jax.default_device(device):
         checks, is_right = _checks()
@@ -39,10 +39,10 @@ def benchmark() -> tuple[str, bool]:
             *[None] * (len(places) - 1),
         ]
     )
-    libraries = ", ".join(f"{name} {version}" for name, version in versions().items())
+    libraries = ", ".join(f"{name} {version}" for name, version in list_versions().items())
     title = (
         f"Millions of evaluations a second: pso() on g07, in {precision}. {device.device_kind}"
-        f" (1 of {jax.local_device_count()}), {machine.cores()} cores ({platform.machine()}),"
+        f" (1 of {jax.local_device_count()}), {machine.count_cores()} cores ({platform.machine()}),"
         f" {platform.system()}, Python {platform.python_version()}, {libraries}"
     )
     timings = Table(["job", *places], rows, title)
@@ -50,7 +50,7 @@ def benchmark() -> tuple[str, bool]:
 
 
 def _checks() -> tuple[Table, bool]:
-    """The table of known answers, and whether all are right."""
+    """Return the table of known answers, and whether all are right."""
     rows, is_right = {name: [name] for name in known_answers.CHECKS}, True
     for precision, most in known_answers.MOST_ERROR.items():
         for name, check in known_answers.CHECKS.items():
@@ -79,7 +79,7 @@ def _in_millions(rate: float | str) -> str:
 
 
 def _attempt(what: str, action: Callable[[], float | str]) -> float | str:
-    """The action's figure, or the first line of its error."""
+    """Return the action's figure, or the first line of its error."""
     print(f"jaxpso: {what}", file=sys.stderr, flush=True)
     try:
         return action()

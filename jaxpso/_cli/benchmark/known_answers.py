@@ -25,7 +25,7 @@ _SWARM: dict[str, Any] = {
 
 
 def _disc(radius: Any = 1.0) -> Problem:
-    """The nearest point of a disc to (3, 4). Its squared distance is `(5 - radius) ** 2`."""
+    """Return the nearest point of a disc to (3, 4). Its squared distance is `(5 - radius) ** 2`."""
     return Problem(
         lambda x, radius: ((x - np.array([3, 4])) ** 2).sum(),
         lower=[-3, -3],
@@ -67,7 +67,7 @@ def _instances() -> float:
 
 
 def _resumed_checkpoint() -> float:
-    """The error of resumed runs, against the same runs without a stop."""
+    """Return the error of resumed runs, against the same runs without a stop."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "checkpoint"
         stopped = _minimize(checkpoint=path, callback=lambda progress: True, **_SWARM)

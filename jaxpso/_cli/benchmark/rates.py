@@ -21,7 +21,7 @@ _ENDLESS = 10**9
 
 
 def evals_per_second(runs: int) -> float:
-    """The rate of `runs` runs of `pso()` on g07, on the default device, after compiling."""
+    """Return the rate of `runs` runs of `pso()` on g07, on the default device, after compiling."""
     # Seconds and evaluations: at the first report, and at each one after the time to settle.
     marks: list[tuple[float, int]] = []
 
@@ -44,7 +44,7 @@ def evals_per_second(runs: int) -> float:
 
 
 def with_graphs_for_loops() -> float | str:
-    """The rate with XLA's CUDA graphs for loops, or else what went wrong. They may crash."""
+    """Return the rate with XLA's CUDA graphs for loops, or else what went wrong. They may crash."""
     environment = os.environ | {
         "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {GRAPHS_FLAG}",
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # This process has most of the memory.

@@ -1,1 +1,5 @@
-"""A graph as the text of one LLVM function, with explicit vectors. Start at `function.py`."""
+"""From a graph to LLVM's text.
+
+Start with `function`, which writes the whole program. It leaves each loop over arrays to `kernels`,
+and each operation on a vector to the table in `operations`.
+"""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxpso._fused import nodes
-from jaxpso._fused.emit.llvm_text import Value, Writer, in_memory, literal
+from jaxpso._fused.emit.llvm_text import Value, Writer, in_memory, write_literal
 from jaxpso._fused.emit.memory import ALIGNMENT, Buffer, Memory
 from jaxpso._fused.nodes import Node, Shape, StridedView
 
@@ -68,7 +68,7 @@ class Arrays:
             self.numbers[node] = self.writer.load(address, node.dtype)
 
     def use(self, pointer: Pointer) -> str:
-        """An address for the code of the present step."""
+        """Return an address for the code of the present step."""
         self.memory.touch(pointer.buffers)
         if pointer.text is not None:
             return pointer.text
@@ -76,13 +76,13 @@ class Arrays:
         return self.writer.let(f"getelementptr i8, ptr %scratch, i32 OFFSET{buffer.number}")
 
     def number(self, node: Node) -> Value:
-        """The value of a scalar node."""
+        """Return the value of a scalar node."""
         if isinstance(node, nodes.Constant):
-            return literal(node.value[()], node.dtype)
+            return write_literal(node.value[()], node.dtype)
         return self.numbers[node]
 
     def pointer(self, node: Node) -> Pointer:
-        """The place of a node that is an array."""
+        """Return the place of a node that is an array."""
         if isinstance(node, nodes.Constant) and node not in self.pointers:
             name, data = self.writer.name("@constant"), node.value.tobytes() or b"\0"
             content = f'[{len(data)} x i8] c"\\{data.hex(chr(92))}", align {ALIGNMENT}'
@@ -91,7 +91,10 @@ class Arrays:
         return self.pointers[node]
 
     def address_of(self, node: Node) -> str:
-        """The address of a node, for the code of the present step. A scalar is put in memory."""
+        """Return the address of a node, for the code of the present step.
+
+        A scalar is put in memory.
+        """
         if node.shape:
             return self.use(self.pointer(node))
         address = self.use(self.allocate(node))
@@ -152,7 +155,7 @@ class Arrays:
                 yield Position([*outer, str(whole)], rest)
 
     def address(self, view: StridedView, index: Sequence[str]) -> str:
-        """The address of one of a view's entries."""
+        """Return the address of one of a view's entries."""
         writer, address = self.writer, self.use(self.pointer(view.node))
         terms = [(self.number(node).text, stride) for node, stride in view.shifts]
         terms += zip(index, view.strides[len(view.strides) - len(index) :], strict=True)
@@ -164,7 +167,7 @@ class Arrays:
         return writer.advance(address, view.dtype, offset)
 
     def _find_lanes(self, view: StridedView, first: str, lanes: int) -> list[str]:
-        """The address of each lane, given that of the first."""
+        """Return the address of each lane, given that of the first."""
         stride = view.strides[-1] if lanes > 1 else 0
         return [self.writer.advance(first, view.dtype, lane * stride) for lane in range(lanes)]
 
@@ -177,7 +180,7 @@ class Arrays:
         return writer.gather(self._find_lanes(view, first, lanes), view.dtype)
 
     def read(self, view: StridedView, position: Position) -> Value:
-        """A view's entries at a position."""
+        """Return a view's entries at a position."""
         if not view.node.shape:
             return self.writer.repeat(self.number(view.node), position.lanes)
         return self._load(view, self.address(view, position.indices), position.lanes)
@@ -189,7 +192,7 @@ class Arrays:
         offsets: StridedView,
         read: Callable[[StridedView], Value],
     ) -> Value:
-        """A table's entries at a position, each moved on by its offset, which `read` gives."""
+        """Give a table's entries at a position, each moved on by its offset, which `read` gives."""
         writer, start = self.writer, self.address(table, position.indices)
         if position.lanes > 1 and not offsets.strides[-1]:  # All the lanes have one offset.
             offset = self.read(offsets, Position(position.indices))

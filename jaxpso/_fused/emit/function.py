@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jaxpso._fused import nodes
 from jaxpso._fused.emit.arrays import Arrays, Pointer
 from jaxpso._fused.emit.kernels import Kernels
-from jaxpso._fused.emit.llvm_text import Value, Writer, point_to, type_name
+from jaxpso._fused.emit.llvm_text import Value, Writer, name_type, point_to
 from jaxpso._fused.emit.memory import Buffer, Memory
 from jaxpso._fused.graph import Graph
 from jaxpso._fused.nodes import Block, Node, StridedView
@@ -43,7 +43,7 @@ class Code(NamedTuple):
 
 
 def emit(graph: Graph, shared: int, register_bytes: int, has_guards: bool) -> Code:
-    """The code of a graph, whose first few parameters are `shared`.
+    """Return the code of a graph, whose first few parameters are `shared`.
 
     Args:
         graph, shared: the program.
@@ -142,7 +142,9 @@ class _BlockWriter:
         return self._writer.let(f"load ptr, ptr {cell}")
 
     def _describe_held(self, node: Node) -> str:
-        """A node as a variable holds it, with its type: a scalar's value, or an array's address."""
+        """Return a node as a variable holds it, with its type: a scalar's value, or an
+        array's address.
+        """
         if node.shape:
             return f"ptr {self._arrays.address_of(node)}"
         return str(self._arrays.number(node))
@@ -153,14 +155,14 @@ class _BlockWriter:
             address = self._writer.let(f"load ptr, ptr {variable}")
             self._arrays.pointers[node] = Pointer(address, buffers)
         else:
-            text = self._writer.let(f"load {type_name(node.dtype)}, ptr {variable}")
+            text = self._writer.let(f"load {name_type(node.dtype)}, ptr {variable}")
             self._arrays.numbers[node] = Value(text, node.dtype)
 
     def _write_branch(self, node: nodes.Branch) -> None:
         """A branch. Its arrays are not copied: each outcome points to where its case left it."""
         writer, name = self._writer, self._writer.name("branch")
         live = [outcome for outcome in node.outcomes if outcome in self._schedule.live]
-        variables = [writer.variable("ptr" if o.shape else type_name(o.dtype)) for o in live]
+        variables = [writer.variable("ptr" if o.shape else name_type(o.dtype)) for o in live]
         others = " ".join(f"i32 {n}, label %{name}.{n}" for n in range(1, len(node.cases)))
         writer.do(f"switch {self._arrays.number(node.index)}, label %{name}.0 [{others}]")
         for number, case in enumerate(node.cases):
@@ -178,7 +180,7 @@ class _BlockWriter:
         writer, arrays, name = self._writer, self._arrays, self._writer.name("while")
         carried = [self._begin_carrying(view.node) for view in node.first]
         presents, spares, results = (
-            _nodes_of(views)
+            _list_nodes(views)
             for views in (node.test.parameters, node.body.parameters, node.body.results)
         )
         self._memory.step += 1
@@ -244,5 +246,5 @@ def _find_makers(result: Node, body: Block) -> list[Node]:
     return in_the_body[:1] or [node for node in new if node.block.parent is body]
 
 
-def _nodes_of(views: Sequence[StridedView]) -> list[Node]:
+def _list_nodes(views: Sequence[StridedView]) -> list[Node]:
     return [view.node for view in views]

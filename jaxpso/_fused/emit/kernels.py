@@ -8,7 +8,7 @@ from jaxpso._fused import nodes
 from jaxpso._fused.emit.arrays import Arrays, Position
 from jaxpso._fused.emit.llvm_text import Value
 from jaxpso._fused.emit.operations import CASTS, OPERATIONS
-from jaxpso._fused.nodes import Block, Node, Shape, StridedView, dense_strides
+from jaxpso._fused.nodes import Block, Node, Shape, StridedView, make_dense_strides
 from jaxpso._fused.schedule import Timetable
 
 # The entries in a usual vector. LLVM splits one that is wider than the processor's registers.
@@ -60,7 +60,7 @@ class Kernels:
                 arrays.provide(node)
         # If every view is dense or one number, a single loop serves, and wastes fewer lanes.
         views = {view: None for node in group for view in node.views()}
-        strided = [v for v in views if v.strides != dense_strides(shape) and any(v.strides)]
+        strided = [v for v in views if v.strides != make_dense_strides(shape) and any(v.strides)]
         copies = {}
         if strided and self._pays_to_copy(group, strided):
             copies, strided = {view: self._copy_densely(view) for view in strided}, []
@@ -95,7 +95,10 @@ class Kernels:
         return copy.view()
 
     def _choose_lanes(self, group: Sequence[Node], shape: Shape) -> int:
-        """The lanes for a loop along the last axis. Narrow numbers fill a register with more."""
+        """Return the lanes for a loop along the last axis.
+
+        Narrow numbers fill a register with more.
+        """
         length = shape[-1] if shape else 1
         is_narrow = any(node.dtype.itemsize == 4 for node in group)
         return min(length, self._most_lanes if is_narrow else _LANES)
@@ -174,7 +177,7 @@ class Kernels:
     def _accumulate(
         self, group: list[Node], node: nodes.Reduce, tile: list[Position], is_across_lanes: bool
     ) -> list[list[list[Value]]]:
-        """The totals at each position of a tile of the kept axes, for each width of vector."""
+        """Give the totals at each position of a tile of the kept axes, for each width of vector."""
         writer, arrays = self._writer, self._arrays
         reduced = tuple(n for n, is_so in zip(node.shape, node.is_reduced, strict=True) if is_so)
         lanes = _round_down(min(_LANES, reduced[-1])) if reduced and is_across_lanes else 1
@@ -187,7 +190,7 @@ class Kernels:
         }
         is_long = math.prod(reduced) > 4 * _LONGEST_PARTIAL_SUM * lanes
         is_long_sum = is_long and node.combiner == "add" and node.dtype.kind == "f"
-        with self._adding_in_parts(totals, is_long_sum) as count_a_term:
+        with self._add_in_parts(totals, is_long_sum) as count_a_term:
             for inner in arrays.cover_once(reduced, lanes):
                 for place, outer in enumerate(tile):
                     indices = {False: iter(outer.indices), True: iter(inner.indices)}
@@ -207,7 +210,7 @@ class Kernels:
         ]
 
     @contextlib.contextmanager
-    def _adding_in_parts(self, totals: dict, is_wanted: bool) -> Iterator[Callable[[], None]]:
+    def _add_in_parts(self, totals: dict, is_wanted: bool) -> Iterator[Callable[[], None]]:
         """If wanted, move sums aside now and then. Call what it gives after each term."""
         if not is_wanted:
             yield lambda: None
@@ -231,7 +234,7 @@ class Kernels:
             part.store(add(writer, whole.load(), part.load()))
 
     def _fold_lanes(self, node: nodes.Reduce, by_width: list[list[Value]]) -> list[Value]:
-        """One number for each total, from vectors of them."""
+        """Return one number for each total, from vectors of them."""
         writer = self._writer
         by_lane: list[list[Value]] = []
         for vectors in by_width:
@@ -265,5 +268,8 @@ class Kernels:
 
 
 def _round_down(lanes: int) -> int:
-    """A power of two. LLVM keeps other vectors from one iteration to the next lane by lane."""
+    """Return a power of two.
+
+    LLVM keeps other vectors from one iteration to the next lane by lane.
+    """
     return 1 << (lanes.bit_length() - 1)

@@ -15,7 +15,7 @@ _BYTE = np.dtype(np.uint8)
 
 
 @functools.cache
-def type_name(dtype: np.dtype, lanes: int = 1) -> str:
+def name_type(dtype: np.dtype, lanes: int = 1) -> str:
     """LLVM's name for a number in a register, or for a vector of them."""
     name = "i1" if dtype == BOOLEAN else f"i{8 * dtype.itemsize}"
     if dtype.kind == "f":
@@ -24,7 +24,7 @@ def type_name(dtype: np.dtype, lanes: int = 1) -> str:
 
 
 def in_memory(dtype: np.dtype) -> np.dtype:
-    """The type in which numbers are stored: a boolean takes a byte."""
+    """Return the type in which numbers are stored: a boolean takes a byte."""
     return _BYTE if dtype == BOOLEAN else dtype
 
 
@@ -38,7 +38,7 @@ class Value(NamedTuple):
     @property
     def type(self) -> str:
         """LLVM's name for its type."""
-        return type_name(self.dtype, self.lanes)
+        return name_type(self.dtype, self.lanes)
 
     @property
     def suffix(self) -> str:
@@ -50,15 +50,15 @@ class Value(NamedTuple):
         return f"{self.type} {self.text}"
 
 
-def literal(number: Any, dtype: np.dtype, lanes: int = 1) -> Value:
-    """A constant, which is the same in every lane."""
+def write_literal(number: Any, dtype: np.dtype, lanes: int = 1) -> Value:
+    """Return a constant, which is the same in every lane."""
     # A float of either width is written by the bits of a double.
     text = "0x" + struct.pack(">d", number).hex() if dtype.kind == "f" else str(int(number))
     return _repeat(Value(text, dtype), lanes)
 
 
 def point_to(address: int) -> str:
-    """A pointer to a fixed address in this process."""
+    """Return a pointer to a fixed address in this process."""
     return f"inttoptr (i64 {address} to ptr)"
 
 
@@ -76,7 +76,7 @@ class Variable(NamedTuple):
     like: Value
 
     def load(self) -> Value:
-        """Its present value."""
+        """Return its present value."""
         return self.writer.compute(f"load {self.like.type}, ptr {self.address}", self.like)
 
     def store(self, value: Value) -> None:
@@ -100,7 +100,7 @@ class Writer:
         self._numbers = itertools.count()
 
     def name(self, stem: str) -> str:
-        """A name that is not yet in use."""
+        """Return a name that is not yet in use."""
         return f"{stem}{next(self._numbers)}"
 
     def do(self, instruction: str) -> None:
@@ -114,13 +114,15 @@ class Writer:
         return name
 
     def compute(self, instruction: str, like: Value, dtype: np.dtype | None = None) -> Value:
-        """The value of an instruction, which has the lanes of another, and by default its type."""
+        """Return the value of an instruction, which has the lanes of another, and by
+        default its type.
+        """
         return Value(self.let(instruction), like.dtype if dtype is None else dtype, like.lanes)
 
     def call(self, function: str, *arguments: Value, dtype: np.dtype | None = None) -> Value:
-        """The value of an intrinsic or of a C function, which is like its first argument."""
+        """Return the value of an intrinsic or of a C function, which is like its first argument."""
         first = arguments[0]
-        returned = type_name(first.dtype if dtype is None else dtype, first.lanes)
+        returned = name_type(first.dtype if dtype is None else dtype, first.lanes)
         types = ", ".join(argument.type for argument in arguments)
         self.declarations[function] = f"declare {returned} @{function}({types})"
         listed = ", ".join(map(str, arguments))
@@ -131,7 +133,7 @@ class Writer:
         self.lines.append(f"{name}:")
 
     def variable(self, llvm_type: str, first: str | None = None) -> str:
-        """The address of a new variable, which LLVM will keep in a register."""
+        """Return the address of a new variable, which LLVM will keep in a register."""
         address = self.name("%variable")
         self.variables.append(f"{address} = alloca {llvm_type}")
         if first is not None:
@@ -139,15 +141,15 @@ class Writer:
         return address
 
     def hold(self, first: Value) -> Variable:
-        """A new variable with this value."""
+        """Return a new variable with this value."""
         return Variable(self, self.variable(first.type, first.text), first)
 
     def entry(self, table: str, place: int) -> str:
-        """One of the addresses in a table."""
+        """Return one of the addresses in a table."""
         return self.let(f"load ptr, ptr {self.let(f'getelementptr ptr, ptr {table}, i32 {place}')}")
 
     def make_table(self, addresses: Sequence[str]) -> str:
-        """A new table of these addresses."""
+        """Return a new table of these addresses."""
         table = self.variable(f"[{len(addresses)} x ptr]")
         for place, address in enumerate(addresses):
             entry = self.let(f"getelementptr ptr, ptr {table}, i32 {place}")
@@ -155,7 +157,7 @@ class Writer:
         return table
 
     def add(self, index: str, number: int) -> str:
-        """An index plus a constant."""
+        """Return an index plus a constant."""
         if index.isdigit():
             return str(int(index) + number)
         return self.let(f"add nuw nsw i32 {index}, {number}") if number else index
@@ -194,21 +196,21 @@ class Writer:
         self.label(f"{name}.end")
 
     def advance(self, pointer: str, dtype: np.dtype, entries: str | int) -> str:
-        """The address so many entries further on."""
+        """Return the address so many entries further on."""
         if str(entries) == "0":
             return pointer
         return self.let(
-            f"getelementptr {type_name(in_memory(dtype))}, ptr {pointer}, i32 {entries}"
+            f"getelementptr {name_type(in_memory(dtype))}, ptr {pointer}, i32 {entries}"
         )
 
     def load(self, pointer: str, dtype: np.dtype, lanes: int = 1) -> Value:
-        """The adjacent entries at an address."""
+        """Return the adjacent entries at an address."""
         stored = in_memory(dtype)
-        text = self.let(f"load {type_name(stored, lanes)}, ptr {pointer}, align {dtype.itemsize}")
+        text = self.let(f"load {name_type(stored, lanes)}, ptr {pointer}, align {dtype.itemsize}")
         return self._narrow(Value(text, stored, lanes), dtype)
 
     def gather(self, pointers: Sequence[str], dtype: np.dtype) -> Value:
-        """The entries at some addresses, as one vector."""
+        """Return the entries at some addresses, as one vector."""
         numbers = [self.load(pointer, in_memory(dtype)) for pointer in pointers]
         return self._narrow(self.join(numbers), dtype)
 
@@ -218,24 +220,24 @@ class Writer:
         return self.compute(f"icmp ne {stored}, zeroinitializer", stored, BOOLEAN)
 
     def widen(self, value: Value) -> Value:
-        """A value in the type in which it is stored."""
+        """Return a value in the type in which it is stored."""
         if value.dtype != BOOLEAN:
             return value
-        return self.compute(f"zext {value} to {type_name(_BYTE, value.lanes)}", value, _BYTE)
+        return self.compute(f"zext {value} to {name_type(_BYTE, value.lanes)}", value, _BYTE)
 
     def store(self, pointer: str, value: Value) -> None:
         """Write adjacent entries at an address."""
         self.do(f"store {self.widen(value)}, ptr {pointer}, align {value.dtype.itemsize}")
 
     def split(self, vector: Value) -> list[Value]:
-        """A vector's lanes."""
+        """Return a vector's lanes."""
         if vector.lanes == 1:
             return [vector]
         texts = (self.let(f"extractelement {vector}, i32 {lane}") for lane in range(vector.lanes))
         return [Value(text, vector.dtype) for text in texts]
 
     def join(self, numbers: Sequence[Value]) -> Value:
-        """The vector with these lanes."""
+        """Return the vector with these lanes."""
         if len(numbers) == 1:
             return numbers[0]
         vector = Value("poison", numbers[0].dtype, len(numbers))
@@ -244,13 +246,13 @@ class Writer:
         return vector
 
     def pick(self, vector: Value, lanes: Sequence[int]) -> Value:
-        """The vector of some of another's lanes, which are at least two."""
+        """Return the vector of some of another's lanes, which are at least two."""
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
         text = self.let(f"shufflevector {vector}, {vector.type} poison, {mask}")
         return Value(text, vector.dtype, len(lanes))
 
     def repeat(self, number: Value, lanes: int) -> Value:
-        """The vector with one number in every lane."""
+        """Return the vector with one number in every lane."""
         if lanes == 1 or not number.text.startswith("%"):
             return _repeat(number, lanes)
         empty = Value("poison", number.dtype, lanes)

@@ -38,7 +38,7 @@ class Memory:
         self._loops: list[range] = []
 
     def allocate(self, size: int) -> Buffer:
-        """A buffer that is needed from the present step on."""
+        """Return a buffer that is needed from the present step on."""
         self.buffers.append(Buffer(len(self.buffers), size, self.step, self.step))
         return self.buffers[-1]
 

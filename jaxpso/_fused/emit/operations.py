@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpso._fused.emit.llvm_text import Value, Writer, literal, type_name
+from jaxpso._fused.emit.llvm_text import Value, Writer, name_type, write_literal
 from jaxpso._fused.nodes import BOOLEAN
 
 COMPARISONS = "eq", "ne", "lt", "le", "gt", "ge"
@@ -17,7 +17,7 @@ LIBRARY_FUNCTIONS = (
 
 
 def _same(number: int, like: Value) -> Value:
-    return literal(number, like.dtype, like.lanes)
+    return write_literal(number, like.dtype, like.lanes)
 
 
 def _instruction(name: str, writer: Writer, a: Value, b: Value) -> Value:
@@ -44,7 +44,7 @@ def _select(writer: Writer, condition: Value, if_true: Value, if_false: Value) -
 
 
 def _extreme(comparison: str, writer: Writer, a: Value, b: Value) -> Value:
-    """The larger or the smaller, or NaN if either is."""
+    """Return the larger or the smaller, or NaN if either is."""
     found = _select(writer, _compare(comparison, writer, a, b), a, b)
     return _select(writer, _compare("ne", writer, a, a), a, found) if a.dtype.kind == "f" else found
 
@@ -62,7 +62,10 @@ def _absolute(writer: Writer, a: Value) -> Value:
 
 
 def _divide(name: str, writer: Writer, a: Value, b: Value) -> Value:
-    """A quotient or a remainder. The processor would trap on a whole divisor of 0, or of -1."""
+    """Return a quotient or a remainder.
+
+    The processor would trap on a whole divisor of 0, or of -1.
+    """
     if a.dtype.kind == "f":
         return _instruction(f"f{name}", writer, a, b)
     is_zero, is_signed = _compare("eq", writer, b, _same(0, b)), a.dtype.kind == "i"
@@ -76,7 +79,7 @@ def _divide(name: str, writer: Writer, a: Value, b: Value) -> Value:
 
 
 def _shift(name: str, writer: Writer, a: Value, distance: Value) -> Value:
-    """A shift. One by the whole width or more leaves zeros, or copies of the sign."""
+    """Return a shift. One by the whole width or more leaves zeros, or copies of the sign."""
     longest = _same(8 * a.dtype.itemsize - 1, a)
     is_within = writer.compute(f"icmp ule {distance}, {longest.text}", a, BOOLEAN)
     shifted = _instruction(name, writer, a, _select(writer, is_within, distance, longest))
@@ -94,7 +97,7 @@ def _library(name: str, writer: Writer, *operands: Value) -> Value:
 
 
 def _library_where(name: str, writer: Writer, mask: Value, usual: Value, *operands: Value) -> Value:
-    """The `usual` values, but the C library's where a mask holds, which it seldom does."""
+    """Return the `usual` values, but the C library's where a mask holds, which it seldom does."""
     found, bits = writer.hold(usual), f"i{mask.lanes}"
     is_any = writer.let(f"icmp ne {bits} {writer.let(f'bitcast {mask} to {bits}')}, 0")
     with writer.only_if(is_any):
@@ -103,7 +106,10 @@ def _library_where(name: str, writer: Writer, mask: Value, usual: Value, *operan
 
 
 def convert(writer: Writer, a: Value, dtype: np.dtype) -> Value:
-    """The numbers in another type. A float beyond an integer type saturates, and NaN gives zero."""
+    """Return the numbers in another type.
+
+    A float beyond an integer type saturates, and NaN gives zero.
+    """
     target = Value("", dtype, a.lanes)
     if dtype == BOOLEAN:
         return _compare("ne", writer, a, _same(0, a))
@@ -123,8 +129,8 @@ def convert(writer: Writer, a: Value, dtype: np.dtype) -> Value:
 
 
 def bitcast(writer: Writer, a: Value, dtype: np.dtype) -> Value:
-    """The same bits as another type."""
-    return writer.compute(f"bitcast {a} to {type_name(dtype, a.lanes)}", a, dtype)
+    """Return the same bits as another type."""
+    return writer.compute(f"bitcast {a} to {name_type(dtype, a.lanes)}", a, dtype)
 
 
 CASTS = {"convert": convert, "bitcast": bitcast}

@@ -55,7 +55,7 @@ def half_power(x: Array) -> Array:
 
 
 def _power_of_two(exponent: Array) -> Array:
-    """Two to a power that is a whole number within the range of the float type."""
+    """Return two to a power that is a whole number within the range of the float type."""
     info = np.finfo(exponent.dtype)
     # This sum has the biased exponent in its last bits.
     biased = _as_integer(exponent + (2.0**info.nmant + info.maxexp - 1))
@@ -118,7 +118,9 @@ def _log1p(x: Array) -> Array:
 
 
 def trigonometric(angle: Array, name: str) -> tuple[Array, Array]:
-    """Which angles in float64 are too large, and for the others their `sin`, `cos` or `tan`."""
+    """Return which angles in float64 are too large, and for the others their `sin`, `cos`
+    or `tan`.
+    """
     quarters = jnp.round(angle * (2 / math.pi))
     rest = functools.reduce(lambda left, part: left - quarters * part, _HALF_PI, angle)
     square, terms = rest * rest, range(1, _TERMS_OF_SINE + 1)
@@ -135,7 +137,7 @@ def trigonometric(angle: Array, name: str) -> tuple[Array, Array]:
 
 
 def _atan(x: Array) -> Array:
-    """The angle is a multiple of an eighth of a turn, plus one whose series is short."""
+    """Return the angle is a multiple of an eighth of a turn, plus one whose series is short."""
     size = abs(x)
     is_steep, is_flat = size > 1 + math.sqrt(2), size < math.sqrt(2) - 1
     above = jnp.where(is_flat, size, jnp.where(is_steep, -1, size - 1))
@@ -156,7 +158,10 @@ def _ratio_of_erf_inv(w: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _fit_erf_inv(low: float, high: float, degree: int) -> list[float]:
-    """The polynomial for one piece, in a variable from -1 to 1. Beyond zero its ends are roots."""
+    """Return the polynomial for one piece, in a variable from -1 to 1.
+
+    Beyond zero its ends are roots.
+    """
     # A turn has so many steps, and the samples lie at the odd steps of its first half.
     steps = 4 * _SAMPLES_OF_ERF_INV
     cosines, odd = np.cos(np.arange(steps) * (2 * np.pi / steps)), np.arange(1, steps // 2, 2)
@@ -186,7 +191,7 @@ def _sign(x: Array) -> Array:
 
 
 def _of_one_operand(function: Callable[[Array], Array]) -> Callable[..., Array]:
-    """A rewrite that needs none of its primitive's parameters, such as `accuracy`."""
+    """Return a rewrite that needs none of its primitive's parameters, such as `accuracy`."""
     return lambda x, **parameters: function(x)
 
 

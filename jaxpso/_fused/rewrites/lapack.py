@@ -22,7 +22,10 @@ _BLOCK = 64
 
 
 def _call(name: str, dtype: Any, *arguments: Any) -> tuple[list[Array], Array]:
-    """A routine's arrays after a call, and whether that succeeded. Matrices are by columns."""
+    """Return a routine's arrays after a call, and whether that succeeded.
+
+    Matrices are by columns.
+    """
 
     def as_array(each: Any) -> Any:
         if isinstance(each, str):
@@ -35,7 +38,7 @@ def _call(name: str, dtype: Any, *arguments: Any) -> tuple[list[Array], Array]:
     return [array for array, given in pairs if not isinstance(given, str | int)], info == 0
 
 
-def _or_nan(has_succeeded: Array, *arrays: Array) -> list[Array]:
+def _fill_failures(has_succeeded: Array, *arrays: Array) -> list[Array]:
     return [jnp.where(has_succeeded, each, np.nan) for each in arrays]
 
 
@@ -46,7 +49,7 @@ def _eigh(a: Array, lower: bool, subset_by_index: Any, **others: Any) -> list[Ar
     room, whole_room = 1 + 6 * n + 2 * n * n, 3 + 5 * n
     work = zeros(room), room, jnp.zeros(whole_room, np.int32), whole_room
     arrays, ok = _call("syevd", a.dtype, "V", "L" if lower else "U", n, a.T, n, zeros(n), *work)
-    return _or_nan(ok, arrays[0].T, arrays[1])
+    return _fill_failures(ok, arrays[0].T, arrays[1])
 
 
 def _svd(
@@ -65,7 +68,7 @@ def _svd(
     arrays, ok = _call(
         "gesdd", a.dtype, job, m, n, jnp.where(is_finite, a, 0).T, m, *outputs, *work
     )
-    found = _or_nan(ok & is_finite, arrays[1], arrays[2].T, arrays[3].T)
+    found = _fill_failures(ok & is_finite, arrays[1], arrays[2].T, arrays[3].T)
     return found if compute_uv else found[:1]
 
 
@@ -80,7 +83,7 @@ def _qr(a: Array, pivoting: bool, full_matrices: bool, **others: Any) -> list[Ar
     return [q.T, jnp.triu(packed.T[:width])]
 
 
-def _for_each_matrix(function: Callable[..., Any], a: Array, **parameters: Any) -> list[Array]:
+def _map_matrices(function: Callable[..., Any], a: Array, **parameters: Any) -> list[Array]:
     if not a.size:
         raise Unsupported("a factorisation of an empty matrix")
     batch = a.shape[:-2]
@@ -90,7 +93,7 @@ def _for_each_matrix(function: Callable[..., Any], a: Array, **parameters: Any) 
 
 
 REWRITES: dict[str, Callable[..., Any]] = {
-    "eigh": functools.partial(_for_each_matrix, _eigh),
-    "svd": functools.partial(_for_each_matrix, _svd),
-    "qr": functools.partial(_for_each_matrix, _qr),
+    "eigh": functools.partial(_map_matrices, _eigh),
+    "svd": functools.partial(_map_matrices, _svd),
+    "qr": functools.partial(_map_matrices, _qr),
 }

@@ -17,7 +17,7 @@ _LEAST_ROWS_IN_A_PANEL, _MOST_PANELS = 16, 16
 
 
 def _eliminate(panel: Array) -> Array:
-    """The first rows of Cholesky's upper factor, from those of a symmetric matrix."""
+    """Return the first rows of Cholesky's upper factor, from those of a symmetric matrix."""
     rows, columns = (np.arange(length, dtype=np.int32) for length in panel.shape)
 
     def eliminate_one(k: Array, work: Array) -> Array:
@@ -45,7 +45,7 @@ def _cholesky(matrix: Array) -> Array:
 
 
 def _substitute(matrix: Array, right: Array, lower: bool, unit_diagonal: bool) -> Array:
-    """The solution of `matrix @ x = right`, by forward or by back substitution."""
+    """Return the solution of `matrix @ x = right`, by forward or by back substitution."""
     size = len(matrix)
     places = np.arange(size, dtype=np.int32)
     reciprocals = jnp.ones(size, matrix.dtype) if unit_diagonal else 1 / matrix[places, places]

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def row(array: Array, index: Array) -> Array:
-    """One entry along the first axis, by an index that is not negative."""
+    """Return one entry along the first axis, by an index that is not negative."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
@@ -33,7 +33,7 @@ def is_a_key(aval: Any) -> bool:
 
 
 def _call_with_words(jaxpr: Any, inputs: list[Array]) -> list[Array]:
-    """A jaxpr's outputs, where every random key, in or out, is given as its words."""
+    """Return a jaxpr's outputs, where every random key, in or out, is given as its words."""
     typed = [
         jax.random.wrap_key_data(value, impl="threefry2x32") if is_a_key(aval) else value
         for value, aval in zip(inputs, jaxpr.in_avals, strict=True)
@@ -43,7 +43,7 @@ def _call_with_words(jaxpr: Any, inputs: list[Array]) -> list[Array]:
 
 
 def scan(*inputs: Array, jaxpr: Any, length: int, reverse: bool, carried: int) -> list[Array]:
-    """The outputs of a `scan`, of which the first few are `carried`.
+    """Return the outputs of a `scan`, of which the first few are `carried`.
 
     Its inputs are constants, the carry, and then the arrays that it slices.
     """

@@ -17,7 +17,7 @@ _LONGEST_BY_PAIRS = 400
 def _place_of_extreme(
     extreme: Callable[..., Array], x: Array, axes: tuple[int], index_dtype: Any
 ) -> Array:
-    """The first place of the extreme value, or of NaN."""
+    """Return the first place of the extreme value, or of NaN."""
     is_extreme = (x == extreme(x, axes, keepdims=True)) | (x != x)
     places = lax.broadcasted_iota(np.int32, x.shape, axes[0])
     return jnp.where(is_extreme, places, x.shape[axes[0]]).min(axes).astype(index_dtype)
@@ -49,14 +49,14 @@ def _goes_first(ours: Sequence[Array], theirs: Sequence[Array], wins_a_tie: Any)
 
 
 def _order_by_pairs(keys: Sequence[Array]) -> Array:
-    """The stable order. Each entry's rank is the number of those that come before it."""
+    """Return the stable order. Each entry's rank is the number of those that come before it."""
     places = lax.iota(np.int32, len(keys[0]))
     is_before = _goes_first([key[:, None] for key in keys], keys, places[:, None] < places)
     return places.at[is_before.sum(axis=0, dtype=np.int32)].set(places, mode="clip")
 
 
 def _order_by_merging(keys: Sequence[Array]) -> Array:
-    """The stable order, by merging runs of one entry, then of two, and so on."""
+    """Return the stable order, by merging runs of one entry, then of two, and so on."""
     size = len(keys[0])
 
     def merge_runs(doublings: Array, order: Array) -> Array:
@@ -93,7 +93,10 @@ def _sort(*arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> lis
 
 
 def _top(x: Array, k: int, axis: int = -1, is_stable: bool = True) -> list[Array]:
-    """The largest entries and their places. Floats go by their bits, as they do here in XLA."""
+    """Return the largest entries and their places.
+
+    Floats go by their bits, as they do here in XLA.
+    """
     keys = _as_integers(x) if x.dtype.kind == "f" else x
     axis %= x.ndim
     found = lax.sort((~keys, x, lax.broadcasted_iota(np.int32, x.shape, axis)), axis, num_keys=1)

@@ -62,7 +62,7 @@ def _select(equation: Equation) -> StridedView:
 
 
 def _power(equation: Equation) -> StridedView:
-    """A power. The usual constant exponents need no call of the C library."""
+    """Return a power. The usual constant exponents need no call of the C library."""
     graph, (base, exponent) = equation.graph, equation.inputs
     base = base.broadcast(equation.shape)
     if exponent.number in (-2, -1, 0, 1, 2, 3, 4):
@@ -73,7 +73,7 @@ def _power(equation: Equation) -> StridedView:
 
 
 def _trigonometric(name: str, equation: Equation) -> StridedView:
-    """A polynomial in vectors, but for the rare large angles, which go to the C library."""
+    """Return a polynomial in vectors, but for the rare large angles, which go to the C library."""
     graph = equation.graph
     angle = graph.convert(equation.inputs[0], np.float64)
     with enable_x64(True):

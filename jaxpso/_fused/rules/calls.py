@@ -36,7 +36,10 @@ def _call_a_link(equation: Equation) -> list[StridedView]:
 
 
 def _call_back(equation: Equation) -> list[StridedView]:
-    """A callback in a branch, which is how Equinox raises an error. XLA does better with others."""
+    """Return a callback in a branch, which is how Equinox raises an error.
+
+    XLA does better with others.
+    """
     graph, bind, parameters = equation.graph, equation.primitive.bind, equation.parameters
     if not graph.block.is_a_case:
         raise Unsupported("a callback")
@@ -51,7 +54,7 @@ def _call_back(equation: Equation) -> list[StridedView]:
 
 @functools.cache
 def _find_in_lapack(name: str) -> ctypes.c_void_p:
-    """The address of a routine in SciPy's LAPACK, which is the one that XLA calls."""
+    """Return the address of a routine in SciPy's LAPACK, which is the one that XLA calls."""
     from scipy.linalg import cython_lapack
 
     capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
@@ -65,19 +68,19 @@ def _call_lapack(equation: Equation) -> list[StridedView]:
     return _call(equation, equation.graph.foreign[-1])
 
 
-def _by_its_definition(equation: Equation) -> list[StridedView]:
+def _inline_definition(equation: Equation) -> list[StridedView]:
     return equation.call_function(equation.primitive.impl, *equation.inputs, **equation.parameters)
 
 
-def _by_its_expansion(equation: Equation) -> list[StridedView]:
+def _inline_expansion(equation: Equation) -> list[StridedView]:
     """From JAX 0.12 on, some operations are primitives only until they are lowered."""
     expand = equation.primitive.to_lojax
     return equation.call_function(expand, *equation.inputs, **equation.parameters)
 
 
 RULES: dict[str, Rule] = {
-    "call_hi_primitive": _by_its_expansion,
-    **dict.fromkeys(OF_EQUINOX, _by_its_definition),
+    "call_hi_primitive": _inline_expansion,
+    **dict.fromkeys(OF_EQUINOX, _inline_definition),
     "fused_call": _call_a_link,
     "fused_lapack": _call_lapack,
     "pure_callback": _call_back,

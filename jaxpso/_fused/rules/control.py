@@ -97,7 +97,8 @@ def _where(graph: Graph, mask: StridedView, new: StridedView, old: StridedView) 
 
 
 def _carry_on(graph: Graph, value: StridedView, spare: StridedView) -> StridedView:
-    """A body's result for a carried value: that itself, or a write of it into its spare buffer.
+    """Return a body's result for a carried value: that itself, or a write of it into its
+    spare buffer.
 
     An array that is in memory already may be the present one, which then needs no copy.
     """

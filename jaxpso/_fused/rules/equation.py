@@ -48,7 +48,9 @@ class Equation(NamedTuple):
         return self.types[0][1]
 
     def combiner(self, jaxpr: Any, dtypes: Sequence[np.dtype]) -> Block:
-        """The block for a jaxpr that takes two lists of scalars of these types, and gives one."""
+        """Return the block for a jaxpr that takes two lists of scalars of these types,
+        and gives one.
+        """
         graph = self.graph
         with graph.inside(Block(graph.block)) as block:
             parameters = [graph.parameter((), dtype) for dtype in [*dtypes, *dtypes]]
@@ -59,7 +61,7 @@ class Equation(NamedTuple):
 
 
 def _made_in(block: Block) -> set[Node]:
-    """The nodes that a block computes for its results."""
+    """Return the nodes that a block computes for its results."""
     found: set[Node] = set()
     waiting = list(needs_of(block.results))
     while waiting:

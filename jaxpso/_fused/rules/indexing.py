@@ -7,14 +7,14 @@ from jax.lax import GatherScatterMode
 
 from jaxpso._fused import nodes
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import BOOLEAN, INDEX, Shape, StridedView, Unsupported, dense_strides
+from jaxpso._fused.nodes import BOOLEAN, INDEX, Shape, StridedView, Unsupported, make_dense_strides
 from jaxpso._fused.rules.equation import Equation, Rule
 
 
 def _window(
     graph: Graph, array: StridedView, starts: Sequence[StridedView], shape: Shape
 ) -> StridedView:
-    """The part of an array that has this shape, and begins as near to `starts` as it can."""
+    """Return the part of an array that has this shape, and begins as near to `starts` as it can."""
     offset, shifts = array.offset, list(array.shifts)
     for axis, start in enumerate(starts):
         room, stride = array.shape[axis] - shape[axis], array.strides[axis]
@@ -42,7 +42,7 @@ def _dynamic_update_slice(equation: Equation) -> StridedView:
     starts = [graph.dense(start) for start in starts]
     memory, update, copy = graph.copy_for_updating(array, update)
     write = graph.write(_window(graph, memory, starts, update.shape), update, [copy])
-    return graph.written(memory.node, [write]).view(array.shape)
+    return graph.write_into(memory.node, [write]).view(array.shape)
 
 
 class _Windows(NamedTuple):
@@ -85,7 +85,7 @@ def _find_starts(
 
 
 def _first_windows(windows: _Windows, array: StridedView, shape: Shape) -> StridedView:
-    """The view of an array that has this shape, and in which every index is zero."""
+    """Return the view of an array that has this shape, and in which every index is zero."""
     index_axes = [axis for axis in range(len(shape)) if axis not in windows.window_axes]
     within = [a for a in range(len(array.shape)) if a not in windows.dropped + windows.batched]
     own = [*windows.window_axes, *(index_axes[axis] for axis in windows.batched_indices)]
@@ -126,14 +126,14 @@ def _scatter(equation: Equation) -> StridedView:
         return array
     lengths = iter(updates.shape[axis] for axis in windows.window_axes)
     sizes = [1 if axis in single else next(lengths) for axis in range(len(array.shape))]
-    as_copied = array._replace(strides=dense_strides(array.shape))
+    as_copied = array._replace(strides=make_dense_strides(array.shape))
     offsets, is_inside = _find_starts(graph, windows, sizes, as_copied, indices, updates.shape)
     if parameters["mode"] == GatherScatterMode.CLIP:
         is_inside = graph.constant(True).broadcast(updates.shape)
     jaxpr = parameters["update_jaxpr"]
     combiner = None if jaxpr is None else equation.combiner(jaxpr, [array.dtype])
     memory, updates, copy = graph.copy_for_updating(array, updates)
-    axes = nodes.long_axes(updates.shape)
+    axes = nodes.find_long_axes(updates.shape)
     node = nodes.Scatter(
         graph.block,
         nodes.squeeze(updates.shape),
@@ -145,7 +145,7 @@ def _scatter(equation: Equation) -> StridedView:
     )
     if combiner:
         combiner.owner = node
-    written = graph.written(memory.node, [node]).view(array.shape)
+    written = graph.write_into(memory.node, [node]).view(array.shape)
     return graph.dense(written) if array.size == 1 else written
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import Shape, StridedView, long_axes, squeeze
+from jaxpso._fused.nodes import Shape, StridedView, find_long_axes, squeeze
 from jaxpso._fused.rules.equation import Equation, Rule
 
 _IDENTITIES = (
@@ -46,10 +46,13 @@ def _reverse(equation: Equation) -> StridedView:
 
 
 def reshape(graph: Graph, view: StridedView, shape: Shape) -> StridedView:
-    """A view's entries in another shape. They are copied only if more than axes of one change."""
+    """Return a view's entries in another shape.
+
+    They are copied only if more than axes of one change.
+    """
     if squeeze(view.shape) != squeeze(shape):
         return graph.dense(view).node.view(shape)
-    axes = iter(long_axes(view.shape))
+    axes = iter(find_long_axes(view.shape))
     return view.take_axes([None if length == 1 else next(axes) for length in shape])
 
 
@@ -71,7 +74,7 @@ def _slice(equation: Equation) -> StridedView:
 def _within_a_piece(
     equation: Equation, whole: StridedView, starts: Sequence[int]
 ) -> StridedView | None:
-    """A slice that lies within one piece of a concatenation, which then need not be made."""
+    """Return a slice that lies within one piece of a concatenation, which then need not be made."""
     for corner, piece in equation.graph.pieces.get(whole, ()):
         within = np.subtract(starts, corner)
         if (within >= 0).all() and (within + equation.shape <= piece.shape).all():
@@ -80,7 +83,7 @@ def _within_a_piece(
 
 
 def _corners(lengths: Sequence[int], axis: int, rank: int) -> list[list[int]]:
-    """Where each of some pieces begins, if they have these lengths along an axis."""
+    """Return where each of some pieces begins, if they have these lengths along an axis."""
     starts = itertools.accumulate(lengths[:-1], initial=0)
     return [[start if each == axis else 0 for each in range(rank)] for start in starts]
 

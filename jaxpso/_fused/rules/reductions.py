@@ -21,8 +21,8 @@ _OPERATIONS = {
 }
 
 
-def _neutral(operation: str, dtype: np.dtype) -> Any:
-    """The number that an operation leaves any other unchanged by."""
+def _find_neutral(operation: str, dtype: np.dtype) -> Any:
+    """Return the number that an operation leaves any other unchanged by."""
     if operation == "and":
         return ~np.zeros((), dtype)
     if operation not in ("max", "min"):
@@ -35,15 +35,15 @@ def _neutral(operation: str, dtype: np.dtype) -> Any:
 
 
 def _fold(graph: Graph, operation: str, array: StridedView, axes: Sequence[int]) -> StridedView:
-    initial = graph.constant(_neutral(operation, array.dtype), array.dtype)
+    initial = graph.constant(_find_neutral(operation, array.dtype), array.dtype)
     return graph.reduce(operation, [array], [initial], axes)[0]
 
 
-def _by_an_operation(operation: str, equation: Equation) -> StridedView:
+def _reduce_by_operation(operation: str, equation: Equation) -> StridedView:
     return _fold(equation.graph, operation, equation.inputs[0], equation.parameters["axes"])
 
 
-def _by_a_jaxpr(equation: Equation) -> list[StridedView]:
+def _reduce_by_jaxpr(equation: Equation) -> list[StridedView]:
     count = len(equation.types)
     arrays, initial = equation.inputs[:count], equation.inputs[count:]
     combiner = equation.combiner(equation.parameters["jaxpr"], [each.dtype for each in arrays])
@@ -66,7 +66,7 @@ def _product(equation: Equation) -> StridedView:
 
 
 RULES: dict[str, Rule] = {
-    **{name: functools.partial(_by_an_operation, each) for name, each in _OPERATIONS.items()},
-    "reduce": _by_a_jaxpr,
+    **{name: functools.partial(_reduce_by_operation, each) for name, each in _OPERATIONS.items()},
+    "reduce": _reduce_by_jaxpr,
     "dot_general": _product,
 }

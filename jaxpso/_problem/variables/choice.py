@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.checks import printable
+from jaxpso._core.checks import make_printable
 from jaxpso._core.key_order import KeyOrder
-from jaxpso._core.layout import Layout, array_module
+from jaxpso._core.layout import Layout, choose_array_module
 from jaxpso._core.part import static
 from jaxpso._problem.variables.kinds import Kind
 
@@ -48,15 +48,15 @@ class Listed:
         return len(self.names or ())  # A hash of the names would take long, if they are many.
 
     def objects_at(self, index: Any) -> Any:
-        """The object with this index, or for several indices an array of objects."""
-        return _entries(self.objects or (), index)
+        """Return the object with this index, or for several indices an array of objects."""
+        return _list_entries(self.objects or (), index)
 
     def names_at(self, index: Any) -> Any:
-        """The name with this index, or for several indices an array of names."""
-        return _entries(self.names or (), index)
+        """Return the name with this index, or for several indices an array of names."""
+        return _list_entries(self.names or (), index)
 
 
-def _entries(items: tuple[Any, ...], index: Any) -> Any:
+def _list_entries(items: tuple[Any, ...], index: Any) -> Any:
     places = np.asarray(index)
     # `np.array` would unpack an item that is a list.
     picked = np.fromiter((items[place] for place in places.flat), object, places.size)
@@ -93,12 +93,12 @@ class Choice(Kind):
         if not values:
             raise ValueError("Choice: options is empty, but there must be at least one")
         names = [_name(each) for each in (options if is_named else values)]
-        table = _stacked(values)
+        table = _stack_options(values)
         # Sort the options, so that the order in which they were typed does not affect a search.
         order = list(range(len(values)))
         if table is None:
             order.sort(key=names.__getitem__)
-        elif not checks.traced(table):
+        elif not checks.is_traced(table):
             rows = Layout.of(table, skip=1).flatten(table, (len(values),))
             order = np.lexsort([names, *rows.T[::-1]]).tolist()
         listed = Listed(
@@ -115,14 +115,14 @@ class Choice(Kind):
         )
 
     def __repr__(self) -> str:
-        labels = [_shortened(label) for label in self._labels(_MOST_SHOWN)]
+        labels = [_shorten(label) for label in self._labels(_MOST_SHOWN)]
         if self._count > _MOST_SHOWN:
             labels.append(f"and {self._count - _MOST_SHOWN:,} more")
         return f"Choice([{', '.join(labels)}])"
 
     def _labels(self, most: int | None = None) -> list[str]:
-        """Each option's name, or else its numbers; of the first `most`, if that is given."""
-        if self._listed.names or checks.traced(self._table):
+        """Return each option's name, or else its numbers; of the first `most`, if that is given."""
+        if self._listed.names or checks.is_traced(self._table):
             return list((self._listed.names or ["..."])[:most])
         rows = (self._value(np.array(index)) for index in range(self._count)[:most])
         return [str(jax.tree.map(lambda a: a.tolist(), row)) for row in rows]
@@ -132,26 +132,28 @@ class Choice(Kind):
 
     def _index(self, coordinates: Any) -> Any:
         # A run that has evaluated nothing has NaN for its point.
-        return array_module(coordinates).nan_to_num(coordinates).astype(np.int32)
+        return choose_array_module(coordinates).nan_to_num(coordinates).astype(np.int32)
 
     def _value(self, coordinates: Any) -> Any:
         index = self._index(coordinates)
         if self._listed.objects is not None:
-            return None if checks.traced(index) else self._listed.objects_at(index)
-        if not checks.traced((index, self._table)):
+            return None if checks.is_traced(index) else self._listed.objects_at(index)
+        if not checks.is_traced((index, self._table)):
             return jax.tree.map(lambda column: np.asarray(column)[index], self._table)
         return jax.tree.map(
             lambda column: jnp.take(jnp.asarray(column), index, axis=0, mode="clip"), self._table
         )
 
     def _without_types(self) -> "Choice":
-        """The choice with its table alone, so that other numbers in that compile nothing."""
+        """Return the choice with its table alone, so that other numbers in that compile nothing."""
         choice = copy.copy(self)
         vars(choice)["_as_typed"] = None
         return choice
 
     def _with_floats(self) -> "Choice":
-        """The choice with floats for its whole numbers, whose arithmetic then cannot overflow."""
+        """Return the choice with floats for its whole numbers, whose arithmetic then
+        cannot overflow.
+        """
 
         def as_floats(column: Any) -> Any:
             return column.astype(float) if jnp.issubdtype(column.dtype, jnp.integer) else column
@@ -170,12 +172,12 @@ class Choice(Kind):
                 return np.array(places, float).reshape(shape)
         if (index := self._place_in_table(value)) is None:
             raise ValueError(
-                f"{argument} must be an option of {self!r}, got {_shortened(repr(value))}"
+                f"{argument} must be an option of {self!r}, got {_shorten(repr(value))}"
             )
         return index
 
     def _place_in_list(self, value: Any) -> int | None:
-        """The index of the option that is this object, or has this name."""
+        """Return the index of the option that is this object, or has this name."""
         for place, option in enumerate(self._listed.objects or ()):
             if _is_same(option, value):
                 return place
@@ -183,19 +185,21 @@ class Choice(Kind):
         return names.index(value) if isinstance(value, str) and value in names else None
 
     def _place_in_table(self, value: Any) -> Any:
-        """The indices of the options with these numbers, along any leading axes."""
+        """Return the indices of the options with these numbers, along any leading axes."""
         if self._table is None:
             return None
         layout = Layout.of(self._table, skip=1)
         try:
             leaves = layout.structure.flatten_up_to(value)
-            leaves = [leaf if checks.traced(leaf) else np.asarray(leaf, float) for leaf in leaves]
+            leaves = [
+                leaf if checks.is_traced(leaf) else np.asarray(leaf, float) for leaf in leaves
+            ]
             batch = leaves[0].shape[: leaves[0].ndim - len(layout.shapes[0])]
             given = layout.flatten(leaves, batch)[..., None, :]
         except (TypeError, ValueError):
             return None
         rows = layout.flatten(self._table, (self._count,))
-        xp = array_module((given, rows))
+        xp = choose_array_module((given, rows))
         with np.errstate(invalid="ignore"):
             gaps = xp.where(given == rows, 0, abs(given - rows) / xp.maximum(abs(given), abs(rows)))
         gaps = xp.nan_to_num(gaps, nan=1).max(axis=-1)
@@ -216,13 +220,13 @@ def _name(option: Any) -> str:
     return type(option).__name__ if has_an_address else repr(option)
 
 
-def _shortened(text: str) -> str:
-    return printable(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
+def _shorten(text: str) -> str:
+    return make_printable(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
 
 
 def _keeps_types(options: list[Any], table: Any) -> bool:
     """Whether a table gives each option back with its own types, and its own order of keys."""
-    if checks.traced(table):
+    if checks.is_traced(table):
         return True
     kinds, order = [column.dtype.kind for column in jax.tree.leaves(table)], KeyOrder.of(options[0])
     return all(
@@ -232,7 +236,7 @@ def _keeps_types(options: list[Any], table: Any) -> bool:
     )
 
 
-def _stacked(options: list[Any]) -> Any:
+def _stack_options(options: list[Any]) -> Any:
     """Options that are numbers of one layout, along a leading axis; for any others, `None`."""
     leaves = jax.tree.leaves(options)
     is_number = (
@@ -246,7 +250,7 @@ def _stacked(options: list[Any]) -> Any:
         return None
 
     def column(*entries: Any) -> Any:
-        array = array_module(entries).stack(entries)
+        array = choose_array_module(entries).stack(entries)
         is_too_large = (
             isinstance(array, np.ndarray)
             and array.dtype.kind in "iu"

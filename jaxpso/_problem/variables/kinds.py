@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.layout import Layout, array_module, precision
+from jaxpso._core.layout import Layout, choose_array_module, precision
 from jaxpso._core.part import Part, whole
 from jaxpso._problem.bounds import as_arrays, read_bounds
 
@@ -20,15 +20,15 @@ class Kind(Part):
     _is_integer: ClassVar[bool] = False
 
     def _bounds(self) -> tuple[Any, Any]:
-        """The bounds on its coordinates, as two arrays of one shape."""
+        """Return the bounds on its coordinates, as two arrays of one shape."""
         raise NotImplementedError
 
     def _value(self, coordinates: Any) -> Any:
-        """What the functions get for these coordinates."""
+        """Return what the functions get for these coordinates."""
         return coordinates
 
     def _coordinates(self, argument: str, value: Any) -> Any:
-        """The coordinates of a user's value. An error calls the value `argument`."""
+        """Return the coordinates of a user's value. An error calls the value `argument`."""
         return as_arrays(argument, value)
 
 
@@ -75,7 +75,7 @@ class WholeNumbers(Kind):
     """An `Integer` as a black box gets it."""
 
     def _value(self, coordinates: Any) -> Any:
-        if checks.traced(coordinates):
+        if checks.is_traced(coordinates):
             return coordinates.astype(int)
         # A run that has evaluated nothing has NaN for its point.
         values = np.nan_to_num(np.asarray(coordinates))
@@ -92,12 +92,12 @@ class Log(Real):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not checks.traced(self.lower) and np.min(self.lower) <= 0:
+        if not checks.is_traced(self.lower) and np.min(self.lower) <= 0:
             raise ValueError(
                 f"Log: lower must be above zero, which has no logarithm, got"
                 f" {np.min(self.lower):g}. Give the least value that matters, such as 1e-12"
             )
-        if not checks.traced(self.upper) and np.isinf(self.upper).any():
+        if not checks.is_traced(self.upper) and np.isinf(self.upper).any():
             raise ValueError("Log: upper must be finite")
 
 
@@ -112,13 +112,13 @@ class Permutation(Kind):
 
     def _value(self, coordinates: Any) -> Any:
         # A run that has evaluated nothing has NaN for its point.
-        xp = array_module(coordinates)
+        xp = choose_array_module(coordinates)
         ranks = xp.where(xp.isnan(coordinates), xp.arange(self.n), coordinates)
         return ranks.astype(jax.dtypes.canonicalize_dtype(int))
 
     def _coordinates(self, argument: str, value: Any) -> Any:
         array = as_arrays(argument, value)
-        if not checks.traced(array) and getattr(array, "shape", ())[-1:] == (self.n,):
+        if not checks.is_traced(array) and getattr(array, "shape", ())[-1:] == (self.n,):
             for row in array.reshape(-1, self.n):
                 if not np.array_equal(np.sort(row), np.arange(self.n)):
                     raise ValueError(
@@ -137,7 +137,7 @@ class Simplex(Kind):
         return np.zeros(self.n), np.ones(self.n)
 
     def _value(self, coordinates: Any) -> Any:
-        xp = array_module(coordinates)
+        xp = choose_array_module(coordinates)
         # Coordinates with a vanishing sum give equal shares. A processor may flush it to zero.
         is_empty = coordinates.sum(axis=-1, keepdims=True) < np.finfo(precision()).tiny ** 0.5
         amounts = xp.where(is_empty, 1, coordinates)
@@ -145,7 +145,7 @@ class Simplex(Kind):
 
     def _coordinates(self, argument: str, value: Any) -> Any:
         array = as_arrays(argument, value)
-        if not checks.traced(array) and getattr(array, "shape", ())[-1:] == (self.n,):
+        if not checks.is_traced(array) and getattr(array, "shape", ())[-1:] == (self.n,):
             for row in array.reshape(-1, self.n):
                 if (row < 0).any() or abs(row.sum() - 1) > _SLACK_OF_A_SUM:
                     raise ValueError(

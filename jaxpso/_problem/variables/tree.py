@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._core.key_order import map_in_order
-from jaxpso._core.layout import Layout, array_module, leaf_name
+from jaxpso._core.layout import Layout, choose_array_module, name_leaf
 from jaxpso._problem.variables.choice import Choice
 from jaxpso._problem.variables.kinds import (
     Integer,
@@ -24,20 +24,20 @@ def _is_kind(node: Any) -> bool:
     return isinstance(node, Kind)
 
 
-def named_kinds(variables: Any) -> list[tuple[str, Any]]:
-    """Each leaf of the tree, with its name as tables have it."""
+def list_named_kinds(variables: Any) -> list[tuple[str, Any]]:
+    """Return each leaf of the tree, with its name as tables have it."""
     leaves = jax.tree.leaves_with_path(variables, is_leaf=_is_kind)
-    return [(leaf_name(path, "x"), kind) for path, kind in leaves]
+    return [(name_leaf(path, "x"), kind) for path, kind in leaves]
 
 
-def structure_of(variables: Any) -> Any:
-    """The tree's structure, down to its kinds."""
+def find_structure(variables: Any) -> Any:
+    """Return the tree's structure, down to its kinds."""
     return jax.tree.structure(variables, is_leaf=_is_kind)
 
 
-def bounds_of(variables: Any) -> tuple[Any, Any, Any]:
-    """The coordinates' lower and upper bounds, and which are integers."""
-    if not (named := named_kinds(variables)):
+def find_bounds(variables: Any) -> tuple[Any, Any, Any]:
+    """Return the coordinates' lower and upper bounds, and which are integers."""
+    if not (named := list_named_kinds(variables)):
         raise ValueError("variables is empty: a problem needs at least one variable")
     for name, kind in named:
         if not _is_kind(kind):
@@ -49,12 +49,12 @@ def bounds_of(variables: Any) -> tuple[Any, Any, Any]:
     integer = [
         np.full(a.shape, kind._is_integer) for a, (_, kind) in zip(lower, named, strict=True)
     ]
-    as_tree = structure_of(variables).unflatten
+    as_tree = find_structure(variables).unflatten
     return as_tree(lower), as_tree(upper), as_tree(integer)
 
 
-def values_of(variables: Any, coordinates: Any) -> Any:
-    """The user's `x`. Without `variables`, that is the coordinates."""
+def decode_coordinates(variables: Any, coordinates: Any) -> Any:
+    """Return the user's `x`. Without `variables`, that is the coordinates."""
     if variables is None:
         return coordinates
     return jax.tree.map(
@@ -63,7 +63,9 @@ def values_of(variables: Any, coordinates: Any) -> Any:
 
 
 def as_in_python(variables: Any, coordinates: Any) -> Any:
-    """`values_of` for one concrete point, with each option as it was typed, and Python's `int`."""
+    """`decode_coordinates` for one concrete point, with each option as it was typed, and
+    Python's `int`.
+    """
 
     def value(kind: Kind, own: Any) -> Any:
         if isinstance(kind, Choice) and kind._as_typed:
@@ -82,7 +84,10 @@ def _holds_objects(kind: Kind) -> bool:
 
 
 def copy_of(variables: Any, x: Any) -> Any:
-    """A copy of a point, since NumPy code may write into it. An option that is an object stays."""
+    """Return a copy of a point, since NumPy code may write into it.
+
+    An option that is an object stays.
+    """
 
     def copy_arrays(tree: Any) -> Any:
         return map_in_order(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
@@ -95,8 +100,10 @@ def copy_of(variables: Any, x: Any) -> Any:
     return jax.tree.map(copy_value, variables, x, is_leaf=_is_kind)
 
 
-def with_whole_integers(variables: Any) -> Any:
-    """The tree in which an `Integer` gives integers, as a black box gets them, and not floats."""
+def use_whole_integers(variables: Any) -> Any:
+    """Return the tree in which an `Integer` gives integers, as a black box gets them, and
+    not floats.
+    """
     return jax.tree.map(
         lambda kind: WholeNumbers() if isinstance(kind, Integer) else kind,
         variables,
@@ -104,7 +111,7 @@ def with_whole_integers(variables: Any) -> Any:
     )
 
 
-def with_named_options(variables: Any, x: Any) -> Any:
+def use_named_options(variables: Any, x: Any) -> Any:
     """`x`, with the option itself wherever it has the name of one."""
 
     def value(kind: Kind, given: Any) -> Any:
@@ -117,8 +124,10 @@ def with_named_options(variables: Any, x: Any) -> Any:
     return jax.tree.map(value, variables, x, is_leaf=_is_kind)
 
 
-def coordinates_of(argument: str, variables: Any, x: Any) -> Any:
-    """The coordinates of a user's point, of several along leading axes, or of a list of points."""
+def encode_values(argument: str, variables: Any, x: Any) -> Any:
+    """Return the coordinates of a user's point, of several along leading axes, or of a
+    list of points.
+    """
     if variables is None:
         return x
     if isinstance(variables, dict) and hasattr(x, "to_dict") and np.ndim(x) == 1:
@@ -127,20 +136,20 @@ def coordinates_of(argument: str, variables: Any, x: Any) -> Any:
     if is_a_list and all(_has_structure(variables, each) for each in x):
         points = [_of_one_tree(argument, variables, each) for each in x]
         if len({Layout.of(point) for point in points}) == 1:
-            return jax.tree.map(lambda *each: array_module(each).stack(each), *points)
+            return jax.tree.map(lambda *each: choose_array_module(each).stack(each), *points)
     return _of_one_tree(argument, variables, x)
 
 
 def _has_structure(variables: Any, x: Any) -> bool:
     try:
-        structure_of(variables).flatten_up_to(x)
+        find_structure(variables).flatten_up_to(x)
     except (TypeError, ValueError):
         return False
     return True
 
 
 def _of_one_tree(argument: str, variables: Any, x: Any) -> Any:
-    structure, named = structure_of(variables), named_kinds(variables)
+    structure, named = find_structure(variables), list_named_kinds(variables)
     try:
         values = structure.flatten_up_to(x)
     except (TypeError, ValueError):
@@ -154,8 +163,10 @@ def _of_one_tree(argument: str, variables: Any, x: Any) -> Any:
     )
 
 
-def without_bounds(variables: Any) -> Any:
-    """The tree with only what `values_of` needs, so that no bound is handed to a program twice."""
+def drop_bounds(variables: Any) -> Any:
+    """Return the tree with only what `decode_coordinates` needs, so that no bound is
+    handed to a program twice.
+    """
 
     def stripped(kind: Kind) -> Kind:
         if isinstance(kind, Choice):
@@ -170,8 +181,8 @@ def has_whole_options(variables: Any) -> bool:
     return any(np.issubdtype(leaf.dtype, np.integer) for leaf in jax.tree.leaves(variables))
 
 
-def with_float_options(variables: Any) -> Any:
-    """The tree with floats for the whole numbers among its options."""
+def use_float_options(variables: Any) -> Any:
+    """Return the tree with floats for the whole numbers among its options."""
     return jax.tree.map(
         lambda kind: kind._with_floats() if isinstance(kind, Choice) else kind,
         variables,
@@ -181,12 +192,12 @@ def with_float_options(variables: Any) -> Any:
 
 def has_objects(variables: Any) -> bool:
     """Whether some options are not numbers."""
-    return any(_holds_objects(kind) for _, kind in named_kinds(variables))
+    return any(_holds_objects(kind) for _, kind in list_named_kinds(variables))
 
 
 def refuse_objects(variables: Any) -> None:
     """Refuse options that traced functions cannot be given."""
-    for name, kind in named_kinds(variables):
+    for name, kind in list_named_kinds(variables):
         if isinstance(kind, Choice) and kind._listed.objects is not None:
             raise TypeError(
                 f"variables: JAX cannot trace the options of {name}, since they are not numbers,"
@@ -211,10 +222,10 @@ class Places:
 
     @classmethod
     def of(cls, variables: Any, layout: Layout) -> "Places":
-        """The places of these `variables`, whose coordinates have this `layout`."""
+        """Return the places of these `variables`, whose coordinates have this `layout`."""
         if variables is None:
             return cls()
-        kinds = [kind for _, kind in named_kinds(variables)]
+        kinds = [kind for _, kind in list_named_kinds(variables)]
         found = list(zip(kinds, layout.spans, strict=True))
 
         def ranges_of(wanted: type) -> tuple[range, ...]:

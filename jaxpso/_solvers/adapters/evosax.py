@@ -60,27 +60,27 @@ class Evosax(Algorithm):
     params: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def init(self, space: Space, key: jax.Array) -> EvosaxState:
-        algorithm, params = self._made(space)
+        algorithm, params = self._instantiate(space)
         point_key, own_key, later_key = jax.random.split(key, 3)
-        points = _uniform(point_key, self.size, space)
+        points = _draw_uniform(point_key, self.size, space)
         if _keeps_a_population(self.kind):
             inner = algorithm.init(own_key, points, jnp.zeros(self.size), params)
         else:
             # The first mean lies in the middle half of the box.
             inner = algorithm.init(own_key, points[0] / 2, params)
-        last = self._unknown(space, self.size)
+        last = self._make_unknown_scores(space, self.size)
         return EvosaxState(
             space=space,
             generation=jnp.zeros((), jnp.int32),
             inner=inner,
-            remembered=self._unknown(space, len(_fitness_in(inner))),
+            remembered=self._make_unknown_scores(space, len(_read_fitness(inner))),
             handler=jax.tree.map(jnp.zeros_like, jax.eval_shape(self.handler.init, last)),
             last=last,
             key=later_key,
         )
 
     def ask(self, state: EvosaxState, key: jax.Array) -> tuple[jax.Array, EvosaxState]:
-        space, (algorithm, params) = state.space, self._made(state.space)
+        space, (algorithm, params) = state.space, self._instantiate(state.space)
         own_key, later_key = jax.random.split(key)
         points, inner = algorithm.ask(own_key, state.inner, params)
         if _keeps_a_population(self.kind):
@@ -88,11 +88,11 @@ class Evosax(Algorithm):
         shares = (points / _HALF_WIDTH + 1) / 2
         points = space.lower + shares * (space.upper - space.lower)
         # Some algorithms reorder what they remember as they ask.
-        remembered = _scores_of(inner, _fitness_in(state.inner), state.remembered)
+        remembered = _look_up_scores(inner, _read_fitness(state.inner), state.remembered)
         return points, state._replace(inner=inner, remembered=remembered, key=later_key)
 
     def tell(self, state: EvosaxState, points: jax.Array, values: PointValues) -> EvosaxState:
-        space, (algorithm, params) = state.space, self._made(state.space)
+        space, (algorithm, params) = state.space, self._instantiate(state.space)
         width = jnp.where(space.upper > space.lower, space.upper - space.lower, 1)
         points = (2 * (points - space.lower) / width - 1) * _HALF_WIDTH
         score, is_first = values.score(self.handler), state.generation == 0
@@ -101,35 +101,37 @@ class Evosax(Algorithm):
         handler = select(is_first, self.handler.init(score), handler)
 
         together = jax.tree.map(lambda *a: jnp.concatenate(a, axis=-1), score, state.remembered)
-        fitness = _fitness_from_ranks(self.handler.ranks(handler, together), self.size)
+        fitness = _convert_ranks(self.handler.ranks(handler, together), self.size)
         if not space.inequalities + space.equalities:
             # Some algorithms use the differences between values, which ranks would hide.
             fitness = jnp.where(jnp.isfinite(together.objective).all(), together.objective, fitness)
         new, old = fitness[: self.size], fitness[self.size :]
-        inner, _ = algorithm.tell(state.key, points, new, _with_fitness(state.inner, old), params)
+        inner, _ = algorithm.tell(state.key, points, new, _write_fitness(state.inner, old), params)
         if _keeps_a_population(self.kind):
             inner = select(is_first, algorithm.init(state.key, points, new, params), inner)
 
-        remembered = _scores_of(inner, fitness, together)
+        remembered = _look_up_scores(inner, fitness, together)
         return EvosaxState(
             space, state.generation + 1, inner, remembered, handler, score, state.key
         )
 
-    def _unknown(self, space: Space, count: int) -> Score:
-        """The scores of so many points that have not been evaluated."""
+    def _make_unknown_scores(self, space: Space, count: int) -> Score:
+        """Return the scores of so many points that have not been evaluated."""
         no_excess = jnp.zeros((space.inequalities, count)), jnp.zeros((space.equalities, count))
         return Score(jnp.full(count, jnp.inf), self.handler.measure(*no_excess) + jnp.inf)
 
-    def _made(self, space: Space) -> tuple[Any, Any]:
+    def _instantiate(self, space: Space) -> tuple[Any, Any]:
         """evosax's algorithm for this space, and its parameters."""
-        made, defaults = _instance(
+        made, defaults = _make_instance(
             self.kind, self.size, space.variables, self.arguments, precision()
         )
         return made, defaults.replace(**self.params)
 
 
 @functools.lru_cache
-def _instance(kind: Any, size: int, variables: int, arguments: Any, dtype: Any) -> tuple[Any, Any]:
+def _make_instance(
+    kind: Any, size: int, variables: int, arguments: Any, dtype: Any
+) -> tuple[Any, Any]:
     # evosax compiles its methods again for each instance, and some constructors need numbers.
     with jax.ensure_compile_time_eval():
         made = kind(population_size=size, solution=jnp.zeros(variables, dtype), **dict(arguments))
@@ -140,12 +142,12 @@ def _keeps_a_population(kind: Any) -> bool:
     return "population" in inspect.signature(kind.init).parameters
 
 
-def _uniform(key: jax.Array, size: int, space: Space) -> jax.Array:
+def _draw_uniform(key: jax.Array, size: int, space: Space) -> jax.Array:
     return jax.random.uniform(key, (size, space.variables), float, -_HALF_WIDTH, _HALF_WIDTH)
 
 
-def _fitness_from_ranks(ranks: jax.Array, size: int) -> jax.Array:
-    """A fitness for a generation of this `size`, and then for the remembered points.
+def _convert_ranks(ranks: jax.Array, size: int) -> jax.Array:
+    """Return a fitness for a generation of this `size`, and then for the remembered points.
 
     The generation gets its own ranks, from 0. A remembered point gets a fraction between two of
     those, in its true order among all.
@@ -156,24 +158,24 @@ def _fitness_from_ranks(ranks: jax.Array, size: int) -> jax.Array:
     return jnp.where(jnp.arange(len(ranks)) < size, better_new_points, between)
 
 
-def _fitness_in(inner: Any) -> jax.Array:
-    """All the fitness values that an evosax state remembers, as one vector."""
+def _read_fitness(inner: Any) -> jax.Array:
+    """Return all the fitness values that an evosax state remembers, as one vector."""
     names = [name for name in _REMEMBERED if hasattr(inner, name)]
     return jnp.concatenate([jnp.ravel(getattr(inner, name)) for name in names])
 
 
-def _scores_of(inner: Any, fitness: jax.Array, scores: Score) -> Score:
-    """The scores of the points that an evosax state remembers, among some with this `fitness`.
+def _look_up_scores(inner: Any, fitness: jax.Array, scores: Score) -> Score:
+    """Give the scores of the points that an evosax state remembers, among some with this `fitness`.
 
     Points with one fitness have one score, so a fitness shows which point it is of.
     """
-    held = _fitness_in(inner)[:, None]
+    held = _read_fitness(inner)[:, None]
     chosen = jnp.where(held == fitness, 0, abs(held - fitness)).argmin(axis=1)
     return jax.tree.map(lambda array: array[..., chosen], scores)
 
 
-def _with_fitness(inner: Any, fitness: jax.Array) -> Any:
-    """The evosax state with those values replaced."""
+def _write_fitness(inner: Any, fitness: jax.Array) -> Any:
+    """Return the evosax state with those values replaced."""
     for name in _REMEMBERED:
         if hasattr(inner, name):
             old = jnp.asarray(getattr(inner, name))
@@ -218,7 +220,7 @@ def from_evosax(
     params = {name: value for name, value in settings.items() if name not in accepted}
     if params:
         # The names of the parameters are the same in any number of variables.
-        defaults = _instance(kind, size, size, arguments, precision())[1]
+        defaults = _make_instance(kind, size, size, arguments, precision())[1]
         names = [field.name for field in dataclasses.fields(defaults)]
         for name in params:
             checks.known(f"setting of {kind.__name__}", name, [*names, *sorted(accepted)])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.part import Part, description
+from jaxpso._core.part import Part, describe_part
 from jaxpso._engine.requests import Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Facts, Search
 from jaxpso._problem.flat import FlatProblem
@@ -48,14 +48,14 @@ class ExternalSearch(Search[ExternalState]):
 
 
 def digest_solver(solver: Any) -> str | None:
-    """A digest of a solver's source and settings, so that a checkpoint notices an edit."""
+    """Return a digest of a solver's source and settings, so that a checkpoint notices an edit."""
     bound = [*getattr(solver, "args", ()), *getattr(solver, "keywords", {}).items()]
     function = getattr(solver, "func", solver)
     try:
         source = inspect.getsource(function if inspect.isroutine(function) else type(function))
     except (OSError, TypeError):
         return None
-    return hashlib.sha256(f"{source}{description(bound)}".encode()).hexdigest()[:16]
+    return hashlib.sha256(f"{source}{describe_part(bound)}".encode()).hexdigest()[:16]
 
 
 def external(solver: Callable[..., Any]) -> External:

@@ -27,7 +27,7 @@ from jaxpso._jax.cache import Cache
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.adapters.external import ExternalSearch, ExternalState
-from jaxpso._solvers.adapters.space import point_values, space_of
+from jaxpso._solvers.adapters.space import make_point_values, make_space
 
 # Evaluations are entered in the record this many at a time, since a compiled call takes a while.
 _BLOCK = 256
@@ -118,7 +118,7 @@ class ExternalStepper(Stepper):
 
     def _use(self, task: Task) -> None:
         """Begin a record for this task."""
-        self.task, self._cache = task, Cache(task, device=machine.host()[0])
+        self.task, self._cache = task, Cache(task, device=machine.list_host_devices()[0])
         self._problem: FlatProblem = jax.device_get(task.problem)
         self._run: Run = jax.device_get(self._cache.call(begin, None))
         self._pending: list[tuple[Array, Values]] = []
@@ -137,7 +137,7 @@ class ExternalStepper(Stepper):
         if record.gauge and record.gauge.is_measuring(record.evals):
             record = self.run.record
         with np.errstate(invalid="ignore"):
-            answer = point_values(apply_gauge(self._problem, record.gauge), values)
+            answer = make_point_values(apply_gauge(self._problem, record.gauge), values)
 
         # The record is brought up to date only when it may show that the run is over.
         limits, last_gain = self.task.limits, record.gain.evals if record.gain else 0
@@ -204,7 +204,7 @@ class ExternalStepper(Stepper):
 
 
 def _find_bounds(task: Task) -> tuple[jax.Array, jax.Array]:
-    space = space_of(task.problem, task.limits.max_evals)
+    space = make_space(task.problem, task.limits.max_evals)
     return space.lower, space.upper
 
 

@@ -11,27 +11,27 @@ import numpy as np
 
 
 @contextlib.contextmanager
-def explained(method: str) -> Iterator[None]:
+def explain_errors(method: str) -> Iterator[None]:
     """Within this a method is traced. Its error gets a note with the remedy, if one is known."""
-    before = _global_generators()
+    before = _read_global_generators()
     try:
         yield
     except Exception as error:
-        if remedy := _remedy(error):
+        if remedy := _find_remedy(error):
             error.add_note(f"In {method}: {remedy}.")
         raise
-    if _global_generators() != before:
+    if _read_global_generators() != before:
         raise ValueError(
             f"{method} draws from NumPy's or Python's random numbers. It is traced once, so every"
             " run and generation gets the same draw: use jax.random, with the key"
         )
 
 
-def _global_generators() -> bytes:
+def _read_global_generators() -> bytes:
     return pickle.dumps((np.random.get_state(), random.getstate()))
 
 
-def _remedy(error: Exception) -> str | None:
+def _find_remedy(error: Exception) -> str | None:
     if isinstance(error, dataclasses.FrozenInstanceError):
         return "an algorithm cannot change, so keep that in the state"
     if "'Ramp'" in str(error):

@@ -16,7 +16,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.adapters import mistakes, states
 from jaxpso._solvers.adapters.algorithm import Algorithm
-from jaxpso._solvers.adapters.space import point_values, space_of, with_tolerances_of
+from jaxpso._solvers.adapters.space import make_point_values, make_space, update_tolerances
 
 # Promoting the dtype of one leaf of a state may promote another in the next round, and so on.
 _MOST_WIDENINGS = 4
@@ -30,7 +30,7 @@ class Generation(NamedTuple):
     Attributes:
         key: the source of this generation's random numbers, and of all later ones.
         number: how many generations have been evaluated.
-        state: the algorithm's own, as `states.held` makes it.
+        state: the algorithm's own, as `states.hold` makes it.
         points: the points to evaluate, as columns.
         count: how many of them are active.
         report: what the algorithm reported after its last `tell`.
@@ -105,7 +105,7 @@ class AlgorithmSearch(Search[Generation]):
 
     def forget_values(self, problem: FlatProblem, last: Generation, best: jax.Array) -> Generation:
         """Start again from `best` and the last points, since the functions have changed."""
-        key, points = draws.successor(last.key, _BRANCH_OF_REFRESH), last.points.at[:, 0].set(best)
+        key, points = draws.derive_key(last.key, _BRANCH_OF_REFRESH), last.points.at[:, 0].set(best)
         return self._begin(problem, key, points)._replace(number=last.number, report=last.report)
 
     @property
@@ -116,8 +116,8 @@ class AlgorithmSearch(Search[Generation]):
         self, problem: FlatProblem, last: Generation, values: Values, best: Best
     ) -> Generation:
         """Tell the algorithm a generation's values, and ask it for the next."""
-        told = states.in_types_of(last.state, self._tell(problem, last, values))
-        following = self._make_generation(problem, told, draws.successor(last.key))
+        told = states.cast_like(last.state, self._tell(problem, last, values))
+        following = self._make_generation(problem, told, draws.derive_key(last.key))
         return following._replace(number=last.number + 1, report=self._report(told))
 
     def _begin(self, problem: FlatProblem, key: jax.Array, x0: jax.Array | None) -> Generation:
@@ -134,7 +134,7 @@ class AlgorithmSearch(Search[Generation]):
         )
 
     def _widen(self, problem: FlatProblem, state: Any, key: jax.Array) -> Any:
-        """The first state, in types that can hold whatever `ask` and `tell` make of it."""
+        """Return the first state, in types that can hold whatever `ask` and `tell` make of it."""
         nothing = problem.constraints.split(jnp.zeros((problem.constraints.width, self.size)))
 
         def make_later_states(state: Any) -> tuple[Any, Any]:
@@ -145,40 +145,44 @@ class AlgorithmSearch(Search[Generation]):
             return asked, self._tell(problem, generation, nothing)
 
         for _ in range(_MOST_WIDENINGS):
-            narrow, state = state, states.widened(state, *jax.eval_shape(make_later_states, state))
+            narrow, state = state, states.widen(state, *jax.eval_shape(make_later_states, state))
             if jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, narrow, state)):
                 break
         return state
 
     def _make_generation(self, problem: FlatProblem, state: Any, key: jax.Array) -> Generation:
-        """The generation that the algorithm asks for in this state, brought into the box."""
+        """Return the generation that the algorithm asks for in this state, brought into the box."""
         rows, asked = self._ask(problem, state, key)
-        space = space_of(problem, self.max_evals)
+        space = make_space(problem, self.max_evals)
         points = problem.box.points(confine(rows, space.lower, space.upper).T)
-        count = self._active(asked) if self._varies_in_size else jnp.int32(self.size)
-        asked = states.in_types_of(state, asked)
+        count = self._count_active(asked) if self._varies_in_size else jnp.int32(self.size)
+        asked = states.cast_like(state, asked)
         return Generation(key, jnp.zeros((), jnp.int32), asked, points, count, {})
 
     # The algorithm's own methods, each with a check of what it returns.
 
-    def _method(self, name: str) -> str:
+    def _name_method(self, name: str) -> str:
         return f"{type(self.algorithm).__name__}.{name}"
 
     def _explain(self, name: str) -> contextlib.AbstractContextManager[None]:
         is_users = holds_users_code(self.algorithm)
-        return mistakes.explained(self._method(name)) if is_users else contextlib.nullcontext()
+        return (
+            mistakes.explain_errors(self._name_method(name))
+            if is_users
+            else contextlib.nullcontext()
+        )
 
     def _init(self, problem: FlatProblem, key: jax.Array) -> Any:
-        space = space_of(problem, self.max_evals)
-        own_key = draws.to_jax_key(draws.successor(key, _BRANCH_OF_INIT))
+        space = make_space(problem, self.max_evals)
+        own_key = draws.to_jax_key(draws.derive_key(key, _BRANCH_OF_INIT))
         with self._explain("init"):
             state = self.algorithm.init(space, own_key)
-        return states.held(self._method("init"), state)
+        return states.hold(self._name_method("init"), state)
 
     def _ask(self, problem: FlatProblem, state: Any, key: jax.Array) -> tuple[jax.Array, Any]:
-        method, variables = self._method("ask"), problem.box.size
+        method, variables = self._name_method("ask"), problem.box.size
         with self._explain("ask"):
-            answer = self.algorithm.ask(states.as_given(state), draws.to_jax_key(key))
+            answer = self.algorithm.ask(states.release(state), draws.to_jax_key(key))
         if type(answer) not in (tuple, list) or len(answer) != 2:
             raise TypeError(f"{method} must return (points, state), got {type(answer).__name__}")
         shape = getattr(answer[0], "shape", None)
@@ -189,24 +193,24 @@ class AlgorithmSearch(Search[Generation]):
                 f"{method} must return points of shape (size, variables), which is"
                 f" ({size}, {variables}), and then the state; got points of {got}"
             )
-        return jnp.asarray(answer[0], float), states.checked(method, answer[1], state)
+        return jnp.asarray(answer[0], float), states.check(method, answer[1], state)
 
     def _tell(self, problem: FlatProblem, generation: Generation, values: Values) -> Any:
         rows = problem.box.positions(generation.points).T
-        state = states.as_given(generation.state)
+        state = states.release(generation.state)
         if problem.measures_equalities:
-            state = with_tolerances_of(problem, state)
+            state = update_tolerances(problem, state)
         with self._explain("tell"):
-            told = self.algorithm.tell(state, rows, point_values(problem, values))
-        return states.checked(self._method("tell"), told, generation.state)
+            told = self.algorithm.tell(state, rows, make_point_values(problem, values))
+        return states.check(self._name_method("tell"), told, generation.state)
 
-    def _active(self, state: Any) -> jax.Array:
-        count = self.algorithm.active(states.as_given(state))
+    def _count_active(self, state: Any) -> jax.Array:
+        count = self.algorithm.active(states.release(state))
         if count is None:
             return jnp.int32(self.size)
         if jnp.ndim(count) or jnp.issubdtype(jnp.result_type(count), jnp.bool_):
             raise ValueError(
-                f"{self._method('active')} must return one number, the count of leading rows;"
+                f"{self._name_method('active')} must return one number, the count of leading rows;"
                 f" got {jnp.result_type(count)} of shape {jnp.shape(count)}"
             )
         return jnp.clip(count, 0, self.size).astype(jnp.int32)
@@ -214,4 +218,6 @@ class AlgorithmSearch(Search[Generation]):
     def _report(self, state: Any) -> dict[str, jax.Array]:
         if not self.reports:
             return {}
-        return check_report(self._method("report"), self.algorithm.report(states.as_given(state)))
+        return check_report(
+            self._name_method("report"), self.algorithm.report(states.release(state))
+        )

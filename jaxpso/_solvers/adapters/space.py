@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.feasibility import restore_infinity
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._core.part import Part, static
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
@@ -61,13 +61,15 @@ class Space(Part):
         return np.isin(np.arange(self.variables), self._integers)
 
 
-def sampling_bounds(space: Space) -> tuple[jax.Array, jax.Array]:
-    """The bounds, with an integer's widened by a half, so that all its values are as likely."""
+def widen_bounds(space: Space) -> tuple[jax.Array, jax.Array]:
+    """Return the bounds, with an integer's widened by a half, so that all its values are
+    as likely.
+    """
     return space.lower - space.integer / 2, space.upper + space.integer / 2
 
 
-def space_of(problem: FlatProblem, max_evals: int) -> Space:
-    """The space of a problem."""
+def make_space(problem: FlatProblem, max_evals: int) -> Space:
+    """Return the space of a problem."""
     box = problem.box
     lower, upper = jnp.asarray(box.lower), jnp.asarray(box.upper)
     if not box.is_linear:
@@ -81,8 +83,8 @@ def space_of(problem: FlatProblem, max_evals: int) -> Space:
     )
 
 
-def with_tolerances_of(problem: FlatProblem, state: Any) -> Any:
-    """An algorithm's state, in which any `Space` has the problem's present `equality_tol`."""
+def update_tolerances(problem: FlatProblem, state: Any) -> Any:
+    """Give an algorithm's state, in which any `Space` has the problem's present `equality_tol`."""
 
     def is_a_space(node: Any) -> bool:
         return isinstance(node, Space)
@@ -125,9 +127,9 @@ class PointValues(NamedTuple):
         return jax.tree.map(lambda array: jnp.where(is_valid, array, jnp.inf), measured)
 
 
-def point_values(problem: FlatProblem, values: Values) -> PointValues:
+def make_point_values(problem: FlatProblem, values: Values) -> PointValues:
     """`Values`, which have a column for each point, as rows. NumPy arrays stay NumPy arrays."""
-    xp = array_module(values)
+    xp = choose_array_module(values)
     inequality, equality = values.inequality.T, values.equality.T
     inequality_excess, equality_excess = (rows.T for rows in problem.tolerances.excess(values))
     violation = problem.tolerances.judge(values)

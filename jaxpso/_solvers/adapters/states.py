@@ -17,8 +17,8 @@ class _HeldKey(Part):
     kind: Any = static()
 
 
-def held(method: str, state: Any) -> Any:
-    """The state that a `method` has returned, with every leaf a plain array."""
+def hold(method: str, state: Any) -> Any:
+    """Return the state that a `method` has returned, with every leaf a plain array."""
 
     def as_array(path: Any, leaf: Any) -> Any:
         if checks.is_key(leaf):
@@ -33,8 +33,8 @@ def held(method: str, state: Any) -> Any:
     return jax.tree.map_with_path(as_array, state)
 
 
-def as_given(state: Any) -> Any:
-    """The inverse of `held`: the state with its JAX keys restored."""
+def release(state: Any) -> Any:
+    """Return the inverse of `hold`: the state with its JAX keys restored."""
 
     def restored(leaf: Any) -> Any:
         is_key = isinstance(leaf, _HeldKey)
@@ -43,10 +43,13 @@ def as_given(state: Any) -> Any:
     return jax.tree.map(restored, state, is_leaf=lambda node: isinstance(node, _HeldKey))
 
 
-def checked(method: str, new: Any, old: Any) -> Any:
-    """The `new` state that a `method` has returned, as held. It must be shaped like the `old`."""
-    new = held(method, new)
-    ours, theirs = _shapes(old), _shapes(new)
+def check(method: str, new: Any, old: Any) -> Any:
+    """Return the `new` state that a `method` has returned, as held.
+
+    It must be shaped like the `old`.
+    """
+    new = hold(method, new)
+    ours, theirs = _list_shapes(old), _list_shapes(new)
     for name in *ours, *theirs:
         if name not in theirs or name not in ours:
             change = "lacks" if name in ours else "adds"
@@ -69,13 +72,15 @@ def checked(method: str, new: Any, old: Any) -> Any:
     return new
 
 
-def in_types_of(like: Any, state: Any) -> Any:
-    """The state, with each leaf in the type of the same leaf of `like`."""
+def cast_like(like: Any, state: Any) -> Any:
+    """Return the state, with each leaf in the type of the same leaf of `like`."""
     return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), state, like)
 
 
-def widened(state: Any, *later: Any) -> Any:
-    """The state in types that also hold the leaves of some `later` ones: a 0 may become a float."""
+def widen(state: Any, *later: Any) -> Any:
+    """Return the state in types that also hold the leaves of some `later` ones: a 0 may
+    become a float.
+    """
 
     def wide(leaf: jax.Array, *others: Any) -> jax.Array:
         return leaf.astype(jnp.result_type(leaf.dtype, *(other.dtype for other in others)))
@@ -83,7 +88,7 @@ def widened(state: Any, *later: Any) -> Any:
     return jax.tree.map(wide, state, *later)
 
 
-def _shapes(state: Any) -> dict[str, tuple[int, ...]]:
+def _list_shapes(state: Any) -> dict[str, tuple[int, ...]]:
     return {_name(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(state)}
 
 

@@ -1,1 +1,5 @@
-"""CMA-ES: one `distribution` and its update, a `penalty` for constraints, and `restarts`."""
+"""CMA-ES with restarts, for bounds and constraints.
+
+Start with `algorithm`. It samples a `distribution`, ranks the points under a `penalty`, and begins
+again as `restarts` says.
+"""

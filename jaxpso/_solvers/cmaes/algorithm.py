@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
-from jaxpso._core.batching import when
-from jaxpso._core.kernels import in_full_precision, ranks
+from jaxpso._core.batching import apply_if
+from jaxpso._core.kernels import in_full_precision, rank_entries
 from jaxpso._solvers.adapters.algorithm import Algorithm
-from jaxpso._solvers.adapters.space import PointValues, Space, sampling_bounds
-from jaxpso._solvers.cmaes import distribution, lagrangian, penalty, restarts
+from jaxpso._solvers.adapters.space import PointValues, Space, widen_bounds
+from jaxpso._solvers.cmaes import distribution, penalty, restarts
 from jaxpso._solvers.cmaes.distribution import Distribution, Parameters
 from jaxpso._solvers.cmaes.restarts import Restart, Stagnation
 from jaxpso._solvers.incumbent import Incumbent
@@ -84,10 +84,12 @@ class Cmaes(Algorithm):
         samples = jnp.zeros((self._sizes(space)[-1], space.variables))
         return CmaesState(
             space=space,
-            distribution=self._new_distribution(space, jnp.int32(Restart.WIDE), best.point, random),
+            distribution=self._make_distribution(
+                space, jnp.int32(Restart.WIDE), best.point, random
+            ),
             z=samples,
             y=samples,
-            weights=penalty.zero_weights(space),
+            weights=penalty.make_zero_weights(space),
             progress=Stagnation.at_start(),
             restarts=jnp.zeros((), jnp.int32),
             restart_key=random.bits((2,)),
@@ -98,16 +100,16 @@ class Cmaes(Algorithm):
     def ask(self, state: CmaesState, key: jax.Array) -> tuple[jax.Array, CmaesState]:
         random, current = Draws(key), state.distribution
         z = random.normal(state.z.shape)
-        y = current.shaped(z)
-        points = reflected(state.space, current.mean + current.step_size * y)
+        y = current.shape_samples(z)
+        points = reflect(state.space, current.mean + current.step_size * y)
         return points, state._replace(z=z, y=y, restart_key=random.bits((2,)))
 
     @in_full_precision
     def tell(self, state: CmaesState, points: jax.Array, values: PointValues) -> CmaesState:
         space, start = state.space, self._start(state.space, state.restarts)
         merits, weights = self._merits_and_weights(state, values)
-        best = state.best.updated(points, values)
-        adapted = self._adapted(state, merits)
+        best = state.best.update(points, values)
+        adapted = self._adapt(state, merits)
         # The first generation may hold the user's `x0`, which was not drawn from the distribution.
         # So the mean moves to that generation's best point.
         is_first = (state.best.quality.violation == jnp.inf) & (best.quality.violation < jnp.inf)
@@ -124,7 +126,7 @@ class Cmaes(Algorithm):
             distribution=adapted, weights=weights, progress=progress, best=best
         )
         last_mean = state.distribution.mean
-        return when(is_over, lambda ended: self._restarted(ended, last_mean), following)
+        return apply_if(is_over, lambda ended: self._restart(ended, last_mean), following)
 
     def active(self, state: CmaesState) -> jax.Array:
         return jnp.asarray(self._sizes(state.space))[self._doublings(state)]
@@ -143,7 +145,7 @@ class Cmaes(Algorithm):
     def _merits_and_weights(
         self, state: CmaesState, values: PointValues
     ) -> tuple[jax.Array, jax.Array]:
-        """What the generation is ranked by, and the constraints' next weights."""
+        """Return what the generation is ranked by, and the constraints' next weights."""
         space, weights = state.space, state.weights
         is_relaxed = self._start(space, state.restarts) == Restart.RELAXED.value
 
@@ -151,47 +153,47 @@ class Cmaes(Algorithm):
             return penalty.merits_and_weights(space, values, weights, is_relaxed)
 
         def by_lagrangian(_: Any) -> tuple[jax.Array, jax.Array]:
-            return lagrangian.merits_and_multipliers(space, values, weights)
+            return penalty.merits_and_multipliers(space, values, weights)
 
         # With equalities, the Lagrangian would trap the search on the first component of the
         # feasible set that it meets.
         if space.equalities or not space.inequalities:
             return by_penalty(None)
         is_augmented = restarts.is_augmented(state.restarts)
-        found = when(is_augmented, by_lagrangian, (values.objective, weights))
-        return when(~is_augmented, by_penalty, found)
+        found = apply_if(is_augmented, by_lagrangian, (values.objective, weights))
+        return apply_if(~is_augmented, by_penalty, found)
 
-    def _adapted(self, state: CmaesState, merits: jax.Array) -> Distribution:
-        """The distribution after a generation with these merits."""
+    def _adapt(self, state: CmaesState, merits: jax.Array) -> Distribution:
+        """Return the distribution after a generation with these merits."""
         most_growth = _MOST_GROWTH_WITH_CONSTRAINTS if len(state.weights) else _MOST_GROWTH
-        rates, places = self._parameters(state), ranks(merits, _MOST_TO_RANK_BY_PAIRS)
-        new = distribution.updated(state.distribution, rates, state.z, state.y, places, most_growth)
+        rates, places = self._parameters(state), rank_entries(merits, _MOST_TO_RANK_BY_PAIRS)
+        new = distribution.update(state.distribution, rates, state.z, state.y, places, most_growth)
         ties_for_best = (merits == merits.min()).sum()
         is_on_a_plateau = ties_for_best > self.active(state) // 2
         growth = jnp.where(is_on_a_plateau, math.exp(_GROWTH_ON_A_PLATEAU), 1)
         return new._replace(step_size=new.step_size * growth)
 
-    def _restarted(self, state: CmaesState, last_mean: jax.Array) -> CmaesState:
+    def _restart(self, state: CmaesState, last_mean: jax.Array) -> CmaesState:
         space, count = state.space, state.restarts + 1
         start = self._start(space, count)
         follows_relaxed = start == Restart.AFTER_RELAXED.value
-        near = jnp.where(follows_relaxed, reflected(space, last_mean), state.best.point)
+        near = jnp.where(follows_relaxed, reflect(space, last_mean), state.best.point)
         return state._replace(
-            distribution=self._new_distribution(space, start, near, Draws(state.restart_key)),
-            weights=penalty.zero_weights(space),
+            distribution=self._make_distribution(space, start, near, Draws(state.restart_key)),
+            weights=penalty.make_zero_weights(space),
             progress=Stagnation.at_start(),
             restarts=count,
         )
 
-    def _new_distribution(
+    def _make_distribution(
         self, space: Space, start: jax.Array, near: jax.Array, random: Draws
     ) -> Distribution:
-        lower, upper = sampling_bounds(space)
+        lower, upper = widen_bounds(space)
         mean, step_size = restarts.mean_and_step_size(start, lower, upper, near, random)
         if space.variables > MOST_VARIABLES_FOR_A_MATRIX:
             # Step-size control is slow in many variables, where the best step is short.
             step_size *= _SHORT_STEP / math.sqrt(space.variables)
-        return Distribution.around(mean, step_size, upper - lower, self._is_diagonal(space))
+        return Distribution.centre_on(mean, step_size, upper - lower, self._is_diagonal(space))
 
     def _is_diagonal(self, space: Space) -> bool:
         if self.diagonal is None:
@@ -199,7 +201,7 @@ class Cmaes(Algorithm):
         return self.diagonal
 
     def _kinds_of_start(self, space: Space) -> int:
-        """How many kinds of `Restart` the restarts cycle through."""
+        """Return how many kinds of `Restart` the restarts cycle through."""
         has_constraints = space.inequalities + space.equalities > 0
         return len(Restart) if has_constraints or self.restarts_locally else 1
 
@@ -207,7 +209,7 @@ class Cmaes(Algorithm):
         return restarts % self._kinds_of_start(space)
 
     def _sizes(self, space: Space) -> list[int]:
-        """The population size after no doubling, after one, and so on."""
+        """Return the population size after no doubling, after one, and so on."""
         if self.size is not None:
             return [self.size]
         first = distribution.default_size(space.variables)
@@ -215,7 +217,7 @@ class Cmaes(Algorithm):
         return [first, *(size for size in larger if size * _LEAST_GENERATIONS <= space.max_evals)]
 
     def _doublings(self, state: CmaesState) -> Any:
-        """How often the population has doubled: once for each full cycle of restarts."""
+        """Return how often the population has doubled: once for each full cycle of restarts."""
         most = len(self._sizes(state.space)) - 1
         if most == 0:
             return 0
@@ -234,13 +236,13 @@ class Cmaes(Algorithm):
 
 
 def _widths(space: Space) -> jax.Array:
-    lower, upper = sampling_bounds(space)
+    lower, upper = widen_bounds(space)
     return jnp.where(upper > lower, upper - lower, 1)
 
 
-def reflected(space: Space, points: jax.Array) -> jax.Array:
+def reflect(space: Space, points: jax.Array) -> jax.Array:
     """Points, mirrored at the bounds until they are inside."""
-    lower, upper = sampling_bounds(space)
+    lower, upper = widen_bounds(space)
     period = 2 * _widths(space)
     overshoot = points - jnp.where(points < lower, lower, upper)
     overshoot = abs(overshoot - period * jnp.round(overshoot / period))

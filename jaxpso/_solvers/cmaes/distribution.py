@@ -37,12 +37,12 @@ class Parameters(NamedTuple):
 
 
 def default_size(variables: int) -> int:
-    """The tutorial's population size `lambda`."""
+    """Return the tutorial's population size `lambda`."""
     return 4 + int(3 * math.log(variables))
 
 
 def parameters(n: int, size: int, rows: int, is_diagonal: bool) -> Parameters:
-    """The defaults for `n` variables and `size` points, with weights for so many `rows`."""
+    """Return the defaults for `n` variables and `size` points, with weights for so many `rows`."""
     by_rank = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     positive, negative = np.maximum(by_rank, 0), np.minimum(by_rank, 0)
     parents = positive.sum() ** 2 / (positive**2).sum()
@@ -87,19 +87,19 @@ class Distribution(NamedTuple):
     covariance_path: jax.Array
 
     @classmethod
-    def around(
+    def centre_on(
         cls, mean: jax.Array, step_size: jax.Array, scales: jax.Array, is_diagonal: bool
     ) -> "Distribution":
-        """A new distribution, whose standard deviations are `step_size * scales`."""
+        """Return a new distribution, whose standard deviations are `step_size * scales`."""
         factor = scales if is_diagonal else jnp.diag(scales)
         return cls(mean, step_size, factor, jnp.zeros_like(mean), jnp.zeros_like(mean))
 
-    def shaped(self, z: jax.Array) -> jax.Array:
-        """The steps `y = A z`, for one `z` or for several in rows."""
+    def shape_samples(self, z: jax.Array) -> jax.Array:
+        """Return the steps `y = A z`, for one `z` or for several in rows."""
         return z * self.factor if self.factor.ndim == 1 else z @ self.factor.T
 
 
-def updated(
+def update(
     old: Distribution,
     rates: Parameters,
     z: jax.Array,
@@ -107,11 +107,11 @@ def updated(
     ranks: jax.Array,
     most_growth: float,
 ) -> Distribution:
-    """The distribution after one generation.
+    """Return the distribution after one generation.
 
     Args:
         old, rates: the distribution that was sampled, and the parameters.
-        z, y: the samples, in rows: standard normal, and `shaped`.
+        z, y: the samples, in rows: standard normal, and `shape_samples`.
         ranks: each sample's place, from 0 for the best.
         most_growth: the limit on the change in the logarithm of the step size.
     """
@@ -123,7 +123,7 @@ def updated(
     mean_z = jnp.sqrt(rates.parents) * (selected @ z)
 
     # Step-size control.
-    step_path = _cumulated(old.step_path, mean_z, rates.step_path_rate)
+    step_path = _cumulate(old.step_path, mean_z, rates.step_path_rate)
     expected_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     length = jnp.linalg.norm(step_path) / expected_length
     growth = rates.step_path_rate / rates.damping * (length - 1)
@@ -131,18 +131,21 @@ def updated(
 
     # Covariance matrix adaptation. The path pauses while the step size grows fast (`h_sigma`).
     is_steady = length < 1.4 + 2 / (n + 1)
-    path = _cumulated(old.covariance_path, is_steady * mean_z, rates.covariance_path_rate)
+    path = _cumulate(old.covariance_path, is_steady * mean_z, rates.covariance_path_rate)
     decay = rates.rank_one_rate + rates.rank_mu_rate * rates.weights.sum()
     weights = jnp.where(weights < 0, weights * n / (z**2).sum(axis=1), weights)
     if old.factor.ndim == 1:
-        rank_one, rank_mu = old.shaped(path) * path, weights @ (y * z)
+        rank_one, rank_mu = old.shape_samples(path) * path, weights @ (y * z)
     else:
-        rank_one, rank_mu = jnp.outer(old.shaped(path), path), (y.T * weights) @ z
+        rank_one, rank_mu = jnp.outer(old.shape_samples(path), path), (y.T * weights) @ z
     change = rates.rank_one_rate * rank_one + rates.rank_mu_rate * rank_mu - decay * old.factor
     # A factor changes by half as much as its square.
     return Distribution(mean, step_size, old.factor + change / 2, step_path, path)
 
 
-def _cumulated(path: jax.Array, step: jax.Array, rate: jax.Array) -> jax.Array:
-    """An evolution path with one more step. Under random selection it stays standard normal."""
+def _cumulate(path: jax.Array, step: jax.Array, rate: jax.Array) -> jax.Array:
+    """Return an evolution path with one more step.
+
+    Under random selection it stays standard normal.
+    """
     return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * step

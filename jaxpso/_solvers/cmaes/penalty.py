@@ -1,7 +1,11 @@
-"""An l1 penalty whose weights adapt, by which CMA-ES ranks its points.
+"""What CMA-ES ranks its points by: an l1 penalty, or an augmented Lagrangian.
 
-Each one-sided constraint has a weight. It is measured against how much the objective and that
-constraint vary over a generation, so that no function's units matter.
+In the penalty each one-sided constraint has a weight. It is measured against how much the objective
+and that constraint vary over a generation, so that no function's units matter.
+
+A penalty leaves a sharp ridge along each active constraint, which CMA-ES can follow only if it is
+smooth. With the right multipliers, the Lagrangian has no ridge (Atamna, Auger and Hansen). Each of
+its quadratic terms is kept in proportion to how much it varies over a generation.
 """
 
 import jax
@@ -11,8 +15,9 @@ import numpy as np
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._problem import one_sided
 from jaxpso._solvers.adapters.space import PointValues, Space
+from jaxpso._solvers.cmaes import penalty
 
-# All tuned on CEC 2017 and the cornered bowls. The weights are multiples of `balanced_weights`.
+# All tuned on CEC 2017 and the cornered bowls. The weights are multiples of `balance_weights`.
 _FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_TOTAL_WEIGHT_IF_RELAXED = 0.1, 0.01, 0.3
 _LEARNING_RATE = 0.3
 # The margin inside each constraint, as a share of its spread over the generation.
@@ -20,7 +25,7 @@ _MARGIN = 0.8
 
 
 def residuals(space: Space, values: PointValues) -> jax.Array:
-    """How far each one-sided constraint is above its limit, with a row for each constraint.
+    """Return how far each one-sided constraint is above its limit, with a row for each constraint.
 
     An equality gives two: one for each edge of its tolerance. A failed point's are NaN.
     """
@@ -29,13 +34,13 @@ def residuals(space: Space, values: PointValues) -> jax.Array:
     return jnp.where(values.objective < jnp.inf, rows, jnp.nan)
 
 
-def zero_weights(space: Space) -> jax.Array:
-    """A weight of zero for each one-sided constraint."""
+def make_zero_weights(space: Space) -> jax.Array:
+    """Return a weight of zero for each one-sided constraint."""
     return jnp.zeros(space.inequalities + 2 * space.equalities)
 
 
 def spread(rows: jax.Array) -> jax.Array:
-    """The mean absolute deviation of the finite numbers along the last axis."""
+    """Return the mean absolute deviation of the finite numbers along the last axis."""
     is_finite = jnp.isfinite(rows)
     shares = is_finite / jnp.maximum(is_finite.sum(axis=-1, keepdims=True), 1)
     rows = jnp.where(is_finite, rows, 0)
@@ -43,8 +48,8 @@ def spread(rows: jax.Array) -> jax.Array:
     return (shares * abs(rows - mean)).sum(axis=-1)
 
 
-def balanced_weights(objective_spread: jax.Array, constraint_spreads: jax.Array) -> jax.Array:
-    """The weights under which each constraint varies as much as the objective.
+def balance_weights(objective_spread: jax.Array, constraint_spreads: jax.Array) -> jax.Array:
+    """Return the weights under which each constraint varies as much as the objective.
 
     A function that does not vary counts as having a spread of one.
     """
@@ -52,14 +57,14 @@ def balanced_weights(objective_spread: jax.Array, constraint_spreads: jax.Array)
     return objective_spread / jnp.where(constraint_spreads > 0, constraint_spreads, 1)
 
 
-def penalised(objective: jax.Array, residuals: jax.Array, weights: jax.Array) -> jax.Array:
-    """The objectives plus their weighted violations; infinite for a failed point."""
+def penalise(objective: jax.Array, residuals: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return the objectives plus their weighted violations; infinite for a failed point."""
     merits = objective + (weights[:, None] * jnp.maximum(residuals, 0)).sum(axis=0)
     return jnp.where(jnp.isnan(merits), jnp.inf, merits)
 
 
-def with_margins(space: Space, values: PointValues) -> tuple[jax.Array, jax.Array]:
-    """The `residuals`, each with a margin added, and their spreads.
+def add_margins(space: Space, values: PointValues) -> tuple[jax.Array, jax.Array]:
+    """Return the `residuals`, each with a margin added, and their spreads.
 
     Without a margin, no point would be feasible in a corner of many constraints. An equality's
     margin is at most its tolerance, so that the margins of its two sides do not cross.
@@ -74,7 +79,7 @@ def with_margins(space: Space, values: PointValues) -> tuple[jax.Array, jax.Arra
 def merits_and_weights(
     space: Space, values: PointValues, weights: jax.Array, is_relaxed: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """A generation's penalised objectives, and the weights for the next.
+    """Return a generation's penalised objectives, and the weights for the next.
 
     A weight rises while most points violate its constraint, and otherwise falls.
 
@@ -86,15 +91,45 @@ def merits_and_weights(
     """
     if not len(weights):
         return values.objective, weights
-    rows, spreads = with_margins(space, values)
+    rows, spreads = add_margins(space, values)
     share_violating = (rows > 0).sum(axis=1) / jnp.maximum((values.objective < jnp.inf).sum(), 1)
 
-    balanced = balanced_weights(spread(values.objective), spreads)
+    balanced = balance_weights(spread(values.objective), spreads)
     most_if_relaxed = _MOST_TOTAL_WEIGHT_IF_RELAXED / jnp.maximum(share_violating.sum(), 1)
     most = jnp.where(is_relaxed, most_if_relaxed, 1 / Accuracy.half_of_the_digits) * balanced
     weights = jnp.minimum(jnp.where(weights > 0, weights, _FIRST_WEIGHT * balanced), most)
-    merits = penalised(values.objective, rows, weights)
+    merits = penalise(values.objective, rows, weights)
 
     adapted = weights * jnp.exp(_LEARNING_RATE * (share_violating - 0.5))
-    least = _LEAST_WEIGHT * balanced_weights(spread(merits), spreads) * (spreads > 0)
+    least = _LEAST_WEIGHT * balance_weights(spread(merits), spreads) * (spreads > 0)
     return merits, jnp.maximum(adapted, least)
+
+
+# All tuned on warped bowls. The quadratic term's coefficient is `_CURVATURE` times the Lagrangian's
+# spread over a generation, divided by the square of the constraint's.
+_CURVATURE, _LEARNING_RATE = 0.9, 0.06
+# In a multiplier's update, the constraint's mean is clipped to so many of its spreads.
+_MOST_DISTANCE = 3
+
+
+def merits_and_multipliers(
+    space: Space, values: PointValues, multipliers: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return a generation's augmented Lagrangians, and the one-sided constraints' next
+    multipliers.
+    """
+    rows, spreads = penalty.add_margins(space, values)
+    scales = jnp.where(spreads > 0, spreads, 1)
+    variation = penalty.spread(values.objective + multipliers @ rows)
+    curvatures = _CURVATURE * penalty.balance_weights(variation, spreads) / scales
+
+    # Far enough inside, a constraint adds only a constant.
+    clipped = jnp.maximum(rows, (-multipliers / curvatures)[:, None])
+    terms = clipped * (multipliers[:, None] + curvatures[:, None] / 2 * clipped)
+    merits = values.objective + terms.sum(axis=0)
+
+    is_valid = values.objective < jnp.inf
+    means = jnp.where(is_valid, rows, 0).sum(axis=1) / jnp.maximum(is_valid.sum(), 1)
+    means = jnp.clip(means, -_MOST_DISTANCE * scales, _MOST_DISTANCE * scales)
+    following = jnp.maximum(multipliers + _LEARNING_RATE * curvatures * means, 0)
+    return jnp.where(jnp.isnan(merits), jnp.inf, merits), following

@@ -57,14 +57,14 @@ class Stagnation(NamedTuple):
 
     @classmethod
     def at_start(cls) -> "Stagnation":
-        """The progress of a new search."""
+        """Return the progress of a new search."""
         unknown = jnp.full((), jnp.inf, float)
         return cls(unknown, unknown, jnp.zeros((), jnp.int32))
 
     def after(
         self, merit_spread: jax.Array, extent: jax.Array, improves: jax.Array
     ) -> "Stagnation":
-        """The progress after a generation with this scatter."""
+        """Return the progress after a generation with this scatter."""
         merits_halved = (merit_spread > 0) & (merit_spread < self.merit_spread / 2)
         extent_halved = (extent > 0) & (extent < self.extent / 2)
         return Stagnation(
@@ -103,7 +103,10 @@ def has_failed(variables: int, extent: jax.Array, progress: Stagnation) -> jax.A
 def mean_and_step_size(
     start: jax.Array, lower: jax.Array, upper: jax.Array, near: jax.Array, random: Draws
 ) -> tuple[jax.Array, jax.Array]:
-    """A new search's. A wide one starts in the middle half of the box, and any other at `near`."""
+    """Return a new search's.
+
+    A wide one starts in the middle half of the box, and any other at `near`.
+    """
     is_wide = start <= Restart.RELAXED.value
     anywhere = lower + (upper - lower) * random.between(0.25, 0.75, lower.shape)
     local_step = random.log_uniform(_LEAST_LOCAL_STEP, _MOST_LOCAL_STEP)

@@ -20,7 +20,7 @@ from jaxpso._solvers.descent.solver import SqpSolver
 from jaxpso._solvers.lbfgs.descent import LbfgsSolver
 from jaxpso._solvers.models.search import MOST_AT_ONCE, ModelSearch
 from jaxpso._solvers.situation import Situation
-from jaxpso._solvers.sqp.limits import MOST_VARIABLES, why_too_large
+from jaxpso._solvers.sqp.limits import MOST_VARIABLES, explain_too_large
 from jaxpso.swarm._engine import SwarmSearch
 
 # All tuned on CEC 2006. Up to this budget, a black box is searched on surrogate models alone.
@@ -43,7 +43,7 @@ def make_default_search(
     solver: Hybrid, swarm: SwarmSearch, problem: FlatProblem, situation: Situation
 ) -> Search[Any]:
     """Choose the default solver's parts for a job. `swarm` is its swarm as a search of its own."""
-    if reason := why_too_large(problem):
+    if reason := explain_too_large(problem):
         # Too many constraints show only after a black box has been called at the swarm's points.
         is_known_early = problem.box.size > MOST_VARIABLES and situation.adapts_to_budget
         if is_known_early or not situation.is_black_box:

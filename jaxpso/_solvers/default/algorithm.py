@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Unpack
 
 from jaxpso._core import checks
-from jaxpso._core.part import Part, description, static
+from jaxpso._core.part import Part, describe_part, static
 from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.default.explorers import EXPLORERS
 from jaxpso._solvers.default.explorers.explorer import Explorer
@@ -55,13 +55,13 @@ class Hybrid(Part):
         return f"Hybrid(swarm={self.swarm!r}{self._describe_changes() or ''})"
 
     def _describe_changes(self) -> str | None:
-        """The fields that differ from the default solver's, as text."""
-        if checks.traced(self.explorers):
+        """Return the fields that differ from the default solver's, as text."""
+        if checks.is_traced(self.explorers):
             return ", explorers=..."
         changes = [
-            f", {field.name}={description(getattr(self, field.name))}"
+            f", {field.name}={describe_part(getattr(self, field.name))}"
             for field in dataclasses.fields(self)[1:]  # type: ignore[arg-type]
-            if description(getattr(self, field.name)) != description(field.default)
+            if describe_part(getattr(self, field.name)) != describe_part(field.default)
         ]
         return "".join(changes) or None
 

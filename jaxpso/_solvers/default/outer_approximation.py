@@ -57,14 +57,14 @@ class OuterApproximation(Start):
         return None
 
     def make_memory(self, problem: FlatProblem) -> OuterModel:
-        return OuterModel(cuts.no_cuts(problem), Quality.worst(), jnp.zeros(()))
+        return OuterModel(cuts.make_empty_pool(problem), Quality.worst(), jnp.zeros(()))
 
     def offer(self, occasion: Occasion, memory: OuterModel) -> tuple[Offer, OuterModel]:
         problem, is_chosen = occasion.problem, occasion.is_chosen
         proposal = propose(problem, memory.pool, occasion.best, occasion.random, is_chosen)
         whole_numbers = jnp.round(proposal.point[np.array(problem.box.integers)])
         is_tried = is_chosen & proposal.is_promising
-        pool = select(is_tried, cuts.with_assignment(memory.pool, whole_numbers), memory.pool)
+        pool = select(is_tried, cuts.add_assignment(memory.pool, whole_numbers), memory.pool)
 
         offer = Offer(
             occasion.frame.scaled(problem.box, proposal.point), proposal.is_promising, is_brief=True
@@ -79,7 +79,7 @@ class OuterApproximation(Start):
             return memory
         new, quality = end.linearise(), end.rounded_quality
         is_best = quality.clearly_beats(memory.best)
-        pool = cuts.with_linearisation(problem, memory.pool, new, is_best)
+        pool = cuts.add_linearisation(problem, memory.pool, new, is_best)
         learnt = memory._replace(pool=pool, best=select(is_best, quality, memory.best))
         return select(was_descent & jnp.isfinite(new.values[0]), learnt, memory)
 

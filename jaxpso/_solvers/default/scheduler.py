@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import draws
-from jaxpso._core.batching import first_of, select
+from jaxpso._core.batching import choose_first, select
 from jaxpso._core.feasibility import Quality
 from jaxpso._engine.requests import Best
 
@@ -47,8 +47,8 @@ class Schedule(NamedTuple):
     turns: jax.Array
 
 
-def first_schedule(key: jax.Array, activities: int) -> Schedule:
-    """The schedule that begins with one generation of the first explorer."""
+def make_first_schedule(key: jax.Array, activities: int) -> Schedule:
+    """Return the schedule that begins with one generation of the first explorer."""
     return Schedule(
         key=key,
         activity=jnp.int32(0),
@@ -62,8 +62,8 @@ def first_schedule(key: jax.Array, activities: int) -> Schedule:
     )
 
 
-def renumbered(schedule: Schedule, earlier: list[Any], later: list[Any]) -> Schedule:
-    """The schedule for another list of activities, matched by name.
+def renumber(schedule: Schedule, earlier: list[Any], later: list[Any]) -> Schedule:
+    """Return the schedule for another list of activities, matched by name.
 
     A new activity starts with the charge of the first one.
     """
@@ -133,7 +133,10 @@ class Scheduler:
         was_descent: jax.Array,
         outcome: DescentOutcome,
     ) -> Schedule:
-        """The accounts once the turn is over. The `outcome` counts only if it `was_descent`."""
+        """Return the accounts once the turn is over.
+
+        The `outcome` counts only if it `was_descent`.
+        """
         quality = Quality(best.violation, best.objective)
         has_improved = quality.clearly_beats(schedule.best_before)
         cost = best.evals - schedule.evals_before + jnp.where(was_descent, outcome.extra_cost, 0)
@@ -144,7 +147,7 @@ class Scheduler:
         is_long = was_descent & (cost > self.long_descent) & ~outcome.is_unfinished
         is_favoured = outcome.is_guided | is_long
         is_surcharged = is_long & jnp.logical_not(outcome.is_independent)
-        stagnation_after_descent = first_of(
+        stagnation_after_descent = choose_first(
             (outcome.is_unfinished, stagnation + self.if_unfinished),
             (has_improved, jnp.zeros_like(stagnation)),
             (is_repeated & ~is_favoured, stagnation + self.if_repeated),
@@ -171,7 +174,7 @@ class Scheduler:
     def begin_turn(
         self, schedule: Schedule, is_ready: jax.Array, explorers: int, generation_size: int
     ) -> Schedule:
-        """The schedule with its next turn: an explorer's if they are owed evaluations."""
+        """Return the schedule with its next turn: an explorer's if they are owed evaluations."""
         is_explorer = jnp.arange(len(is_ready)) < explorers
         has_descents = (is_ready & ~is_explorer).any()
         owed = jnp.where((is_ready & is_explorer).any(), schedule.owed_to_explorers, 0)
@@ -182,7 +185,7 @@ class Scheduler:
         # An activity that is not ready accumulates no credit.
         levelled = jnp.maximum(schedule.charges, schedule.charges[activity])
         return schedule._replace(
-            key=draws.successor(schedule.key),
+            key=draws.derive_key(schedule.key),
             activity=activity.astype(jnp.int32),
             generations_left=jnp.clip(generations, 0, self.most_generations).astype(jnp.int32),
             charges=jnp.where(is_in_queue, levelled, schedule.charges),

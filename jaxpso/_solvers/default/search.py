@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import draws
-from jaxpso._core.batching import select, when
+from jaxpso._core.batching import apply_if, select
 from jaxpso._core.feasibility import find_best
 from jaxpso._engine.embedding import Embedding
 from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Earlier, Facts, Search, View, keep_if_it_fits
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.default.scheduler import first_schedule, renumbered
+from jaxpso._solvers.default.scheduler import make_first_schedule, renumber
 from jaxpso._solvers.default.turns import HybridState, Team
 from jaxpso._solvers.descent.frame import Frame
 from jaxpso._solvers.local import DescentStart, is_waiting, resume_descent
@@ -54,7 +54,7 @@ class HybridSearch(Search[HybridState]):
         first, *others = team.explorers
         explorers = {first.name: first.start(problem, key)}
         for branch, explorer in enumerate(others, _FIRST_BRANCH_OF_EXPLORERS):
-            own_key = draws.to_jax_key(draws.successor(words, branch))
+            own_key = draws.to_jax_key(draws.derive_key(words, branch))
             explorers[explorer.name] = explorer.start(problem.replace(x0=None), own_key)
 
         anywhere = DescentStart(Frame(problem.box.centre, jnp.asarray(False)))
@@ -62,8 +62,8 @@ class HybridSearch(Search[HybridState]):
             explorers=explorers,
             memories=team.start_memories(problem),
             local=team.local.stop(team.local.begin(problem, anywhere)),
-            schedule=first_schedule(
-                draws.successor(words, _BRANCH_OF_SCHEDULE), len(team.activities)
+            schedule=make_first_schedule(
+                draws.derive_key(words, _BRANCH_OF_SCHEDULE), len(team.activities)
             ),
             models=self.models.start(problem, key) if self.models else None,
         )
@@ -121,7 +121,9 @@ class HybridSearch(Search[HybridState]):
         fresh: HybridState,
         mode: Mode,
     ) -> HybridState:
-        """Carry a saved state over to this team, which a larger budget may have given more parts."""
+        """Carry a saved state over to this team, which a larger budget may have given
+        more parts.
+        """
         explorers = {
             name: keep_if_it_fits(saved.explorers.get(name), new)
             for name, new in fresh.explorers.items()
@@ -130,7 +132,7 @@ class HybridSearch(Search[HybridState]):
             explorers=explorers,
             memories=saved.memories,
             local=resume_descent(self.team.local, problem, saved.local, mode),
-            schedule=renumbered(saved.schedule, earlier.activities, self.team.activities),
+            schedule=renumber(saved.schedule, earlier.activities, self.team.activities),
         )
 
     def _merge_requests(
@@ -178,7 +180,9 @@ class HybridSearch(Search[HybridState]):
                 if len(numbers) == 1:
                     explorers[name] = tell_one(explorers[name])
                 else:
-                    explorers[name] = when(schedule.activity == number, tell_one, explorers[name])
+                    explorers[name] = apply_if(
+                        schedule.activity == number, tell_one, explorers[name]
+                    )
             schedule = schedule._replace(generations_left=schedule.generations_left - 1)
             return state._replace(explorers=explorers, schedule=schedule)
 

@@ -13,7 +13,7 @@ from jaxpso._engine.requests import Best
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent.frame import Frame
-from jaxpso._solvers.lbfgs.descent import units
+from jaxpso._solvers.lbfgs.descent import choose_units
 from jaxpso._solvers.local import DescentEnd
 
 # All tuned. The trust radius for a start that was chosen for its basin, so that the first step does
@@ -71,7 +71,7 @@ class Occasion(NamedTuple):
     @property
     def box(self) -> Box:
         """The box on the frame's scales."""
-        return self.frame.scaled_box(self.problem.box)
+        return self.frame.scale_box(self.problem.box)
 
     @property
     def best_point(self) -> jax.Array:
@@ -131,7 +131,7 @@ class Anywhere(Start):
 
     def choose(self, occasion: Occasion) -> Offer:
         box, random = occasion.box, occasion.random
-        lower, upper = _bounds(box)
+        lower, upper = _widen_bounds(box)
         most_decades = jnp.where(
             occasion.best.violation > 0, _MOST_DECADES_IF_INFEASIBLE, _MOST_DECADES
         )
@@ -152,7 +152,7 @@ class NearBest(Start):
 
     def choose(self, occasion: Occasion) -> Offer:
         box, best, random = occasion.box, occasion.best_point, occasion.random
-        lower, upper = _bounds(box)
+        lower, upper = _widen_bounds(box)
         lengths = jnp.where(_is_treated_as_vast(box, random), box.unit(best), upper - lower)
         # An integer gets half a unit more, or rounding would undo the noise.
         noise = lengths * random.log_uniform(_LEAST_NOISE, _MOST_NOISE) + box.integer / 2
@@ -209,15 +209,17 @@ class AtBest(Start):
     def choose(self, occasion: Occasion) -> Offer:
         box, is_later = occasion.box, occasion.descents > 0
         noise = occasion.random.normal((box.size,)) * ~box.integer * is_later
-        return Offer(occasion.best_point + _NOISE_AT_THE_BEST * units(box) * noise)
+        return Offer(occasion.best_point + _NOISE_AT_THE_BEST * choose_units(box) * noise)
 
 
-def _bounds(box: Box) -> tuple[jax.Array, jax.Array]:
-    """The bounds, with as much room for an integer's first and last values as for the others."""
+def _widen_bounds(box: Box) -> tuple[jax.Array, jax.Array]:
+    """Return the bounds, with as much room for an integer's first and last values as for
+    the others.
+    """
     return box.lower - 0.5 * box.integer, box.upper + 0.5 * box.integer
 
 
 def _is_treated_as_vast(box: Box, random: Draws) -> jax.Array:
-    """The variables with no bound, and for half of the starts those with a vast range too."""
+    """Give the variables with no bound, and for half of the starts those with a vast range too."""
     is_vast = box.upper - box.lower > _VAST * box.unit(box.centre)
     return box.open | (is_vast & (random.uniform() < 0.5))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.batching import select
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._core.part import Part, static
 from jaxpso._engine.embedding import Embedding
 from jaxpso._engine.record import fill_with_nan
@@ -76,7 +76,7 @@ class StoppingRule(Part):
 
     def measure_agreement(self, particles: Particles) -> jax.Array:
         """Return SciPy's measure of convergence, which reaches 1 when the personal bests agree."""
-        xp, values = array_module(particles.best_objective), particles.best_objective
+        xp, values = choose_array_module(particles.best_objective), particles.best_objective
         with np.errstate(all="ignore"):
             spread, allowed = values.std(), self.atol + self.tol * abs(values.mean())
             agreement = xp.where(spread == 0, xp.inf, allowed / spread)

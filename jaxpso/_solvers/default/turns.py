@@ -19,7 +19,7 @@ from jaxpso._solvers.default.starts import Occasion, Offer, Start
 from jaxpso._solvers.descent.frame import Frame
 from jaxpso._solvers.local import DescentEnd, DescentStart, LocalSolver
 from jaxpso._solvers.models.search import ModelState
-from jaxpso._solvers.sqp.margins import off_the_bounds
+from jaxpso._solvers.sqp.margins import move_off_bounds
 
 # The share of the descents that use a logarithmic scale for variables that span many decades.
 _SHARE_BY_LOGARITHM = 0.5
@@ -90,14 +90,14 @@ class Team(Part):
 
     def start_memories(self, problem: FlatProblem) -> dict[str, Any]:
         """Return what the starts remember before any descent."""
-        return {_name(start): start.make_memory(problem) for start in self.starts}
+        return {_name_memory(start): start.make_memory(problem) for start in self.starts}
 
     def end_turn(self, problem: FlatProblem, state: HybridState, best: Best) -> HybridState:
         """Let every explorer, every start and the scheduler know how the turn has ended."""
         schedule, end = state.schedule, self.local.summarise(problem, state.local)
         was_descent, key = (
             self.is_descent(schedule.activity),
-            draws.successor(schedule.key, _BRANCH_OF_EXPLORERS),
+            draws.derive_key(schedule.key, _BRANCH_OF_EXPLORERS),
         )
         explorers = {}
         for explorer in self.explorers:
@@ -107,7 +107,9 @@ class Team(Part):
                 problem, state.explorers[explorer.name], news
             )
         memories = {
-            _name(start): start.learn(problem, state.memories[_name(start)], was_descent, end)
+            _name_memory(start): start.learn(
+                problem, state.memories[_name_memory(start)], was_descent, end
+            )
             for start in self.starts
         }
 
@@ -129,7 +131,7 @@ class Team(Part):
         """Describe the state's descent to the scheduler."""
         jacobians = end.computing + _JACOBIANS_PER_DESCENT * (best.evals >= HEAD_START)
         jacobians += sum(
-            start.count_computing(state.memories[_name(start)]) for start in self.starts
+            start.count_computing(state.memories[_name_memory(start)]) for start in self.starts
         )
         activity = state.schedule.activity
         return DescentOutcome(
@@ -160,7 +162,9 @@ class Team(Part):
             occasion = Occasion(
                 problem, frame, best, descents, turns[number], schedule.activity == number, random
             )
-            offer, memories[_name(start)] = start.offer(occasion, state.memories[_name(start)])
+            offer, memories[_name_memory(start)] = start.offer(
+                occasion, state.memories[_name_memory(start)]
+            )
             offers.append(offer)
         place = jnp.maximum(schedule.activity - first_descent, 0)
         chosen: Offer = jax.tree.map(lambda *each: jnp.array(each)[place], *offers)
@@ -190,9 +194,9 @@ class Team(Part):
 
     def _begin_descent(self, problem: FlatProblem, frame: Frame, offer: Offer) -> Any:
         """Return the local solver's state for a descent from an offer, brought into the box."""
-        box = frame.scaled_box(problem.box)
+        box = frame.scale_box(problem.box)
         point = box.snap(jnp.clip(offer.point, box.lower, box.upper)[:, None])[:, 0]
-        frame = frame._replace(start=off_the_bounds(box, point))
+        frame = frame._replace(start=move_off_bounds(box, point))
         owes_jacobian = any(start.needs_jacobians for start in self.starts)
         new = self.local.begin(
             problem, DescentStart(frame, offer.trust_radius, offer.is_brief, owes_jacobian)
@@ -200,5 +204,5 @@ class Team(Part):
         return select(jnp.asarray(offer.is_ready), new, self.local.stop(new))
 
 
-def _name(start: Start) -> str:
+def _name_memory(start: Start) -> str:
     return type(start).__name__

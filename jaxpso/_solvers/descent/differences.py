@@ -71,7 +71,7 @@ class Differences(NamedTuple):
 
 
 def forward_differences(functions: int, variables: int) -> Differences:
-    """The state before anything is known of the noise."""
+    """Return the state before anything is known of the noise."""
     zero = jnp.zeros((), jnp.int32)
     return Differences(
         step=jnp.zeros(variables),
@@ -84,7 +84,9 @@ def forward_differences(functions: int, variables: int) -> Differences:
 
 
 def probe_bounds(box: Box, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The limits on probes around a point, which stay clear of the bounds of real variables."""
+    """Return the limits on probes around a point, which stay clear of the bounds of real
+    variables.
+    """
 
     def short_of(bound: jax.Array) -> jax.Array:
         return jnp.where(box.integer, bound, bound + (1 - _SHARE_OF_ROOM) * (point - bound))
@@ -92,8 +94,12 @@ def probe_bounds(box: Box, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     return short_of(box.lower), short_of(box.upper)
 
 
-def _moved(box: Box, point: jax.Array, offset: jax.Array, otherwise: jax.Array) -> jax.Array:
-    """Each coordinate moved by `offset`, or by `otherwise` if that has more room in the box."""
+def _move_coordinates(
+    box: Box, point: jax.Array, offset: jax.Array, otherwise: jax.Array
+) -> jax.Array:
+    """Return each coordinate moved by `offset`, or by `otherwise` if that has more room
+    in the box.
+    """
     offset = jnp.where(box.integer, jnp.sign(offset), offset)
     otherwise = jnp.where(box.integer, jnp.sign(otherwise), otherwise)
     limits = probe_bounds(box, point)
@@ -102,8 +108,8 @@ def _moved(box: Box, point: jax.Array, offset: jax.Array, otherwise: jax.Array) 
     return jnp.where(takes_first, first, second)
 
 
-def _probed_coordinates(box: Box, point: jax.Array, state: Differences) -> jax.Array:
-    """Each variable's value at its own probe, in the round that is due."""
+def _probe_coordinates(box: Box, point: jax.Array, state: Differences) -> jax.Array:
+    """Return each variable's value at its own probe, in the round that is due."""
     width = box.upper - box.lower
     typical_size = jnp.where(box.open, jnp.minimum(box.spread, 1), 1)
     least_size = _LEAST_SIZE * jnp.minimum(width, typical_size)
@@ -113,17 +119,19 @@ def _probed_coordinates(box: Box, point: jax.Array, state: Differences) -> jax.A
     # The second probe lies opposite the first. If a bound is in the way, it lies halfway between
     # the point and the first.
     first = state.offsets[0]
-    return _moved(box, point, *select(state.direction == 0, (step, -step), (-first, first / 2)))
+    return _move_coordinates(
+        box, point, *select(state.direction == 0, (step, -step), (-first, first / 2))
+    )
 
 
-def probes(box: Box, point: jax.Array, state: Differences) -> jax.Array:
-    """The probes of the round that is due, as columns."""
-    moved = _probed_coordinates(box, point, state)
+def place_probes(box: Box, point: jax.Array, state: Differences) -> jax.Array:
+    """Return the probes of the round that is due, as columns."""
+    moved = _probe_coordinates(box, point, state)
     return jnp.where(jnp.eye(box.size, dtype=bool), moved[:, None], point[:, None])
 
 
-def _changes(values: jax.Array, probed: jax.Array) -> jax.Array:
-    """The changes at some probes; NaN throughout for one at which some function failed."""
+def _measure_changes(values: jax.Array, probed: jax.Array) -> jax.Array:
+    """Return the changes at some probes; NaN throughout for one at which some function failed."""
     changes = jnp.where(jnp.isfinite(values)[:, None], probed - values[:, None], 0)
     return jnp.where(jnp.isfinite(changes).all(axis=0), changes, jnp.nan)
 
@@ -131,9 +139,9 @@ def _changes(values: jax.Array, probed: jax.Array) -> jax.Array:
 def tell_probes(
     box: Box, point: jax.Array, values: jax.Array, state: Differences, probed: jax.Array
 ) -> Differences:
-    """Take the values at `probes`. Another round is due if `direction` is then 1."""
-    offsets = _probed_coordinates(box, point, state) - point
-    changes = jnp.where(offsets == 0, 0, _changes(values, probed))
+    """Take the values at `place_probes`. Another round is due if `direction` is then 1."""
+    offsets = _probe_coordinates(box, point, state) - point
+    changes = jnp.where(offsets == 0, 0, _measure_changes(values, probed))
     is_first = state.direction == 0
 
     def entered(new: jax.Array, by_round: jax.Array) -> jax.Array:
@@ -148,25 +156,27 @@ def tell_probes(
     )
 
 
-def _next_retry(box: Box, point: jax.Array, state: Differences) -> tuple[jax.Array, jax.Array]:
-    """The first missing probe, as a mask over rounds and variables, and the point to try for it."""
+def _choose_retry(box: Box, point: jax.Array, state: Differences) -> tuple[jax.Array, jax.Array]:
+    """Return the first missing probe, as a mask over rounds and variables, and the point
+    to try for it.
+    """
     is_missing = state.is_missing.ravel()
     is_next = (jnp.arange(len(is_missing)) == jnp.argmax(is_missing)).reshape(state.offsets.shape)
     offset = (is_next * state.offsets).sum(axis=0) * jnp.array(_RETRY_FACTORS)[state.retries]
-    return is_next, _moved(box, point, offset, -offset)
+    return is_next, _move_coordinates(box, point, offset, -offset)
 
 
-def retry_point(box: Box, point: jax.Array, state: Differences) -> jax.Array:
-    """The point to try in place of the first probe that is missing, as a column."""
-    return _next_retry(box, point, state)[1][:, None]
+def place_retry(box: Box, point: jax.Array, state: Differences) -> jax.Array:
+    """Return the point to try in place of the first probe that is missing, as a column."""
+    return _choose_retry(box, point, state)[1][:, None]
 
 
 def tell_retry(
     box: Box, point: jax.Array, values: jax.Array, state: Differences, probed: jax.Array
 ) -> Differences:
-    """Take the values at `retry_point`. A probe that keeps failing is given an offset of zero."""
-    is_retried, moved = _next_retry(box, point, state)
-    changes = _changes(values, probed)
+    """Take the values at `place_retry`. A probe that keeps failing is given an offset of zero."""
+    is_retried, moved = _choose_retry(box, point, state)
+    changes = _measure_changes(values, probed)
     has_failed = jnp.isnan(changes[0, 0])
     is_last = ~has_failed | (state.retries == len(_RETRY_FACTORS) - 1)
     is_settled = is_retried & is_last
@@ -178,7 +188,10 @@ def tell_retry(
 
 
 def jacobian(state: Differences, last: jax.Array) -> jax.Array:
-    """The slopes of the parabolas through the probes. With no probe, a slope is the `last` one."""
+    """Return the slopes of the parabolas through the probes.
+
+    With no probe, a slope is the `last` one.
+    """
     first, second = state.offsets
     first_slope, second_slope = _secants(state)
     through_first = first_slope - _curvatures(state) * first / 2
@@ -191,7 +204,7 @@ def _secants(state: Differences) -> jax.Array:
 
 
 def _curvatures(state: Differences) -> jax.Array:
-    """Each function's second derivative in each variable; zero unless that has two probes."""
+    """Give each function's second derivative in each variable; zero unless that has two probes."""
     first, second = state.offsets
     first_slope, second_slope = _secants(state)
     has_two = (first != 0) & (second != 0) & (first != second)
@@ -199,7 +212,7 @@ def _curvatures(state: Differences) -> jax.Array:
     return jnp.where(has_two, 2 * (first_slope - second_slope) / distance, 0)
 
 
-def resized(
+def resize(
     box: Box,
     point: jax.Array,
     values: jax.Array,

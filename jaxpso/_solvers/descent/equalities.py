@@ -31,8 +31,8 @@ def _most_for_noise(problem: FlatProblem, sqp: Sqp) -> jax.Array:
     return share * _slopes(problem, sqp) @ sizes
 
 
-def tolerances_at(problem: FlatProblem, sqp: Sqp, point: jax.Array) -> jax.Array:
-    """The tolerances at a point near the iterate; NaN where no real variable shows a slope."""
+def find_tolerances(problem: FlatProblem, sqp: Sqp, point: jax.Array) -> jax.Array:
+    """Give the tolerances at a point near the iterate; NaN where no real variable shows a slope."""
     box, slopes = problem.box, _slopes(problem, sqp)
     real, whole = (slopes @ (abs(point) * mask) for mask in (~box.integer, box.integer))
     # The terms may all vanish at the solution, as those of `x[0] = 0` do.
@@ -48,16 +48,18 @@ def tolerances_at(problem: FlatProblem, sqp: Sqp, point: jax.Array) -> jax.Array
     return jnp.where((least > 0) & (least < jnp.inf), tolerance, jnp.nan)
 
 
-def at_the_iterate(problem: FlatProblem, sqp: Sqp) -> FlatProblem:
-    """The problem with the descent's own tolerances, if it `measures_equalities`."""
+def pose_at_iterate(problem: FlatProblem, sqp: Sqp) -> FlatProblem:
+    """Return the problem with the descent's own tolerances, if it `measures_equalities`."""
     if problem.least_equality_tol is None:
         return problem
-    own = tolerances_at(problem, sqp, sqp.point)
-    return problem.with_equality_tol(jnp.where(jnp.isnan(own), problem.tolerances.equality, own))
+    own = find_tolerances(problem, sqp, sqp.point)
+    return problem.set_equality_tol(jnp.where(jnp.isnan(own), problem.tolerances.equality, own))
 
 
-def with_misses_as_noise(problem: FlatProblem, sqp: Sqp) -> Sqp:
-    """The state of a stalled descent, which takes the equalities' slight misses for their noise."""
+def count_misses_as_noise(problem: FlatProblem, sqp: Sqp) -> Sqp:
+    """Return the state of a stalled descent, which takes the equalities' slight misses
+    for their noise.
+    """
     rows = slice(1 + problem.counts[0], None)
     misses = abs(sqp.values[rows])
     is_slight = (misses > problem.tolerances.equality) & (misses <= _most_for_noise(problem, sqp))

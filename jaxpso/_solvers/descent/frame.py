@@ -22,7 +22,10 @@ def needs_a_frame(box: Box) -> bool:
 
 
 def list_free_variables(box: Box) -> np.ndarray:
-    """The indices of a descent's variables. If it can move none, it gets the first, fixed."""
+    """Return the indices of a descent's variables.
+
+    If it can move none, it gets the first, fixed.
+    """
     indices = np.flatnonzero(~box.mask(box.places.unordered))
     return indices if len(indices) else np.zeros(1, int)
 
@@ -43,7 +46,7 @@ class Frame(NamedTuple):
         return box.mask(box.places.logs) | (box.mask(box.wide) & self.is_logarithmic)
 
     def scaled(self, box: Box, point: jax.Array) -> jax.Array:
-        """A point of the problem, with its logarithmic variables as `1 + log(x / lower)`.
+        """Return a point of the problem, with its logarithmic variables as `1 + log(x / lower)`.
 
         That is at least one, so its rounding is never finer than the relative rounding of `x`.
         """
@@ -51,8 +54,8 @@ class Frame(NamedTuple):
             return point
         return jnp.where(self._by_logarithm(box), 1 + jnp.log(point) - jnp.log(box.lower), point)
 
-    def scaled_box(self, box: Box) -> Box:
-        """The box of all the variables, `scaled`."""
+    def scale_box(self, box: Box) -> Box:
+        """Return the box of all the variables, `scaled`."""
         if not box.logarithmic:
             return box
         bounds = {
@@ -62,10 +65,10 @@ class Frame(NamedTuple):
         return box.replace(**bounds, places=places, wide=())
 
     def problem(self, whole: FlatProblem) -> FlatProblem:
-        """The problem that the descent sees."""
+        """Return the problem that the descent sees."""
         if not needs_a_frame(whole.box):
             return whole
-        box, indices = self.scaled_box(whole.box), list_free_variables(whole.box)
+        box, indices = self.scale_box(whole.box), list_free_variables(whole.box)
         is_held = box.mask(box.places.unordered)
         lower, upper = (jnp.where(is_held, self.start, bound) for bound in (box.lower, box.upper))
         own = Box(
@@ -80,7 +83,7 @@ class Frame(NamedTuple):
         return whole.replace(box=own)
 
     def point(self, box: Box, own: jax.Array) -> jax.Array:
-        """The problem's point for one of the descent's."""
+        """Return the problem's point for one of the descent's."""
         point = self.start.at[list_free_variables(box)].set(own) if box.places.unordered else own
         if not box.logarithmic:
             return point

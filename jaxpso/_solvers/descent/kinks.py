@@ -13,10 +13,9 @@ import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.sqp import merit
-from jaxpso._solvers.sqp.margins import off_the_bounds
-from jaxpso._solvers.sqp.state import Sqp, moved_to_trial
+from jaxpso._solvers.sqp.margins import move_off_bounds
+from jaxpso._solvers.sqp.state import Sqp, SqpSettings, move_to_trial
 
 # All tuned. A null step is this share of the step whose line search has failed.
 _LENGTH = 0.01
@@ -44,8 +43,8 @@ def needs_wider_margins(problem: FlatProblem, sqp: Sqp) -> jax.Array:
     return is_slight & (sqp.least_margin < violation)
 
 
-def with_wider_margins(problem: FlatProblem, sqp: Sqp) -> Sqp:
-    """The state with wider margins, and a trust radius that allows a step to them."""
+def widen_margins(problem: FlatProblem, sqp: Sqp) -> Sqp:
+    """Return the state with wider margins, and a trust radius that allows a step to them."""
     margin = _MARGIN_IN_VIOLATIONS * _largest_violation(problem, sqp)
     return sqp._replace(
         least_margin=margin,
@@ -55,14 +54,17 @@ def with_wider_margins(problem: FlatProblem, sqp: Sqp) -> Sqp:
 
 
 def _largest_violation(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    return merit.scaled_residuals(problem, sqp).max(initial=0)
+    return merit.scale_residuals(problem, sqp).max(initial=0)
 
 
-def null_trial(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """Where the null step ends."""
-    return off_the_bounds(problem.box, sqp.point + _LENGTH * sqp.line.step)
+def place_null_step(problem: FlatProblem, sqp: Sqp) -> jax.Array:
+    """Return where the null step ends."""
+    return move_off_bounds(problem.box, sqp.point + _LENGTH * sqp.line.step)
 
 
-def after_null_step(sqp: Sqp, values: jax.Array) -> Sqp:
-    """The state at the trial, whose values these are. The Hessian is to learn from the step."""
-    return moved_to_trial(sqp, values)._replace(last_step=sqp.trial - sqp.point)
+def accept_null_step(sqp: Sqp, values: jax.Array) -> Sqp:
+    """Return the state at the trial, whose values these are.
+
+    The Hessian is to learn from the step.
+    """
+    return move_to_trial(sqp, values)._replace(last_step=sqp.trial - sqp.point)

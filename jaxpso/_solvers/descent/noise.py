@@ -58,7 +58,7 @@ class Measurements(NamedTuple):
 
 
 def unmeasured() -> Measurements:
-    """The state before the first measurement."""
+    """Return the state before the first measurement."""
     zero = jnp.zeros((), jnp.int32)
     return Measurements(zero, zero, jnp.asarray(False))
 
@@ -77,7 +77,7 @@ def is_worth_measuring(
     may_learn = ~state.is_final & ((state.lines == 0) | may_shrink)
 
     allowance = _NEAR_IN_OBJECTIVE * abs(best.objective) + _NEAR_IN_SLOPE * sqp.initial_slope
-    is_nearly_feasible = (merit.scaled_residuals(problem, sqp) < _NEARLY_FEASIBLE).all()
+    is_nearly_feasible = (merit.scale_residuals(problem, sqp) < _NEARLY_FEASIBLE).all()
     is_near_best = (sqp.objective <= best.objective + allowance) & is_nearly_feasible
 
     expected_much = sqp.line.expected_decrease > _DECREASE_THAT_SHOULD_SHOW * abs(sqp.objective)
@@ -87,13 +87,16 @@ def is_worth_measuring(
 
 
 def _lengths(box: Box, point: jax.Array, state: Measurements) -> jax.Array:
-    """The line's length in each variable."""
+    """Return the line's length in each variable."""
     share = _SHORTENING ** (state.lines + 1.0) * _LENGTHENING**state.lengthenings
     return box.unit(point) * share * ~box.integer
 
 
 def points(box: Box, point: jax.Array, state: Measurements) -> jax.Array:
-    """The points on the line, as columns. It leads into the box, in an irregular direction."""
+    """Return the points on the line, as columns.
+
+    It leads into the box, in an irregular direction.
+    """
     irregular = np.arange(1, box.size + 1) * _GOLDEN_SECTION % 1
     direction = np.where(irregular < 0.5, -0.5 - irregular, irregular)
     line = _lengths(box, point, state) * direction
@@ -125,7 +128,10 @@ class NoiseEstimate(NamedTuple):
 def estimate(
     box: Box, sqp: Sqp, state: Measurements, step: jax.Array, values: jax.Array
 ) -> NoiseEstimate:
-    """The estimate from the `values` at `points`. `step` is the finite differences' so far."""
+    """Return the estimate from the `values` at `points`.
+
+    `step` is the finite differences' so far.
+    """
     is_valid = jnp.isfinite(values)
     degrees_of_freedom = is_valid.sum(axis=1) - _DEGREE - 1
     noise = jnp.sqrt((_residuals_of_fit(values, is_valid) ** 2).sum(axis=1) / degrees_of_freedom)
@@ -157,14 +163,16 @@ def estimate(
 
 
 def _residuals_of_fit(values: jax.Array, is_valid: jax.Array) -> jax.Array:
-    """Each function's values less its least-squares polynomial, at the points where it is valid."""
+    """Return each function's values less its least-squares polynomial, at the points
+    where it is valid.
+    """
     mean = jnp.where(is_valid, values, 0).sum(axis=1) / is_valid.sum(axis=1)
     centred = jnp.where(is_valid, values - mean[:, None], 0)
     powers = jnp.asarray(np.vander(2 * np.array(_PLACES) - 1, _DEGREE + 1, increasing=True).T)
     vectors = jnp.concatenate([powers[:, None] * is_valid, centred[None]])
 
     def remove(index: jax.Array, vectors: jax.Array) -> jax.Array:
-        """One step of Gram and Schmidt's method, for every function at once."""
+        """Return one step of Gram and Schmidt's method, for every function at once."""
         axis = vectors[index] / jnp.linalg.norm(vectors[index], axis=1, keepdims=True)
         return vectors - (vectors * axis).sum(axis=2, keepdims=True) * axis
 

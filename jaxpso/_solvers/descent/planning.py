@@ -11,11 +11,11 @@ from jaxpso._core.batching import select
 from jaxpso._core.kernels import in_full_precision
 from jaxpso._engine.requests import Best, Mode
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent import giving_up, stalls
-from jaxpso._solvers.descent.settings import SqpSettings
-from jaxpso._solvers.descent.state import PLANS, Descent, Phase, phase_after_sqp
+from jaxpso._solvers.descent import stalls
+from jaxpso._solvers.descent.state import PLANS, Descent, Phase, choose_phase_after_sqp
 from jaxpso._solvers.integers import neighbours
 from jaxpso._solvers.sqp import hessian, iteration, qp, subproblem
+from jaxpso._solvers.sqp.state import SqpSettings
 from jaxpso._solvers.sqp.subproblem import Options, Step
 
 _MOST_NEIGHBOURS_IF_BRIEF = 500  # Tuned on assignments.
@@ -25,18 +25,18 @@ _MOST_NEIGHBOURS_IF_BRIEF = 500  # Tuned on assignments.
 def plan(
     problem: FlatProblem, settings: SqpSettings, mode: Mode, waiting: Descent, best: Best
 ) -> Descent:
-    """The descent with its next trial, or with a remedy for a stall, or at its end."""
-    descent = waiting._replace(sqp=hessian.refreshed(problem, settings, waiting.sqp))
-    descent, options = _with_options(problem, descent, best)
-    descent, step = _solved(problem, descent, options, mode.lock_step)
+    """Return the descent with its next trial, or with a remedy for a stall, or at its end."""
+    descent = waiting._replace(sqp=hessian.refresh(problem, settings, waiting.sqp))
+    descent, options = _set_options(problem, descent, best)
+    descent, step = _solve_subproblem(problem, descent, options, mode.lock_step)
 
-    planned = _after_subproblem(problem, settings, descent, step, best)
+    planned = _use_subproblem(problem, settings, descent, step, best)
     has_stalled = planned.is_in(Phase.STALLED, Phase.PLAN_REPAIR)
     planned = select(has_stalled, stalls.remedy(problem, settings, mode, planned, best), planned)
 
     iterations = descent.sqp.iterations + ~waiting.is_in(Phase.PLAN_NEIGHBOUR)
     planned = planned._replace(sqp=planned.sqp._replace(iterations=iterations))
-    is_over = giving_up.is_out_of_iterations(problem, descent.sqp, best)
+    is_over = stalls.is_out_of_iterations(problem, descent.sqp, best)
     planned = select(is_over, planned.to(Phase.DONE), planned)
     if not mode.lock_step:
         return planned
@@ -44,8 +44,10 @@ def plan(
     return select(descent.qp.is_solved, planned, waiting._replace(qp=descent.qp))
 
 
-def _with_options(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Descent, Options]:
-    """The descent at its next integer neighbour, if it wants one, and its subproblem's options."""
+def _set_options(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Descent, Options]:
+    """Return the descent at its next integer neighbour, if it wants one, and its
+    subproblem's options.
+    """
     sqp, integers = descent.sqp, descent.integers
     options = {Phase.PLAN_CORRECTION: iteration.correction_options(problem, sqp)}
     if integers:
@@ -58,13 +60,15 @@ def _with_options(problem: FlatProblem, descent: Descent, best: Best) -> tuple[D
             problem, integers.neighbours, sqp.point, wants_neighbour, most
         )
         descent = descent._replace(integers=integers._replace(neighbours=chosen))
-        descent = select(wants_neighbour & ~is_left, _ending(problem, descent), descent)
+        descent = select(wants_neighbour & ~is_left, _end_descent(problem, descent), descent)
         options[Phase.PLAN_NEIGHBOUR] = neighbours.options(problem, sqp, step)
-    return descent, descent.by_phase(options, otherwise=subproblem.plain_options(problem, sqp))
+    return descent, descent.choose_by_phase(
+        options, otherwise=subproblem.plain_options(problem, sqp)
+    )
 
 
-def _ending(problem: FlatProblem, descent: Descent) -> Descent:
-    """The descent after its last neighbour.
+def _end_descent(problem: FlatProblem, descent: Descent) -> Descent:
+    """Return the descent after its last neighbour.
 
     A Jacobian is only ever taken at the latest trial. So an all-integer descent that must end with
     one first evaluates its final point again.
@@ -72,14 +76,14 @@ def _ending(problem: FlatProblem, descent: Descent) -> Descent:
     if not problem.box.integer.all():
         return descent.to(Phase.DONE)
     again = descent._replace(integers=descent.integers._replace(is_ending=jnp.asarray(True)))
-    again = again.trying(Phase.TRY_START, descent.sqp.point)
+    again = again.try_point(Phase.TRY_START, descent.sqp.point)
     return select(descent.integers.owes_jacobian, again, descent.to(Phase.DONE))
 
 
-def _solved(
+def _solve_subproblem(
     problem: FlatProblem, descent: Descent, options: Options, lock_step: bool
 ) -> tuple[Descent, Step]:
-    """The descent with its QP solver's last iterate, and the subproblem's step."""
+    """Return the descent with its QP solver's last iterate, and the subproblem's step."""
     built = subproblem.build(problem, descent.sqp, options)
     has_subproblem = descent.is_between(*PLANS) & ~descent.is_in(Phase.STALLED, Phase.PLAN_REPAIR)
     is_wanted = has_subproblem & options.is_free.any()
@@ -88,30 +92,33 @@ def _solved(
     return descent._replace(qp=last), subproblem.read(problem, descent.sqp, built, solution)
 
 
-def _after_subproblem(
+def _use_subproblem(
     problem: FlatProblem, settings: SqpSettings, descent: Descent, step: Step, best: Best
 ) -> Descent:
-    """The descent once it has used the step as its phase asks. In other phases it is unchanged."""
+    """Return the descent once it has used the step as its phase asks.
+
+    In other phases it is unchanged.
+    """
     searching = iteration.begin_line_search(descent.sqp, step)
     has_converged = iteration.has_converged(problem, descent.sqp, searching, step)
     stepped = descent.to(Phase.TRY_STEP, sqp=searching)
     outcomes = {
         Phase.PLAN_STEP: select(has_converged, stepped.to(Phase.STALLED), stepped),
         Phase.PLAN_CORRECTION: descent.to(
-            Phase.TRY_STEP, sqp=iteration.with_correction(descent.sqp, step)
+            Phase.TRY_STEP, sqp=iteration.apply_correction(descent.sqp, step)
         ),
     }
     if descent.integers:
-        outcomes[Phase.PLAN_NEIGHBOUR] = _trying_neighbour(descent, step)
-    planned = descent.by_phase(outcomes, otherwise=descent)
+        outcomes[Phase.PLAN_NEIGHBOUR] = _try_neighbour(descent, step)
+    planned = descent.choose_by_phase(outcomes, otherwise=descent)
     if not settings.gives_up:
         return planned
     is_in_sqp = descent.is_in(Phase.PLAN_STEP, Phase.PLAN_CORRECTION)
-    gives_up = is_in_sqp & giving_up.cannot_catch_up(problem, descent.sqp, planned.sqp, best)
-    return select(gives_up, planned.to(phase_after_sqp(problem)), planned)
+    gives_up = is_in_sqp & stalls.cannot_catch_up(problem, descent.sqp, planned.sqp, best)
+    return select(gives_up, planned.to(choose_phase_after_sqp(problem)), planned)
 
 
-def _trying_neighbour(descent: Descent, step: Step) -> Descent:
-    weighted = neighbours.with_weights(descent.integers.neighbours, descent.sqp, step)
+def _try_neighbour(descent: Descent, step: Step) -> Descent:
+    weighted = neighbours.set_weights(descent.integers.neighbours, descent.sqp, step)
     descent = descent._replace(integers=descent.integers._replace(neighbours=weighted))
-    return descent.trying(Phase.TRY_NEIGHBOUR, step.trial)
+    return descent.try_point(Phase.TRY_NEIGHBOUR, step.trial)

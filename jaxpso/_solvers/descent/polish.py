@@ -22,7 +22,7 @@ _JUST_OVER_HALF = 0.5 + 2**-10
 
 
 def on_bounds(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """The iterate with every continuous variable that is next to a bound put on it."""
+    """Return the iterate with every continuous variable that is next to a bound put on it."""
     box, point = problem.box, sqp.point
     bound = jnp.where(point - box.lower < box.upper - point, box.lower, box.upper)
     is_next_to_it = abs(point - bound) < Accuracy.next_to_a_bound * sqp.variable_scale
@@ -35,8 +35,8 @@ def accepts_bounds(trial: Comparison) -> jax.Array:
     return trial.is_finite & (trial.increase < allowed)
 
 
-def repaired(problem: FlatProblem, sqp: Sqp, attempt: jax.Array) -> jax.Array:
-    """The iterate with one variable moved to meet its most violated constraint exactly.
+def repair(problem: FlatProblem, sqp: Sqp, attempt: jax.Array) -> jax.Array:
+    """Return the iterate with one variable moved to meet its most violated constraint exactly.
 
     Opposing constraints leave no room for a safety margin, and a step in several variables would
     round. Each `attempt` moves another variable. Nothing moves unless the violation is tiny.

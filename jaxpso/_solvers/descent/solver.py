@@ -26,18 +26,18 @@ from jaxpso._problem.values import Values
 from jaxpso._solvers.descent import (
     differences,
     equalities,
-    giving_up,
     jacobians,
     noise,
     planning,
+    stalls,
     trials,
 )
 from jaxpso._solvers.descent.frame import Frame, list_free_variables, needs_a_frame
-from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.state import DERIVATIVES, PLANS, TRIALS, Descent, Phase, begin_descent
 from jaxpso._solvers.integers.cuts import Linearisation
 from jaxpso._solvers.local import DescentEnd, DescentStart, LocalSolver
 from jaxpso._solvers.sqp import limits
+from jaxpso._solvers.sqp.state import SqpSettings
 
 # A descent's computing is charged as one Jacobian for so many operations of the QP solver. Tuned.
 _QP_OPERATIONS_PER_JACOBIAN = 1e6
@@ -54,7 +54,7 @@ class FramedDescent(NamedTuple):
 class SqpSolver(LocalSolver[FramedDescent]):
     """Sequential quadratic programming with dense matrices, and moves in the integer variables."""
 
-    settings: SqpSettings = SqpSettings()
+    settings: SqpSettings = dataclasses.field(default_factory=SqpSettings)
 
     def begin(self, problem: FlatProblem, start: DescentStart) -> FramedDescent:
         frame, box = start.frame, problem.box
@@ -75,12 +75,12 @@ class SqpSolver(LocalSolver[FramedDescent]):
     def summarise(self, problem: FlatProblem, state: FramedDescent) -> DescentEnd:
         sqp, own = state.descent.sqp, state.frame.problem(problem) if state.frame else problem
         violation = jnp.maximum(one_sided.residuals(problem, sqp.values), 0).sum()
-        operations = sqp.iterations * float(limits.factorisation_work(problem))
+        operations = sqp.iterations * float(limits.estimate_factorisation(problem))
         return DescentEnd(
             quality=select(
                 state.descent.has_started, Quality(violation, sqp.objective), Quality.worst()
             ),
-            is_unfinished=sqp.iterations >= giving_up.most_iterations(own),
+            is_unfinished=sqp.iterations >= stalls.most_iterations(own),
             jacobian_cost=own.box.size,
             computing=operations / _QP_OPERATIONS_PER_JACOBIAN,
             linearise=functools.partial(_linearise, problem, state),
@@ -134,14 +134,14 @@ def _list_requests(variables: int, settings: SqpSettings, mode: Mode) -> list[Re
     """List a descent's requests: a trial, the derivatives if that is accepted, and a plan."""
 
     def tell_trial(problem: FlatProblem, descent: Descent, values: Values, best: Best) -> Descent:
-        own = equalities.at_the_iterate(problem, descent.sqp)
+        own = equalities.pose_at_iterate(problem, descent.sqp)
         return trials.tell(own, descent, jnp.vstack(values)[:, 0])
 
     def tell_jacobian(problem: FlatProblem, descent: Descent, jacobian: Values) -> Descent:
         return jacobians.tell(problem, settings, descent, jnp.vstack(jacobian))
 
     def plan(problem: FlatProblem, descent: Descent, best: Best) -> Descent:
-        own = equalities.at_the_iterate(problem, descent.sqp)
+        own = equalities.pose_at_iterate(problem, descent.sqp)
         return planning.plan(own, settings, mode, descent, best)
 
     trial: ValuesRequest[Descent] = ValuesRequest(
@@ -166,7 +166,7 @@ def _list_requests(variables: int, settings: SqpSettings, mode: Mode) -> list[Re
 def _move_trial(
     problem: FlatProblem, descent: Descent, points: jax.Array, is_moved: jax.Array
 ) -> Descent:
-    return descent.trying(descent.phase, jnp.where(is_moved[0], points[:, 0], descent.sqp.trial))
+    return descent.try_point(descent.phase, jnp.where(is_moved[0], points[:, 0], descent.sqp.trial))
 
 
 def _find_equality_tol(problem: FlatProblem, descent: Descent) -> jax.Array:
@@ -175,7 +175,9 @@ def _find_equality_tol(problem: FlatProblem, descent: Descent) -> jax.Array:
     Both are found from the iterate's gradient, which may not hold at a trial that is far from it.
     """
     sqp = descent.sqp
-    return jnp.minimum(*(equalities.tolerances_at(problem, sqp, x) for x in (sqp.point, sqp.trial)))
+    return jnp.minimum(
+        *(equalities.find_tolerances(problem, sqp, x) for x in (sqp.point, sqp.trial))
+    )
 
 
 def _add_probes(
@@ -187,12 +189,12 @@ def _add_probes(
         return descent.is_in(Phase.TRY_START, Phase.TRY_STEP)
 
     def find_points(problem: FlatProblem, descent: Descent) -> jax.Array:
-        probes = differences.probes(problem.box, descent.sqp.trial, descent.differences)
+        probes = differences.place_probes(problem.box, descent.sqp.trial, descent.differences)
         return jnp.hstack([trial.points(problem, descent), probes])
 
     def tell(problem: FlatProblem, descent: Descent, values: Values, best: Best) -> Descent:
         told = trial.tell(problem, descent, jax.tree.map(lambda rows: rows[..., :1], values), best)
-        wanted = differences.probes(problem.box, told.sqp.point, told.differences)
+        wanted = differences.place_probes(problem.box, told.sqp.point, told.differences)
         are_wanted = (wanted == find_points(problem, descent)[:, 1:]).all()
         are_wanted &= has_probes(descent) & told.is_in(Phase.JACOBIAN)
         probed = jacobians.tell_probes(problem, settings, told, jnp.vstack(values)[:, 1:])
@@ -220,7 +222,7 @@ def _list_differences(variables: int, settings: SqpSettings) -> list[ValuesReque
 
     probes: ValuesRequest[Descent] = ValuesRequest(
         size=variables,
-        points=lambda problem, descent: differences.probes(
+        points=lambda problem, descent: differences.place_probes(
             problem.box, descent.sqp.point, descent.differences
         ),
         tell=tell_probes,
@@ -228,7 +230,7 @@ def _list_differences(variables: int, settings: SqpSettings) -> list[ValuesReque
     )
     retry: ValuesRequest[Descent] = ValuesRequest(
         size=1,
-        points=lambda problem, descent: differences.retry_point(
+        points=lambda problem, descent: differences.place_retry(
             problem.box, descent.sqp.point, descent.differences
         ),
         tell=tell_retry,

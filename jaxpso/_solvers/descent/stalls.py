@@ -1,17 +1,20 @@
-"""The remedies that a descent tries, in order, once SQP has converged or its line search failed."""
+"""What a descent tries once SQP has converged or its line search has failed, and when it
+gives up.
+"""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import first_of
+from jaxpso._core.batching import choose_first
 from jaxpso._engine.requests import Best, Mode
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import equalities, kinks, noise, polish
-from jaxpso._solvers.descent.settings import SqpSettings
-from jaxpso._solvers.descent.state import Descent, Phase, phase_after_sqp
+from jaxpso._solvers.descent.state import Descent, Phase, choose_phase_after_sqp
+from jaxpso._solvers.sqp.state import Sqp, SqpSettings
 
 _MOST_RESETS = 2  # Tuned.
 _PENALTIES_ON_A_MISS = 10
@@ -20,7 +23,7 @@ _PENALTIES_ON_A_MISS = 10
 def remedy(
     problem: FlatProblem, settings: SqpSettings, mode: Mode, descent: Descent, best: Best
 ) -> Descent:
-    """The descent with the first remedy that applies, or else in the phase that follows SQP.
+    """Return the descent with the first remedy that applies, or else in the phase that follows SQP.
 
     In the phase `STALLED` any remedy may apply. In `PLAN_REPAIR` only the last is left.
     """
@@ -39,28 +42,28 @@ def remedy(
         measures = has_just_stalled & noise.is_worth_measuring(problem, descent.noise, sqp, best)
         # A run may switch from `ask` to `step` in this phase. An exact Jacobian is then taken at
         # the trial, so the trial must be the iterate.
-        remedies.append((measures, descent.trying(Phase.MEASURE_NOISE, sqp.point)))
+        remedies.append((measures, descent.try_point(Phase.MEASURE_NOISE, sqp.point)))
 
     crossing = descent._replace(null_steps=descent.null_steps + 1)
-    crossing = crossing.trying(Phase.TRY_NULL_STEP, kinks.null_trial(problem, sqp))
+    crossing = crossing.try_point(Phase.TRY_NULL_STEP, kinks.place_null_step(problem, sqp))
     crosses = has_just_stalled & kinks.needs_null_step(problem, settings, sqp, descent.null_steps)
     remedies.append((crosses, crossing))
     widens = has_just_stalled & (descent.null_steps > 0) & kinks.needs_wider_margins(problem, sqp)
-    widened = descent.to(Phase.PLAN_STEP, sqp=kinks.with_wider_margins(problem, sqp))
+    widened = descent.to(Phase.PLAN_STEP, sqp=kinks.widen_margins(problem, sqp))
     remedies.append((widens, widened))
 
     descent = descent._replace(failures=jnp.where(has_just_stalled, 0, descent.failures))
     on_bounds = polish.on_bounds(problem, sqp)
     moves_to_bounds = has_just_stalled & (on_bounds != sqp.point).any()
-    remedies.append((moves_to_bounds, descent.trying(Phase.TRY_BOUNDS, on_bounds)))
+    remedies.append((moves_to_bounds, descent.try_point(Phase.TRY_BOUNDS, on_bounds)))
 
     if one_sided.count(problem):
-        repaired = polish.repaired(problem, sqp, descent.failures)
+        repaired = polish.repair(problem, sqp, descent.failures)
         repairs = (repaired != sqp.point).any() & (descent.failures < polish.MOST_FAILED_REPAIRS)
-        remedies.append((repairs, descent.trying(Phase.TRY_REPAIR, repaired)))
+        remedies.append((repairs, descent.try_point(Phase.TRY_REPAIR, repaired)))
     if problem.least_equality_tol is not None:
         remedies.append(_show_the_iterate(problem, descent, best))
-    return first_of(*remedies, otherwise=descent.to(phase_after_sqp(problem)))
+    return choose_first(*remedies, otherwise=descent.to(choose_phase_after_sqp(problem)))
 
 
 def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Any, Descent]:
@@ -68,9 +71,9 @@ def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tup
 
     The run may have judged it by others, or before the equalities' noise was known.
     """
-    sqp = equalities.with_misses_as_noise(problem, descent.sqp)
+    sqp = equalities.count_misses_as_noise(problem, descent.sqp)
     is_feasible = (
-        one_sided.residuals(equalities.at_the_iterate(problem, sqp), sqp.values) <= 0
+        one_sided.residuals(equalities.pose_at_iterate(problem, sqp), sqp.values) <= 0
     ).all()
     # What it gains by missing an equality is no gain.
     misses = abs(one_sided.of(problem, sqp.values)) * ~one_sided.is_inequality(problem)
@@ -80,4 +83,31 @@ def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tup
         sqp=sqp, failures=jnp.full_like(descent.failures, polish.MOST_FAILED_REPAIRS)
     )
     is_first_time = descent.failures <= polish.MOST_FAILED_REPAIRS
-    return is_better & is_first_time, shown.trying(Phase.TRY_REPAIR, sqp.point)
+    return is_better & is_first_time, shown.try_point(Phase.TRY_REPAIR, sqp.point)
+
+
+# All tuned.
+_ITERATIONS, _ITERATIONS_PER_VARIABLE = 100, 10
+_TIMES_LONGER_IF_BEST = 4
+_ITERATIONS_TO_JUDGE_PACE = 3
+
+
+def most_iterations(problem: FlatProblem) -> int:
+    """Return how many iterations a descent may take, unless it holds the run's best point."""
+    return _ITERATIONS + _ITERATIONS_PER_VARIABLE * problem.box.size
+
+
+def is_out_of_iterations(problem: FlatProblem, sqp: Sqp, best: Best) -> jax.Array:
+    """Whether a descent has had all its iterations. One that holds the best point gets more."""
+    is_best = (best.violation == 0) & (sqp.objective <= best.objective)
+    return sqp.iterations >= most_iterations(problem) * jnp.where(is_best, _TIMES_LONGER_IF_BEST, 1)
+
+
+def cannot_catch_up(problem: FlatProblem, before: Sqp, after: Sqp, best: Best) -> jax.Array:
+    """Whether a descent cannot reach the run's best objective within its iterations.
+
+    Its pace is taken as the larger expected decrease of two successive line searches.
+    """
+    pace = jnp.maximum(abs(before.line.expected_decrease), abs(after.line.expected_decrease))
+    is_too_slow = pace * most_iterations(problem) < before.objective - best.objective
+    return is_too_slow & (best.violation == 0) & (before.iterations >= _ITERATIONS_TO_JUDGE_PACE)

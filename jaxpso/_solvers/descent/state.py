@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.batching import first_of
+from jaxpso._core.batching import choose_first
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import differences, noise
@@ -105,17 +105,17 @@ class Descent(NamedTuple):
         return (self.phase >= first.value) & (self.phase <= last.value)
 
     def to(self, phase: Phase | jax.Array, **changes: Any) -> "Descent":
-        """The descent in another phase, and with other changes."""
+        """Return the descent in another phase, and with other changes."""
         return self._replace(phase=jnp.asarray(phase, jnp.int32), **changes)
 
-    def trying(self, phase: Phase | jax.Array, trial: jax.Array) -> "Descent":
-        """The descent in a phase that waits for the values at `trial`."""
+    def try_point(self, phase: Phase | jax.Array, trial: jax.Array) -> "Descent":
+        """Return the descent in a phase that waits for the values at `trial`."""
         return self.to(phase, sqp=self.sqp._replace(trial=trial))
 
-    def by_phase(self, outcomes: dict[Phase, T], otherwise: T) -> T:
-        """The outcome for the phase that it is in."""
+    def choose_by_phase(self, outcomes: dict[Phase, T], otherwise: T) -> T:
+        """Return the outcome for the phase that it is in."""
         cases = [(self.is_in(phase), outcome) for phase, outcome in outcomes.items()]
-        return first_of(*cases, otherwise=otherwise)
+        return choose_first(*cases, otherwise=otherwise)
 
 
 def begin_descent(
@@ -125,7 +125,7 @@ def begin_descent(
     is_brief: Any = False,
     owes_jacobian: bool = False,
 ) -> Descent:
-    """A descent that starts at `point`. `Integers` explains the last two arguments."""
+    """Return a descent that starts at `point`. `Integers` explains the last two arguments."""
     zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
     integers = None
     if problem.box.integers:
@@ -146,6 +146,6 @@ def begin_descent(
     )
 
 
-def phase_after_sqp(problem: FlatProblem) -> Phase:
-    """The phase that follows once the continuous variables are final."""
+def choose_phase_after_sqp(problem: FlatProblem) -> Phase:
+    """Return the phase that follows once the continuous variables are final."""
     return Phase.PLAN_NEIGHBOUR if problem.box.integers else Phase.DONE

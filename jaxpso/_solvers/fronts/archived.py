@@ -34,7 +34,7 @@ class _Archiving(Embedding[ArchivedState, Generation]):
         values: Values,
         best: Best,
     ) -> ArchivedState:
-        archive = state.archive.merged(Archive.of(problem, state.algorithm.points, values))
+        archive = state.archive.merge(Archive.of(problem, state.algorithm.points, values))
         return super().tell(inner, problem, state, values, best)._replace(archive=archive)
 
 

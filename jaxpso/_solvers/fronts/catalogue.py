@@ -10,7 +10,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.adapters.search import AlgorithmSearch
 from jaxpso._solvers.catalogue import ALGORITHMS as FOR_ONE_OBJECTIVE
-from jaxpso._solvers.catalogue import AnyAlgorithm, rounded_up
+from jaxpso._solvers.catalogue import AnyAlgorithm, round_up
 from jaxpso._solvers.fronts.archived import ArchivedSearch
 from jaxpso._solvers.fronts.default.algorithm import FrontHybrid, hybrid
 from jaxpso._solvers.fronts.default.search import FrontSearch
@@ -29,9 +29,9 @@ ALGORITHMS: dict[str, Callable[..., FrontAlgorithm]] = {
 _EVALS_PER_POINT, _LEAST_POINTS_PAID_FOR = 300, 50
 
 
-def named(name: str, **settings: Any) -> FrontAlgorithm:
-    """The algorithm with this name, in any case, with hyphens or underscores."""
-    key = _plain_name(name)
+def make_by_name(name: str, **settings: Any) -> FrontAlgorithm:
+    """Return the algorithm with this name, in any case, with hyphens or underscores."""
+    key = _simplify_name(name)
     if key not in ALGORITHMS:
         raise ValueError(
             f"algorithm {name!r} is not for several objectives: choose from {', '.join(ALGORITHMS)}"
@@ -39,20 +39,20 @@ def named(name: str, **settings: Any) -> FrontAlgorithm:
     return ALGORITHMS[key](**settings)
 
 
-def _plain_name(name: str) -> str:
-    """A name as `ALGORITHMS` has it, if it is among those."""
+def _simplify_name(name: str) -> str:
+    """Return a name as `ALGORITHMS` has it, if it is among those."""
     return name.lower().replace("-", "").replace("_", "").replace("ii", "2")
 
 
 def is_for_fronts_only(algorithm: Any) -> bool:
     """Whether an algorithm, or a name, cannot be meant for one objective."""
     if isinstance(algorithm, str):
-        return _plain_name(algorithm) in ALGORITHMS.keys() - FOR_ONE_OBJECTIVE.keys()
+        return _simplify_name(algorithm) in ALGORITHMS.keys() - FOR_ONE_OBJECTIVE.keys()
     return isinstance(algorithm, FrontAlgorithm)
 
 
 def check_front_algorithm(algorithm: Any) -> FrontAlgorithm | Algorithm:
-    """The user's algorithm for a front, or the default one."""
+    """Return the user's algorithm for a front, or the default one."""
     if algorithm is None:
         return hybrid()
     is_built_in = type(algorithm).__module__.startswith("jaxpso.")
@@ -68,9 +68,9 @@ def check_front_algorithm(algorithm: Any) -> FrontAlgorithm | Algorithm:
 
 
 def choose_front_budget(variables: int, points: int) -> int:
-    """The `max_evals` of a run, unless another is given."""
+    """Return the `max_evals` of a run, unless another is given."""
     evals = _EVALS_PER_POINT * max(points, _LEAST_POINTS_PAID_FOR) * math.sqrt(variables)
-    return rounded_up(evals)
+    return round_up(evals)
 
 
 def make_front_search(

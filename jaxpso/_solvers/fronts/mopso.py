@@ -12,12 +12,12 @@ from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import add_rows
 from jaxpso._core.part import Part, static
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.dominance import dominates, normalised
+from jaxpso._engine.dominance import dominates, normalise
 from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Facts, Search, View
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.fronts.variation import tournament_winners
+from jaxpso._solvers.fronts.variation import hold_tournaments
 from jaxpso.constraints import FeasibilityRule, Score
 from jaxpso.swarm import Clip, MixedDifferential, Star, Swarm, Uniform, Velocity
 from jaxpso.swarm._engine import (
@@ -130,7 +130,7 @@ class MopsoSearch(Search[MopsoState]):
         self, problem: FlatProblem, state: MopsoState, values: Values, best: Best
     ) -> MopsoState:
         old, new = state.swarm, Archive.of(problem, find_points(problem, state.swarm), values)
-        archive = state.archive.merged(new)
+        archive = state.archive.merge(new)
 
         best_violation = old.best_score.violation
         is_dominated = (new.violation == 0) & dominates(state.best_objectives, new.objectives)
@@ -145,7 +145,7 @@ class MopsoSearch(Search[MopsoState]):
         )
 
         swarm = old._replace(personal_best=personal_best, best_score=best_score)
-        leader = _leaders(problem, archive, swarm)
+        leader = _choose_leaders(problem, archive, swarm)
         clock = Clock(old.generation + 1, self.generations)
         return MopsoState(
             follow(self.swarm, problem.box, swarm, score, leader, clock), archive, best_objectives
@@ -156,15 +156,15 @@ def _score(new: Archive) -> Score:
     """For parts that compare particles: the sum of the normalised objectives, and the violation."""
     is_valid = new.violation < jnp.inf
     return Score(
-        jnp.where(is_valid, add_rows(normalised(new.objectives, is_valid)), jnp.inf), new.violation
+        jnp.where(is_valid, add_rows(normalise(new.objectives, is_valid)), jnp.inf), new.violation
     )
 
 
-def _leaders(problem: FlatProblem, archive: Archive, swarm: SwarmState) -> jax.Array:
-    """A leader's position for each particle; its personal best if every point has failed."""
+def _choose_leaders(problem: FlatProblem, archive: Archive, swarm: SwarmState) -> jax.Array:
+    """Return a leader's position for each particle; its personal best if every point has failed."""
     least = jnp.minimum(archive.usable, int(_LEAST_SHARE_THAT_LEADS * archive.size))
     entrants = jnp.maximum(archive.kept.sum(dtype=jnp.int32), least)
-    random = Draws(draws.successor(swarm.key, _BRANCH_OF_LEADERS))
-    winners = tournament_winners(random, swarm.position.shape[1], entrants)
+    random = Draws(draws.derive_key(swarm.key, _BRANCH_OF_LEADERS))
+    winners = hold_tournaments(random, swarm.position.shape[1], entrants)
     positions = problem.box.positions(archive.points[:, winners])
     return jnp.where(archive.usable > 0, positions, swarm.personal_best)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import checks, draws
-from jaxpso._core.batching import batch_max
+from jaxpso._core.batching import max_over_batch
 from jaxpso._core.clock import Number
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import add_rows
 from jaxpso._core.part import Part, setting, static
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.dominance import dominates, for_each, least_first
+from jaxpso._engine.dominance import dominates, map_points, sort_indices
 from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Facts, Search, View
 from jaxpso._problem.flat import FlatProblem
@@ -64,7 +64,7 @@ def nsga2(
     return Nsga2(size, crossover_rate, crossover_index, mutation_rate, mutation_index)
 
 
-def front_numbers(objectives: jax.Array, is_feasible: jax.Array, wanted: int) -> jax.Array:
+def number_fronts(objectives: jax.Array, is_feasible: jax.Array, wanted: int) -> jax.Array:
     """Non-dominated sorting: the number of each feasible point's front, from 0.
 
     It stops once `wanted` points are sorted. All the rest then share the next number.
@@ -72,26 +72,26 @@ def front_numbers(objectives: jax.Array, is_feasible: jax.Array, wanted: int) ->
 
     def has_too_few(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
         is_left = carry[1]
-        return batch_max(is_left.any() & ((is_feasible & ~is_left).sum() < wanted))
+        return max_over_batch(is_left.any() & ((is_feasible & ~is_left).sum() < wanted))
 
     def without_a_front(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         numbers, is_left = carry
         left = jnp.where(is_left, objectives, jnp.inf)
-        is_left &= for_each(lambda own: dominates(left, own).sum(dtype=jnp.int32), left) > 0
+        is_left &= map_points(lambda own: dominates(left, own).sum(dtype=jnp.int32), left) > 0
         return numbers + is_left, is_left
 
     start = jnp.zeros(len(is_feasible)), is_feasible
     return jax.lax.while_loop(has_too_few, without_a_front, start)[0]
 
 
-def crowding_distances(objectives: jax.Array, fronts: jax.Array) -> jax.Array:
-    """The sum over the objectives of the gap between a point's two neighbours in its front.
+def measure_crowding(objectives: jax.Array, fronts: jax.Array) -> jax.Array:
+    """Return the sum over the objectives of the gap between a point's two neighbours in its front.
 
     Each gap is a share of the front's range. The ends of a front have an infinite distance.
     """
 
     def gaps(row: jax.Array) -> jax.Array:
-        order = least_first(fronts, jnp.nan_to_num(row))
+        order = sort_indices(fronts, jnp.nan_to_num(row))
         values, is_first = row[order], jnp.diff(fronts[order], prepend=-1) != 0
         is_last, group = jnp.roll(is_first, -1), fronts[order].astype(jnp.int32)
         signed_ends = jnp.where(is_last, values, 0) - jnp.where(is_first, values, 0)
@@ -102,16 +102,16 @@ def crowding_distances(objectives: jax.Array, fronts: jax.Array) -> jax.Array:
     return add_rows(jnp.stack([gaps(row) for row in objectives]))
 
 
-def survivors(population: Archive, offspring: Archive) -> Archive:
-    """The next population, in the order of the crowded comparison."""
-    both = population.joined(offspring)
+def select_survivors(population: Archive, offspring: Archive) -> Archive:
+    """Return the next population, in the order of the crowded comparison."""
+    both = population.join(offspring)
     is_feasible = both.violation == 0
-    numbers = front_numbers(both.objectives, is_feasible, population.size)
-    crowding = crowding_distances(both.objectives, jnp.where(is_feasible, numbers, both.size))
+    numbers = number_fronts(both.objectives, is_feasible, population.size)
+    crowding = measure_crowding(both.objectives, jnp.where(is_feasible, numbers, both.size))
     # One sort key. A feasible point's is negative: its front, plus a fraction that falls as its
     # crowding distance grows. An infeasible point's is its violation.
     if_feasible = numbers - both.size - 1 + 0.5 / (1 + crowding)
-    order = least_first(jnp.where(is_feasible, if_feasible, both.violation))
+    order = sort_indices(jnp.where(is_feasible, if_feasible, both.violation))
     return both._replace(kept=is_feasible & (numbers == 0)).at(order[: population.size])
 
 
@@ -162,19 +162,17 @@ class Nsga2Search(Search[Nsga2State]):
         self, problem: FlatProblem, state: Nsga2State, values: Values, best: Best
     ) -> Nsga2State:
         last = state.offspring
-        population = survivors(state.population, Archive.of(problem, last.points, values))
+        population = select_survivors(state.population, Archive.of(problem, last.points, values))
         children = self._breed(problem, population, Draws(last.key))
-        return Nsga2State(
-            last.followed_by(problem.box, children, population.usable > 0), population
-        )
+        return Nsga2State(last.make_next(problem.box, children, population.usable > 0), population)
 
     def _breed(self, problem: FlatProblem, population: Archive, random: Draws) -> jax.Array:
         own, box, size = self.algorithm, problem.box, population.size
-        positions = variation.positions_of(box, population, random)
+        positions = variation.find_positions(box, population, random)
         bounds = box.search_bounds(positions)
 
         def parents() -> jax.Array:
-            winners = variation.tournament_winners(random, (size + 1) // 2, population.usable)
+            winners = variation.hold_tournaments(random, (size + 1) // 2, population.usable)
             return positions[:, winners]
 
         crossed = variation.simulated_binary_crossover(

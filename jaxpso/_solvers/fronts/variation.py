@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import draws
-from jaxpso._core.batching import where_any
+from jaxpso._core.batching import select_rarely
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import confine
 from jaxpso._engine.archive import Archive
@@ -37,23 +37,25 @@ class Offspring(NamedTuple):
         """Uniform points, after any starting points."""
         points = box.draw_points(Draws(key), size)
         points = points if x0 is None else points.at[:, : x0.shape[1]].set(x0)
-        return cls(draws.successor(key), jnp.zeros((), jnp.int32), points)
+        return cls(draws.derive_key(key), jnp.zeros((), jnp.int32), points)
 
-    def followed_by(self, box: Box, positions: jax.Array, has_parents: jax.Array) -> "Offspring":
-        """The next generation: at these positions, or uniform while every point has failed."""
+    def make_next(self, box: Box, positions: jax.Array, has_parents: jax.Array) -> "Offspring":
+        """Give the next generation: at these positions, or uniform while every point has failed."""
 
         def uniform() -> jax.Array:
             bounds = box.search_bounds(reach=1 + self.number / _GENERATIONS_TO_WIDEN)
-            return Draws(draws.successor(self.key, _BRANCH_OF_UNIFORM)).between(
+            return Draws(draws.derive_key(self.key, _BRANCH_OF_UNIFORM)).between(
                 *bounds, positions.shape
             )
 
-        points = box.points(where_any(~has_parents, uniform, positions))
-        return Offspring(draws.successor(self.key), self.number + 1, points)
+        points = box.points(select_rarely(~has_parents, uniform, positions))
+        return Offspring(draws.derive_key(self.key), self.number + 1, points)
 
 
-def positions_of(box: Box, archive: Archive, random: Draws) -> jax.Array:
-    """Where the archive's points lie on the search's scales. An empty place repeats the first.
+def find_positions(box: Box, archive: Archive, random: Draws) -> jax.Array:
+    """Return where the archive's points lie on the search's scales.
+
+    An empty place repeats the first.
 
     An integer lies anywhere in the interval that rounds to it, so that small steps can change it.
     """
@@ -63,8 +65,10 @@ def positions_of(box: Box, archive: Archive, random: Draws) -> jax.Array:
     return box.positions(points)
 
 
-def tournament_winners(random: Draws, count: int, entrants: jax.Array) -> jax.Array:
-    """The winners of `count` binary tournaments among the first `entrants` of a sorted archive."""
+def hold_tournaments(random: Draws, count: int, entrants: jax.Array) -> jax.Array:
+    """Return the winners of `count` binary tournaments among the first `entrants` of a
+    sorted archive.
+    """
     return random.integers((2, count), jnp.maximum(entrants, 1)).min(axis=0)
 
 
@@ -80,7 +84,8 @@ def simulated_binary_crossover(
     index: Any,
     random: Draws,
 ) -> jax.Array:
-    """Two children for each pair of columns (Deb and Agrawal, 1995): all first ones, then the rest.
+    """Return two children for each pair of columns (Deb and Agrawal, 1995): all first
+    ones, then the rest.
 
     Their distance is the parents' times a spread factor, whose density is `b**index` below one and
     `b**-(index + 2)` above, and is cut off where a child would pass its bound.
@@ -112,7 +117,7 @@ def simulated_binary_crossover(
 def polynomial_mutation(
     positions: jax.Array, bounds: tuple[jax.Array, jax.Array], rate: Any, index: Any, random: Draws
 ) -> jax.Array:
-    """The positions, some of whose coordinates take a step (Deb and Goyal, 1996).
+    """Return the positions, some of whose coordinates take a step (Deb and Goyal, 1996).
 
     A step of the share `d` of the range has the density `(1 - d)**index`, cut off at the bound. The
     arguments are as for `simulated_binary_crossover`, but `rate` is the chance for a coordinate.

@@ -95,16 +95,16 @@ def solve(
         return ~search.is_exhausted & (search.best.steps < most_steps)
 
     def one_node(search: _Tree) -> _Tree:
-        tableau, outcome, steps = _solved(search, most_steps)
+        tableau, outcome, steps = _solve_node(search, most_steps)
         search = search._replace(tableau=tableau, best=search.best._replace(steps=steps))
         is_optimal = outcome == PivotOutcome.OPTIMAL.value
-        search, bounds, dives = _branched(search, is_optimal, integers, is_excluded)
+        search, bounds, dives = _branch(search, is_optimal, integers, is_excluded)
         return _at_next_node(search, bounds, dives, integers, depth_first)
 
     no_bounds = jnp.zeros((_MOST_OPEN_NODES, len(integers)))
     no_estimates = jnp.full(_MOST_OPEN_NODES, jnp.inf, float)
     first = _Tree(
-        tableau=simplex.first_tableau(program.costs, program.rows),
+        tableau=simplex.make_tableau(program.costs, program.rows),
         bounds=program.bounds,
         nodes=_Nodes(no_bounds, no_bounds, no_estimates, jnp.zeros(_MOST_OPEN_NODES, jnp.int32)),
         cutoff=program.cutoff,
@@ -114,8 +114,10 @@ def solve(
     return jax.lax.while_loop(is_unfinished, one_node, first).best
 
 
-def _solved(search: _Tree, most_steps: Any) -> tuple[Tableau, jax.Array, jax.Array]:
-    """The tableau at the end of this node's linear program, the `PivotOutcome`, and the steps so far."""
+def _solve_node(search: _Tree, most_steps: Any) -> tuple[Tableau, jax.Array, jax.Array]:
+    """Return the tableau at the end of this node's linear program, the `PivotOutcome`,
+    and the steps so far.
+    """
 
     def is_unfinished(state: tuple[Tableau, jax.Array, jax.Array]) -> jax.Array:
         _, outcome, steps = state
@@ -125,15 +127,17 @@ def _solved(search: _Tree, most_steps: Any) -> tuple[Tableau, jax.Array, jax.Arr
         tableau, _, steps = state
         return *simplex.iterate(tableau, search.bounds, search.cutoff), steps + 1
 
-    tableau = simplex.for_new_bounds(search.tableau, search.bounds)
+    tableau = simplex.change_bounds(search.tableau, search.bounds)
     first = tableau, jnp.int32(PivotOutcome.UNFINISHED), search.best.steps
     return jax.lax.while_loop(is_unfinished, pivot, first)
 
 
-def _branched(
+def _branch(
     search: _Tree, is_optimal: jax.Array, integers: np.ndarray, is_excluded: Any
 ) -> tuple[_Tree, Bounds, jax.Array]:
-    """The search with a new solution or a new open node; a child's bounds; and whether to dive."""
+    """Return the search with a new solution or a new open node; a child's bounds; and
+    whether to dive.
+    """
     tableau, bounds = search.tableau, search.bounds
     nonbasic_values, basic_values, objective = tableau.values(bounds)
     places = _places(tableau)
@@ -153,7 +157,7 @@ def _branched(
     child, sibling = select(branching.dives_up, (up, down), (down, up))
     sibling_penalty = jnp.where(branching.dives_up, branching.down_penalty, branching.up_penalty)
     estimate = jnp.where(branches, objective + sibling_penalty, jnp.inf)
-    nodes = _with_node(search.nodes, sibling, estimate, search.best.steps)
+    nodes = _add_node(search.nodes, sibling, estimate, search.best.steps)
 
     is_a_solution = is_optimal & ~is_fractional.any() & ~is_unwanted
     takes_point = is_a_solution | (is_optimal & ~search.best.is_found)
@@ -166,7 +170,7 @@ def _branched(
 
 
 def _places(tableau: Tableau) -> jax.Array:
-    """Each variable's place among the nonbasic variables and then the basic ones."""
+    """Return each variable's place among the nonbasic variables and then the basic ones."""
     numbers = jnp.concatenate([tableau.nonbasic, tableau.basic])
     return jnp.zeros_like(numbers).at[numbers].set(jnp.arange(len(numbers), dtype=numbers.dtype))
 
@@ -174,7 +178,7 @@ def _places(tableau: Tableau) -> jax.Array:
 def _by_penalties(
     search: _Tree, places: jax.Array, values: jax.Array, is_fractional: jax.Array
 ) -> _Branching:
-    """The branching with the largest product of Driebeck's penalties.
+    """Return the branching with the largest product of Driebeck's penalties.
 
     A branch's penalty is the rise in the objective at its first dual simplex pivot.
     """
@@ -203,7 +207,7 @@ def _by_penalties(
 
 
 def _away_from(values: jax.Array, lower: jax.Array, upper: jax.Array) -> _Branching:
-    """A branching whose first child excludes this integral point."""
+    """Return a branching whose first child excludes this integral point."""
     chosen = jnp.argmax(lower < upper)
     dives_up = values[chosen] < upper[chosen]
     is_chosen = (lower < upper) & (jnp.arange(len(values)) == chosen)
@@ -211,8 +215,8 @@ def _away_from(values: jax.Array, lower: jax.Array, upper: jax.Array) -> _Branch
     return _Branching(is_chosen, values[chosen] - ~dives_up, no_penalty, no_penalty, dives_up)
 
 
-def _with_node(nodes: _Nodes, bounds: Bounds, estimate: jax.Array, time: jax.Array) -> _Nodes:
-    """The open nodes with one more, which takes the place of the worst if it is better."""
+def _add_node(nodes: _Nodes, bounds: Bounds, estimate: jax.Array, time: jax.Array) -> _Nodes:
+    """Return the open nodes with one more, which takes the place of the worst if it is better."""
     place = jnp.argmax(nodes.estimates)
     is_kept = estimate < nodes.estimates[place]
 
@@ -225,7 +229,7 @@ def _with_node(nodes: _Nodes, bounds: Bounds, estimate: jax.Array, time: jax.Arr
 def _at_next_node(
     search: _Tree, child: Bounds, dives: jax.Array, integers: np.ndarray, depth_first: Any
 ) -> _Tree:
-    """The search at the child, or else at an open node that may still beat the cutoff."""
+    """Return the search at the child, or else at an open node that may still beat the cutoff."""
     nodes = search.nodes
     estimates = jnp.where(nodes.estimates < search.cutoff, nodes.estimates, jnp.inf)
     priorities = jnp.where(depth_first & (estimates < jnp.inf), -nodes.times, estimates)

@@ -60,12 +60,12 @@ class Cuts(NamedTuple):
 
 
 def capacity(problem: FlatProblem) -> int:
-    """How many cuts are kept."""
+    """Return how many cuts are kept."""
     return min(_CUTS + _CUTS_PER_VARIABLE * problem.box.size, _MOST_CUTS)
 
 
-def no_cuts(problem: FlatProblem) -> Cuts:
-    """The pool before any descent."""
+def make_empty_pool(problem: FlatProblem) -> Cuts:
+    """Return the pool before any descent."""
     variables, functions, cuts = problem.box.size, 1 + sum(problem.counts), capacity(problem)
     nothing = Linearisation(
         jnp.zeros(variables),
@@ -88,21 +88,21 @@ def no_cuts(problem: FlatProblem) -> Cuts:
 
 
 def digest(whole_numbers: jax.Array) -> jax.Array:
-    """A hash of the integer variables' values."""
+    """Return a hash of the integer variables' values."""
     words = jnp.remainder(whole_numbers, 2.0**31).astype(jnp.int32).astype(jnp.uint32)
     places = jnp.arange(len(words), dtype=jnp.uint32)
     return draws.scramble(jnp.stack([words, words]), places).sum(dtype=jnp.uint32)
 
 
-def with_assignment(cuts: Cuts, whole_numbers: jax.Array) -> Cuts:
-    """The pool, which now remembers these values of the integers, and forgets the oldest."""
+def add_assignment(cuts: Cuts, whole_numbers: jax.Array) -> Cuts:
+    """Return the pool, which now remembers these values of the integers, and forgets the oldest."""
     return cuts._replace(assignments=jnp.append(cuts.assignments[1:], digest(whole_numbers)))
 
 
-def with_linearisation(
+def add_linearisation(
     problem: FlatProblem, cuts: Cuts, new: Linearisation, is_best: jax.Array
 ) -> Cuts:
-    """The pool with the cuts at a new point, and without those that this point refutes."""
+    """Return the pool with the cuts at a new point, and without those that this point refutes."""
     unit, last = problem.box.unit(new.point), cuts.latest
     steepest = (abs(new.jacobian) * unit).max(axis=1)
     change = (abs(new.jacobian - last.jacobian) * unit).max(axis=1)

@@ -42,18 +42,18 @@ class Neighbours(NamedTuple):
 
 
 def start(problem: FlatProblem) -> Neighbours:
-    """The state before any point has been evaluated."""
+    """Return the state before any point has been evaluated."""
     zero = jnp.zeros((), jnp.int32)
     return Neighbours(zero, zero, jnp.ones(()), jnp.zeros(one_sided.count(problem)))
 
 
-def neighbour_count(integers: int) -> int:
-    """How many neighbours a point has: two for each variable, and four for each pair."""
+def count_neighbours(integers: int) -> int:
+    """Return how many neighbours a point has: two for each variable, and four for each pair."""
     return 2 * integers**2
 
 
 def most_neighbours(problem: FlatProblem) -> int:
-    """How many neighbours a descent may try."""
+    """Return how many neighbours a descent may try."""
     real = int((~problem.box.integer).sum())
     if not real:
         return _MOST_IF_ALL_INTEGER
@@ -62,9 +62,9 @@ def most_neighbours(problem: FlatProblem) -> int:
     return min(affordable, _MOST_IF_MIXED)
 
 
-def around_new_point(problem: FlatProblem, neighbours: Neighbours) -> Neighbours:
-    """The state with every change still to be tried."""
-    return neighbours._replace(end=neighbours.number + neighbour_count(len(problem.box.integers)))
+def recentre(problem: FlatProblem, neighbours: Neighbours) -> Neighbours:
+    """Return the state with every change still to be tried."""
+    return neighbours._replace(end=neighbours.number + count_neighbours(len(problem.box.integers)))
 
 
 def choose(
@@ -74,7 +74,8 @@ def choose(
     is_wanted: jax.Array,
     most: Any,
 ) -> tuple[Neighbours, jax.Array, jax.Array]:
-    """The state at the first untried neighbour within bounds, the step to it, and if there is one.
+    """Return the state at the first untried neighbour within bounds, the step to it, and
+    if there is one.
 
     Args:
         problem, neighbours: the problem, and the state.
@@ -85,28 +86,30 @@ def choose(
     box, integers = problem.box, np.array(problem.box.integers)
     end = jnp.where(is_wanted, jnp.minimum(neighbours.end, most), 0)
     room_below, room_above = (point - box.lower)[integers], (box.upper - point)[integers]
-    index, change = next_neighbour(neighbours.number, end, room_below, room_above)
+    index, change = choose_neighbour(neighbours.number, end, room_below, room_above)
     room = jnp.where(change > 0, room_above, jnp.where(change < 0, room_below, jnp.inf)).min()
     length = jnp.where(index == neighbours.number, jnp.clip(room, 1, neighbours.length), 1)
     step = jnp.zeros(box.size).at[integers].set(length * change)
     return neighbours._replace(number=index, length=length), step, index < end
 
 
-def lengthened(neighbours: Neighbours) -> Neighbours:
-    """The state once a change has gained."""
+def lengthen(neighbours: Neighbours) -> Neighbours:
+    """Return the state once a change has gained."""
     return neighbours._replace(length=2 * neighbours.length)
 
 
-def following(neighbours: Neighbours) -> Neighbours:
-    """The state once a change has failed. A long one is tried again at a length of one."""
+def go_on(neighbours: Neighbours) -> Neighbours:
+    """Return the state once a change has failed. A long one is tried again at a length of one."""
     number = neighbours.number + (neighbours.length == 1)
     return neighbours._replace(number=number, length=jnp.ones_like(neighbours.length))
 
 
-def next_neighbour(
+def choose_neighbour(
     index: jax.Array, end: jax.Array, room_below: jax.Array, room_above: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The first number from `index` up to `end` whose change stays in bounds, and that change."""
+    """Return the first number from `index` up to `end` whose change stays in bounds, and
+    that change.
+    """
     integers = len(room_below)
 
     def leaves_the_box(index: jax.Array) -> jax.Array:
@@ -118,8 +121,8 @@ def next_neighbour(
 
 
 def _change(index: jax.Array, integers: int) -> jax.Array:
-    """The change with this number. The changes of a single variable come first."""
-    index %= neighbour_count(integers)
+    """Return the change with this number. The changes of a single variable come first."""
+    index %= count_neighbours(integers)
     sign = 1 - 2 * (index % 2)
     first = index // 2 % integers
     second = (first + index // (2 * integers)) % integers
@@ -130,13 +133,15 @@ def _change(index: jax.Array, integers: int) -> jax.Array:
 
 
 def options(problem: FlatProblem, sqp: Sqp, step: jax.Array) -> Options:
-    """The options of the subproblem that fits the continuous variables to an integer step."""
+    """Give the options of the subproblem that fits the continuous variables to an integer step."""
     return plain_options(problem, sqp)._replace(fixed_step=step, trust_radius=jnp.ones_like(step))
 
 
-def with_weights(neighbours: Neighbours, sqp: Sqp, step: Step) -> Neighbours:
-    """The state with the penalty weights by which the neighbour at the end of `step` is judged."""
-    weights = merit.updated_weights(sqp.penalty_weights, step.multipliers)
+def set_weights(neighbours: Neighbours, sqp: Sqp, step: Step) -> Neighbours:
+    """Return the state with the penalty weights by which the neighbour at the end of
+    `step` is judged.
+    """
+    weights = merit.update_weights(sqp.penalty_weights, step.multipliers)
     # It must also pay for violating a constraint that the linear model thought inactive.
     weights += _EXTRA_WEIGHT * sqp.constraint_scale * sqp.initial_slope
     return neighbours._replace(penalty_weights=weights)

@@ -54,7 +54,7 @@ class Proposal(NamedTuple):
 
 
 def tableau_size(problem: FlatProblem) -> int:
-    """The number of entries in the master problem's tableau."""
+    """Return the number of entries in the master problem's tableau."""
     return (sum(problem.counts) + cuts.capacity(problem)) * (problem.box.size + 2)
 
 
@@ -62,15 +62,15 @@ def tableau_size(problem: FlatProblem) -> int:
 def propose(
     problem: FlatProblem, pool: Cuts, best: Best, random: Draws, is_wanted: Any
 ) -> Proposal:
-    """The solution of a master problem. Unless it `is_wanted`, no pivot is made."""
+    """Return the solution of a master problem. Unless it `is_wanted`, no pivot is made."""
     box, integers = problem.box, np.array(problem.box.integers)
     base = select(random.uniform() < _AT_BEST, pool.best, pool.latest)
     unit = jnp.where(box.integer, 1, box.unit(base.point))
     is_forced = random.uniform() < _FORCED_CHANGE
-    steps = _limits_on_steps(problem, base, unit, is_forced, random)
+    steps = _limit_steps(problem, base, unit, is_forced, random)
     to_beat = best.objective - _LEAST_GAIN * abs(best.objective)
     to_beat = jnp.where((best.violation > 0) | is_forced, jnp.inf, to_beat)
-    program = _master_problem(problem, pool, base, unit, steps, to_beat, random)
+    program = _pose_master_problem(problem, pool, base, unit, steps, to_beat, random)
 
     def was_tried(whole_steps: jax.Array) -> jax.Array:
         return (pool.assignments == cuts.digest(base.point[integers] + whole_steps)).any()
@@ -87,10 +87,10 @@ def propose(
     return Proposal(point, found.is_found | (best.violation > 0), found.steps * float(size))
 
 
-def _limits_on_steps(
+def _limit_steps(
     problem: FlatProblem, base: Linearisation, unit: jax.Array, is_forced: jax.Array, random: Draws
 ) -> Bounds:
-    """The scaled steps that stay within the bounds, with some of the integers held."""
+    """Return the scaled steps that stay within the bounds, with some of the integers held."""
     box, shape = problem.box, base.point.shape
     is_ordered = box.integer & ~box.mask(box.places.unordered)
     reach = jnp.where(box.integer, jnp.floor(box.unit(base.point)), _LONGEST_STEP)
@@ -113,7 +113,7 @@ def _limits_on_steps(
     )
 
 
-def _master_problem(
+def _pose_master_problem(
     problem: FlatProblem,
     pool: Cuts,
     base: Linearisation,
@@ -122,7 +122,7 @@ def _master_problem(
     to_beat: jax.Array,
     random: Draws,
 ) -> LinearProgram:
-    """The linear program in the scaled steps from the base, and in two more variables.
+    """Return the linear program in the scaled steps from the base, and in two more variables.
 
     One is how far the objective's cuts lie above its tangent at the base. The other is the largest
     violation of a nonlinear constraint's cuts, which are elastic since they may be wrong.

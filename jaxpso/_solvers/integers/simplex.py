@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import first_of
+from jaxpso._core.batching import choose_first
 
 
 class PivotOutcome(enum.IntEnum):
@@ -52,24 +52,27 @@ class Tableau(NamedTuple):
         return jnp.where(self.is_at_upper, -1.0, 1.0)
 
     def values(self, bounds: Bounds) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The nonbasic variables' values, the basic ones', and the objective."""
+        """Return the nonbasic variables' values, the basic ones', and the objective."""
         lower, upper = bounds.lower[self.nonbasic], bounds.upper[self.nonbasic]
         nonbasic = jnp.where(self.is_at_upper, upper, lower)
         return nonbasic, nonbasic @ self.entries, nonbasic @ self.reduced_costs
 
     def can_move(self, bounds: Bounds) -> jax.Array:
-        """Which nonbasic variables are not fixed."""
+        """Return which nonbasic variables are not fixed."""
         return bounds.lower[self.nonbasic] < bounds.upper[self.nonbasic]
 
 
-def first_tableau(costs: jax.Array, rows: jax.Array) -> Tableau:
-    """The tableau in which every row's activity is basic."""
+def make_tableau(costs: jax.Array, rows: jax.Array) -> Tableau:
+    """Return the tableau in which every row's activity is basic."""
     numbers = jnp.arange(sum(rows.shape), dtype=jnp.int32)
     return Tableau(rows.T, costs, numbers[len(costs) :], numbers[: len(costs)], costs < 0)
 
 
-def for_new_bounds(tableau: Tableau, bounds: Bounds) -> Tableau:
-    """The tableau with each variable on its cheaper bound. One that was fixed may be on either."""
+def change_bounds(tableau: Tableau, bounds: Bounds) -> Tableau:
+    """Return the tableau with each variable on its cheaper bound.
+
+    One that was fixed may be on either.
+    """
     is_boxed = jnp.isfinite(bounds.upper - bounds.lower)[tableau.nonbasic]
     is_decided = is_boxed & (abs(tableau.reduced_costs) > 2 * Accuracy.lp_optimality)
     is_at_upper = jnp.where(is_decided, tableau.reduced_costs < 0, tableau.is_at_upper)
@@ -77,7 +80,7 @@ def for_new_bounds(tableau: Tableau, bounds: Bounds) -> Tableau:
 
 
 def iterate(tableau: Tableau, bounds: Bounds, cutoff: jax.Array) -> tuple[Tableau, jax.Array]:
-    """The tableau after one pivot if that is needed, and an `PivotOutcome`."""
+    """Return the tableau after one pivot if that is needed, and an `PivotOutcome`."""
     _, basic_values, objective = tableau.values(bounds)
     shortfalls = bounds.lower[tableau.basic] - basic_values
     excesses = basic_values - bounds.upper[tableau.basic]
@@ -92,14 +95,14 @@ def iterate(tableau: Tableau, bounds: Bounds, cutoff: jax.Array) -> tuple[Tablea
     rates = jnp.where(is_too_high, -pivot_row, pivot_row) * tableau.directions
     entering, can_enter = _ratio_test(tableau, bounds, rates)
 
-    outcome = first_of(
+    outcome = choose_first(
         (~(objective < cutoff), jnp.int32(PivotOutcome.CUT_OFF)),
         (~is_violated[leaving], jnp.int32(PivotOutcome.OPTIMAL)),
         (~can_enter, jnp.int32(PivotOutcome.CUT_OFF)),
         otherwise=jnp.int32(PivotOutcome.UNFINISHED),
     )
     pivots = outcome == PivotOutcome.UNFINISHED.value
-    return _pivoted(tableau, leaving, entering, is_too_high, pivots), outcome
+    return _pivot(tableau, leaving, entering, is_too_high, pivots), outcome
 
 
 def _ratio_test(tableau: Tableau, bounds: Bounds, rates: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -111,14 +114,14 @@ def _ratio_test(tableau: Tableau, bounds: Bounds, rates: jax.Array) -> tuple[jax
     return entering, is_eligible[entering]
 
 
-def _pivoted(
+def _pivot(
     tableau: Tableau,
     leaving: jax.Array,
     entering: jax.Array,
     to_upper: jax.Array,
     pivots: jax.Array,
 ) -> Tableau:
-    """The tableau with two variables exchanged, if it `pivots`."""
+    """Return the tableau with two variables exchanged, if it `pivots`."""
     is_leaving = pivots & (jnp.arange(len(tableau.basic)) == leaving)
     is_entering = pivots & (jnp.arange(len(tableau.nonbasic)) == entering)
     pivot_row, pivot_column = tableau.entries[:, leaving], tableau.entries[entering]

@@ -1,1 +1,4 @@
-"""Descents and optimality conditions without matrices, in time and memory linear in the size."""
+"""A local solver without matrices, whose time and memory are linear in the problem's size.
+
+Start with `descent`, which runs L-BFGS on the augmented `lagrangian`.
+"""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import first_of, select
+from jaxpso._core.batching import choose_first, select
 from jaxpso._core.draws import Draws
 from jaxpso._core.feasibility import Quality
 from jaxpso._core.kernels import in_full_precision
@@ -38,7 +38,7 @@ PROBES = 8
 # Nocedal and Wright's: the pairs that L-BFGS keeps, Armijo's share, and the limits on backtracking.
 _MEMORY, _SUFFICIENT_DECREASE, _LEAST_SHARE, _MOST_SHARE = 10, 1e-4, 0.1, 0.5
 
-# The rest are tuned. Lengths are in `units`.
+# The rest are tuned. Lengths are in `choose_units`.
 _PROBE_LENGTH, _FIRST_STEP, _LONGEST_STEP = 1e-3, 0.1, 10.0
 _SIZES_IN_A_UNIT = 10
 # An inner iteration ends once its projected gradient is this share of the multipliers' update.
@@ -58,7 +58,9 @@ class LbfgsPhase(enum.IntEnum):
 
 
 class LbfgsIterate(NamedTuple):
-    """A point, the functions' values, and the Lagrangian's gradient by variables in `units`."""
+    """A point, the functions' values, and the Lagrangian's gradient by variables in
+    `choose_units`.
+    """
 
     point: jax.Array
     values: jax.Array
@@ -99,7 +101,7 @@ class LbfgsState(NamedTuple):
         return self.phase == phase.value
 
     def to(self, phase: LbfgsPhase, **changes: Any) -> "LbfgsState":
-        """The descent in another phase, and with other changes."""
+        """Return the descent in another phase, and with other changes."""
         return self._replace(phase=jnp.int32(phase), **changes)
 
 
@@ -109,8 +111,8 @@ def _lbfgs() -> Any:
     return optax.scale_by_lbfgs(_MEMORY)
 
 
-def units(box: Box) -> jax.Array:
-    """Each variable's unit of length. It depends on the bounds alone, not on the point."""
+def choose_units(box: Box) -> jax.Array:
+    """Return each variable's unit of length. It depends on the bounds alone, not on the point."""
     width, least = box.upper - box.lower, abs(jnp.clip(0, box.lower, box.upper))
     return jnp.where(width > 0, jnp.minimum(width, _SIZES_IN_A_UNIT * jnp.maximum(least, 1)), 1)
 
@@ -121,7 +123,7 @@ def fixed_draws() -> Draws:
 
 
 def _begin(problem: FlatProblem, point: jax.Array) -> LbfgsState:
-    """A descent that starts at this point."""
+    """Return a descent that starts at this point."""
     functions, zeros = 1 + sum(problem.counts), jnp.zeros_like(point)
     start = LbfgsIterate(point, jnp.full(functions, jnp.nan, float), zeros)
     return LbfgsState(
@@ -156,8 +158,8 @@ class LbfgsSolver(LocalSolver[LbfgsState]):
 
         probes: ValuesRequest[LbfgsState] = ValuesRequest(
             size=PROBES,
-            points=lambda problem, descent: _probes(problem.box, descent.current.point),
-            tell=lambda problem, descent, values, best: _after_probes(
+            points=lambda problem, descent: _place_probes(problem.box, descent.current.point),
+            tell=lambda problem, descent, values, best: _tell_probes(
                 problem, descent, jnp.vstack(values)
             ),
             is_wanted=lambda descent: descent.is_in(LbfgsPhase.PROBES),
@@ -173,7 +175,7 @@ class LbfgsSolver(LocalSolver[LbfgsState]):
                 Loop([probes]),
                 Loop([trial, Computation(wants_gradient, _give_up)], is_local=True),
             ]
-        gradient = JacobianRequest(wants_gradient, 0, _after_gradient, _weigh_functions)
+        gradient = JacobianRequest(wants_gradient, 0, _tell_gradient, _weigh_functions)
         return [
             Loop([probes]),
             Loop([dataclasses.replace(trial, jacobian=gradient)], is_local=True),
@@ -206,32 +208,32 @@ def _give_up(problem: FlatProblem, descent: LbfgsState, best: Best) -> LbfgsStat
     return descent.to(LbfgsPhase.DONE, has_gradients=jnp.asarray(False))
 
 
-def _probes(box: Box, point: jax.Array) -> jax.Array:
-    """The point, and then others at random steps from it, as columns."""
+def _place_probes(box: Box, point: jax.Array) -> jax.Array:
+    """Return the point, and then others at random steps from it, as columns."""
     random = fixed_draws()
     steps = random.normal((box.size, PROBES)) * (np.arange(PROBES) > 0) * ~box.integer[:, None]
-    steps *= _PROBE_LENGTH * units(box)[:, None]
+    steps *= _PROBE_LENGTH * choose_units(box)[:, None]
     lower, upper, here = box.lower[:, None], box.upper[:, None], point[:, None]
     is_outside = (here + steps < lower) | (here + steps > upper)
     return jnp.clip(here + jnp.where(is_outside, -steps, steps), lower, upper)
 
 
-def _after_probes(problem: FlatProblem, descent: LbfgsState, values: jax.Array) -> LbfgsState:
+def _tell_probes(problem: FlatProblem, descent: LbfgsState, values: jax.Array) -> LbfgsState:
     # A function's root-mean-square change over standard normal steps is its gradient's length.
     lengths = jnp.sqrt(jnp.nanmean((values[:, 1:] - values[:, :1]) ** 2, axis=1)) / _PROBE_LENGTH
     first, later = Lagrangian.at_start(problem, lengths), descent.lagrangian
-    lagrangian = select(later.updates == 0, first, later.rescaled(problem, lengths))
+    lagrangian = select(later.updates == 0, first, later.rescale(problem, lengths))
     return descent.to(LbfgsPhase.TRIAL, lagrangian=lagrangian)
 
 
 @in_full_precision
-def _after_gradient(problem: FlatProblem, descent: LbfgsState, gradient: jax.Array) -> LbfgsState:
-    """The descent with its next trial: further back on the line, or on a new one."""
+def _tell_gradient(problem: FlatProblem, descent: LbfgsState, gradient: jax.Array) -> LbfgsState:
+    """Return the descent with its next trial: further back on the line, or on a new one."""
     box, lagrangian, current = problem.box, descent.lagrangian, descent.current
-    trial = descent.trial._replace(gradient=jnp.where(box.integer, 0, gradient * units(box)))
+    trial = descent.trial._replace(gradient=jnp.where(box.integer, 0, gradient * choose_units(box)))
     (before, size), (after, _) = (lagrangian.value(problem, at.values) for at in (current, trial))
     rounding = _ROUNDINGS * Accuracy.epsilon * size
-    expected = current.gradient @ ((trial.point - current.point) / units(box))
+    expected = current.gradient @ ((trial.point - current.point) / choose_units(box))
     is_finite = jnp.isfinite(after + trial.gradient.sum())
     decreases = after <= before + _SUFFICIENT_DECREASE * jnp.minimum(expected, 0) + rounding
     is_accepted = is_finite & (decreases | descent.is_new)
@@ -259,10 +261,10 @@ def _after_gradient(problem: FlatProblem, descent: LbfgsState, gradient: jax.Arr
     error = lagrangian.penalty * jnp.linalg.norm(lagrangian.errors(problem, values))
     has_stalled = (judged.idle > _MOST_IDLE_TRIALS) | ~judged.direction.any()
     is_solved = has_stalled | (is_accepted & ~descent.is_new & (slope <= _SHARE_OF_ERROR * error))
-    step = jnp.where(is_solved, 0, judged.length * judged.direction * units(box))
+    step = jnp.where(is_solved, 0, judged.length * judged.direction * choose_units(box))
     following = judged.to(
         LbfgsPhase.TRIAL,
-        lagrangian=select(is_solved, lagrangian.updated(problem, values), lagrangian),
+        lagrangian=select(is_solved, lagrangian.update(problem, values), lagrangian),
         trial=trial._replace(point=jnp.clip(judged.current.point + step, box.lower, box.upper)),
         is_new=is_solved,
         least_slope=jnp.where(is_solved, jnp.inf, judged.least_slope),
@@ -273,7 +275,7 @@ def _after_gradient(problem: FlatProblem, descent: LbfgsState, gradient: jax.Arr
     is_over = has_converged | is_out_of_updates | has_failed
     # Slow progress may be due to gradient lengths measured far away, so they are measured again.
     has_grown = following.lagrangian.growths > lagrangian.growths
-    phase = first_of(
+    phase = choose_first(
         (is_over, jnp.int32(LbfgsPhase.DONE)),
         (has_grown, jnp.int32(LbfgsPhase.PROBES)),
         otherwise=following.phase,
@@ -282,17 +284,19 @@ def _after_gradient(problem: FlatProblem, descent: LbfgsState, gradient: jax.Arr
 
 
 def _is_free(box: Box, at: LbfgsIterate) -> jax.Array:
-    """The real variables that no bound stops from going downhill."""
+    """Return the real variables that no bound stops from going downhill."""
     is_held = jnp.where(at.gradient > 0, at.point <= box.lower, at.point >= box.upper)
     return ~(is_held | box.integer | (box.lower == box.upper))
 
 
 def _on_a_new_line(box: Box, descent: LbfgsState, is_accepted: jax.Array) -> LbfgsState:
-    """The descent that has moved to its trial, with L-BFGS's direction in the free variables."""
+    """Return the descent that has moved to its trial, with L-BFGS's direction in the free
+    variables.
+    """
     old, new = descent.current, select(is_accepted, descent.trial, descent.current)
     is_free = _is_free(box, new)
     gradient = new.gradient * is_free
-    pair = (new.point - old.point) / units(box), new.gradient - old.gradient
+    pair = (new.point - old.point) / choose_units(box), new.gradient - old.gradient
     # After a rejected trial, or a change of the Lagrangian, there is no new pair: reuse the last.
     step, change = (
         each * is_free for each in select(is_accepted & ~descent.is_new, pair, descent.last_pair)
@@ -309,7 +313,7 @@ def _on_a_new_line(box: Box, descent: LbfgsState, is_accepted: jax.Array) -> Lbf
     uphill, memory = _lbfgs().update(gradient, memory, jnp.zeros_like(step))
     direction = -jnp.nan_to_num(uphill) * is_free
     longest = abs(direction).max()
-    most = _LONGEST_STEP * jnp.maximum(abs(new.point / units(box)).max(), 1)
+    most = _LONGEST_STEP * jnp.maximum(abs(new.point / choose_units(box)).max(), 1)
     wanted = jnp.where(step_size > 0, jnp.minimum(longest, most), _FIRST_STEP)
     return descent._replace(
         current=new,

@@ -47,7 +47,7 @@ class Lagrangian(NamedTuple):
 
     @classmethod
     def at_start(cls, problem: FlatProblem, lengths: jax.Array) -> "Lagrangian":
-        """The first Lagrangian, given each function's gradient length, which may be NaN."""
+        """Return the first Lagrangian, given each function's gradient length, which may be NaN."""
         lengths = jnp.where(jnp.isfinite(lengths) & (lengths > 0), lengths, 1)
         return cls(
             lengths=abs(one_sided.of(problem, lengths)),
@@ -59,14 +59,16 @@ class Lagrangian(NamedTuple):
             growths=jnp.int32(0),
         )
 
-    def rescaled(self, problem: FlatProblem, lengths: jax.Array) -> "Lagrangian":
-        """The same multipliers, for gradients whose lengths have been measured again."""
+    def rescale(self, problem: FlatProblem, lengths: jax.Array) -> "Lagrangian":
+        """Return the same multipliers, for gradients whose lengths have been measured again."""
         factors = jnp.nan_to_num(abs(one_sided.of(problem, lengths)) / self.lengths, nan=1)
         factors = jnp.clip(factors, 1 / _MOST_RESCALING, _MOST_RESCALING)
         return self._replace(lengths=self.lengths * factors, multipliers=self.multipliers * factors)
 
     def errors(self, problem: FlatProblem, values: jax.Array) -> jax.Array:
-        """How far each constraint is from being met, or if it has a multiplier, from its margin."""
+        """Return how far each constraint is from being met, or if it has a multiplier,
+        from its margin.
+        """
         # An equality's margins meet in the middle of its band.
         half_band = one_sided.limits(problem) / self.lengths
         most = jnp.where(one_sided.is_inequality(problem), jnp.inf, half_band)
@@ -75,13 +77,13 @@ class Lagrangian(NamedTuple):
         return jnp.maximum(aimed, -self.multipliers / self.penalty)
 
     def value(self, problem: FlatProblem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Its value, given the functions', and the size of its terms."""
+        """Return its value, given the functions', and the size of its terms."""
         errors = self.errors(problem, values)
         terms = errors * (self.multipliers + self.penalty / 2 * errors)
         return values[0] + terms.sum(), abs(values[0]) + abs(terms).sum() + self.multipliers.sum()
 
     def weights(self, problem: FlatProblem, values: jax.Array) -> jax.Array:
-        """The factor on each function's gradient in the Lagrangian's gradient."""
+        """Return the factor on each function's gradient in the Lagrangian's gradient."""
         multipliers = self._next_multipliers(problem, values) / self.lengths
         return one_sided.lagrangian_weights(problem, multipliers)
 
@@ -91,8 +93,8 @@ class Lagrangian(NamedTuple):
     def _next_multipliers(self, problem: FlatProblem, values: jax.Array) -> jax.Array:
         return jnp.maximum(self.multipliers + self.penalty * self.errors(problem, values), 0)
 
-    def updated(self, problem: FlatProblem, values: jax.Array) -> "Lagrangian":
-        """The next Lagrangian, once an inner iteration has ended at these values."""
+    def update(self, problem: FlatProblem, values: jax.Array) -> "Lagrangian":
+        """Return the next Lagrangian, once an inner iteration has ended at these values."""
         error = self._largest_error(problem, values)
         is_slow = error > _WANTED_CONTRACTION * self.first_error
         wanted = jnp.maximum(_ERRORS_IN_A_MARGIN * error, Accuracy.least_margin)

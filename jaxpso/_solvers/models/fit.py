@@ -43,11 +43,11 @@ class Prior(NamedTuple):
         return alone, alone * (_POWERS > 1) * self.coupling ** (_POWERS / 2)
 
     def covariances(self, products: np.ndarray) -> np.ndarray:
-        """The covariances of some pairs of points, from their `_products`."""
+        """Return the covariances of some pairs of points, from their `_products`."""
         return np.tensordot(np.concatenate(self.variances), products, 1)
 
     def remainder(self, steps: np.ndarray) -> np.ndarray:
-        """The variance of the terms of higher degree, at each of these rows."""
+        """Return the variance of the terms of higher degree, at each of these rows."""
         squares = (steps**2).sum(axis=1) / self.scale**2
         return (self.degree > 2) * (self.coupling**0.5 * squares) ** (_DEGREE + 1)
 
@@ -59,13 +59,16 @@ def _products(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _powers(array: np.ndarray) -> np.ndarray:
-    """The array to each of the powers, along a new first axis."""
+    """Return the array to each of the powers, along a new first axis."""
     square = array * array
     return np.array([array, square, square * array, square * square])
 
 
 def _priors(points: int, variables: int, radius: float, rounding: float) -> list[Prior]:
-    """The priors to compare. A simple one needs more points than it has terms, to test it."""
+    """Return the priors to compare.
+
+    A simple one needs more points than it has terms, to test it.
+    """
     can_test_linear, can_test_separable = points > variables, points > 2 * variables
     priors = []
     if can_test_linear:
@@ -99,12 +102,12 @@ class _Posterior:
         self._solve = lambda right, trans=0: solve_triangular(
             self._factor, right, trans, lower=True, check_finite=False
         )
-        self._whitened = self.whitened(changes)
+        self._whitened = self.whiten(changes)
         self.amplitudes = np.sqrt((self._whitened**2).mean(axis=0))
         log_size = np.log(np.diag(self._factor) * self.sizes).mean()
         self.log_likelihoods = -log_size - np.log(self.amplitudes + np.finfo(float).tiny)
 
-    def whitened(self, columns: np.ndarray) -> np.ndarray:
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Columns over the points, in coordinates in which those are independent."""
         return self._solve(columns / self.sizes[:, None])
 
@@ -148,18 +151,18 @@ class Models:
             self._coupled[:, functions] = coupled * weights
 
     def _groups(self) -> list[tuple[_Posterior, np.ndarray]]:
-        """Each posterior that some functions have taken, and their indices."""
+        """Return each posterior that some functions have taken, and their indices."""
         numbers = np.unique(self._chosen)
         return [(self._posteriors[n], np.flatnonzero(self._chosen == n)) for n in numbers]
 
     def changes(self, steps: np.ndarray) -> np.ndarray:
-        """The predicted changes at some rows of steps, with a column for each function."""
+        """Return the predicted changes at some rows of steps, with a column for each function."""
         alone = _powers(steps) @ self._alone.transpose(0, 2, 1)
         coupled = _powers(steps @ self._steps.T) @ self._coupled.transpose(0, 2, 1)
         return (alone + coupled).sum(axis=0)
 
     def jacobian(self, step: np.ndarray) -> np.ndarray:
-        """The models' slopes at one step, with a row for each function."""
+        """Return the models' slopes at one step, with a row for each function."""
 
         def summed(coefficients: np.ndarray, bases: np.ndarray) -> np.ndarray:
             slopes = _POWERS[:, None] * np.vstack([np.ones_like(bases), _powers(bases)[:-1]])
@@ -168,7 +171,7 @@ class Models:
         return summed(self._alone, step) + summed(self._coupled, self._steps @ step) @ self._steps
 
     def errors(self, steps: np.ndarray) -> np.ndarray:
-        """The standard deviations of `changes`."""
+        """Return the standard deviations of `changes`."""
         errors = np.zeros((len(steps), len(self._chosen)))
         for posterior, functions in self._groups():
             spreads = np.sqrt(np.maximum(np.diag(self._covariances(posterior, steps)), 0))
@@ -178,11 +181,11 @@ class Models:
         return errors
 
     def covariances(self, function: int, steps: np.ndarray) -> np.ndarray:
-        """The covariances of one function's changes at some rows of steps, up to a factor."""
+        """Give the covariances of one function's changes at some rows of steps, up to a factor."""
         return self._covariances(self._posteriors[self._chosen[function]], steps)
 
     def _covariances(self, posterior: _Posterior, steps: np.ndarray) -> np.ndarray:
         prior = posterior.prior
-        explained = posterior.whitened(prior.covariances(_products(self._steps, steps)))
+        explained = posterior.whiten(prior.covariances(_products(self._steps, steps)))
         before = prior.covariances(_products(steps, steps)) + np.diag(prior.remainder(steps))
         return before - explained.T @ explained

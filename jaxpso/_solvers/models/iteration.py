@@ -38,7 +38,7 @@ class Iteration:
         self._rounding = known.epsilon * known.sizes(self._centre)
         self._least_gain = _ROUNDINGS * known.epsilon * abs(self._values[0])
         self._room = known.room_around(self._centre)
-        self._models = self._fitted(region.radius)
+        self._models = self._fit(region.radius)
 
         subproblem = self._subproblem(region.radius)
         self.region = region._replace(scales=subproblem.scales)
@@ -57,7 +57,7 @@ class Iteration:
         self.gain = gain if is_new and gain > self._least_gain * is_feasible else 0.0
         self.length = abs(self._step).max()
 
-    def _fitted(self, radius: float) -> Models:
+    def _fit(self, radius: float) -> Models:
         """Models of the valid points that are nearest to the centre."""
         known, variables = self._known, len(self._centre)
         steps = known.points - self._centre
@@ -70,25 +70,28 @@ class Iteration:
         lower, upper = np.clip(self._room, -radius, radius)
         return TrustRegionSubproblem(self._models, self._constraints, self._values, lower, upper)
 
-    def _predicted(self, steps: np.ndarray) -> np.ndarray:
-        """The values at the centre, and then at these rows, less the centre's objective."""
+    def _predict(self, steps: np.ndarray) -> np.ndarray:
+        """Return the values at the centre, and then at these rows, less the centre's objective."""
         changes = np.vstack([np.zeros_like(self._values), self._models.changes(steps)])
         return changes + np.append(0, self._values[1:])
 
     def _gains(self, steps: np.ndarray) -> np.ndarray:
-        merits = self.region.merits(self._constraints, self._predicted(steps))
+        merits = self.region.merits(self._constraints, self._predict(steps))
         return merits[0] - merits[1:]
 
     def _penalty_for(self, step: np.ndarray) -> float:
-        """The next penalty. It decays, but stays twice the least at which this step is a gain."""
-        values = self._predicted(step[None])
+        """Return the next penalty.
+
+        It decays, but stays twice the least at which this step is a gain.
+        """
+        values = self._predict(step[None])
         before, after = self.region.violations(self._constraints, values)
         rise = values[1, 0] / self.region.scales[0]
         needed = 2 * rise / (before - after) if after < before else 0
         return min(max(_PENALTY_DECAY * self.region.penalty, needed, LEAST_PENALTY), _MOST_PENALTY)
 
     def _margins(self, step: np.ndarray) -> np.ndarray:
-        """How far to tighten each constraint, so that the step's end is likely to meet it."""
+        """Give how far to tighten each constraint, so that the step's end is likely to meet it."""
         most = _MOST_MARGIN * self.region.scales * abs(step).max() / self.region.radius
         errors = np.minimum(self._models.errors(step[None])[0], most)
         rounding = _ROUNDINGS * abs(self._models.jacobian(step)) @ self._rounding
@@ -102,10 +105,12 @@ class Iteration:
         return np.clip(step + distance * np.vstack([axes, -axes, directions]), *self._room)
 
     def _errors_in_merit(self, steps: np.ndarray) -> np.ndarray:
-        """Each function's error at some steps, in the objective's units, if it matters there."""
+        """Return each function's error at some steps, in the objective's units, if it
+        matters there.
+        """
         functions, scales = self._constraints.functions, self.region.scales
         errors = self._models.errors(steps)
-        may_bind = self._constraints.residuals(self._predicted(steps)[1:]) > -errors[:, functions]
+        may_bind = self._constraints.residuals(self._predict(steps)[1:]) > -errors[:, functions]
         matters = np.zeros(errors.shape, bool)
         matters[:, 0] = True
         np.logical_or.at(matters.T, functions, may_bind.T)
@@ -121,7 +126,7 @@ class Iteration:
     def geometry_points(self, count: int) -> np.ndarray:
         """`count` points around the centre, where the models are the least certain."""
         no_steps = np.zeros((0, len(self._step)))
-        return self._with_geometry(no_steps, count, np.zeros_like(self._step), self.region.radius)
+        return self._add_geometry(no_steps, count, np.zeros_like(self._step), self.region.radius)
 
     def trial_points(self, count: int) -> np.ndarray:
         """`count` points: the step's end, those of other steps, and geometry points around it."""
@@ -134,12 +139,14 @@ class Iteration:
         if len(steps) == count:
             return self._centre + np.array(steps)
         distance = max(self.length, _LEAST_DISTANCE * self.region.radius)
-        return self._with_geometry(np.array(steps), count, self._step, distance)
+        return self._add_geometry(np.array(steps), count, self._step, distance)
 
-    def _with_geometry(
+    def _add_geometry(
         self, taken: np.ndarray, count: int, origin: np.ndarray, distance: float
     ) -> np.ndarray:
-        """The ends of some steps, and more up to `count`, each the least certain given the rest."""
+        """Return the ends of some steps, and more up to `count`, each the least certain
+        given the rest.
+        """
         shells = range(1, 2 + count // (2 * len(origin)))
         steps = np.vstack([taken, *(self._around(origin, distance / shell) for shell in shells)])
         function = int(self._errors_in_merit(steps).max(axis=0).argmax())

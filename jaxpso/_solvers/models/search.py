@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpso._core import draws, machine
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.layout import array_module
+from jaxpso._core.layout import choose_array_module
 from jaxpso._core.part import static
 from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Earlier, Facts, Search
@@ -116,7 +116,7 @@ class ModelSearch(Search[ModelState]):
             is_wanted=lambda archive: archive.asked > 0,
             count=lambda archive: archive.asked,
             move=self._move,
-            equality_tol=_equality_tol,
+            equality_tol=_find_equality_tol,
         )
         return [Loop([calls, Computation(wants_a_plan, plan, is_in_numpy=True)])]
 
@@ -187,8 +187,8 @@ class ModelSearch(Search[ModelState]):
             return np.maximum(abs(origin + widths * point), np.minimum(widths, 1)) / widths
 
         if problem.measures_equalities:
-            own = _equality_tol(problem, archive)
-            problem = problem.with_equality_tol(
+            own = _find_equality_tol(problem, archive)
+            problem = problem.set_equality_tol(
                 np.where(np.isnan(own), problem.tolerances.equality, own)
             )
         tolerances = map(np.broadcast_to, jax.device_get(problem.tolerances), problem.counts)
@@ -206,7 +206,7 @@ class ModelSearch(Search[ModelState]):
         region = jax.tree.map(lambda a: a.astype(float) if a.ndim else a.item(), archive.region)
         with np.errstate(all="ignore"):
             points, region = trust_region.plan(known, region, count, random)
-            region = jax.tree.map(_stored_like, region, archive.region)
+            region = jax.tree.map(_store_like, region, archive.region)
         if region.ended and not self.restarts:
             return ended
 
@@ -222,12 +222,13 @@ class ModelSearch(Search[ModelState]):
         return planned
 
 
-def _equality_tol(problem: FlatProblem, archive: ModelState) -> Any:
-    """The tolerances at the centre, for equalities that have none; NaN before any model is fitted.
+def _find_equality_tol(problem: FlatProblem, archive: ModelState) -> Any:
+    """Return the tolerances at the centre, for equalities that have none; NaN before any
+    model is fitted.
 
     Each is a share of the equality's terms: its slope, times the size of the variables.
     """
-    xp, region = array_module(archive), archive.region
+    xp, region = choose_array_module(archive), archive.region
     widths = archive.window[1] - archive.window[0]
     is_free = widths > 0
     sizes = abs(archive.positions[region.centre]) / xp.where(is_free, widths, 1) * is_free
@@ -244,8 +245,8 @@ def _as_stored(value: Any) -> jax.Array:
     return jnp.asarray(value, jnp.int32 if isinstance(value, int) else float)
 
 
-def _stored_like(value: Any, stored: np.ndarray) -> np.ndarray:
-    """A value in the state's own type. A scale must neither vanish nor overflow there."""
+def _store_like(value: Any, stored: np.ndarray) -> np.ndarray:
+    """Return a value in the state's own type. A scale must neither vanish nor overflow there."""
     if stored.ndim:
         limits = np.finfo(stored.dtype)
         value = np.clip(value, limits.tiny, limits.max)

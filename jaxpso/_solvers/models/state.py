@@ -47,7 +47,7 @@ class Region(NamedTuple):
 
     @classmethod
     def at_start(cls, functions: int, has_x0: bool, first: int = 0, ended: int = 0) -> "Region":
-        """The state of a new descent."""
+        """Return the state of a new descent."""
         return cls(
             first=first,
             newest=first,
@@ -61,12 +61,12 @@ class Region(NamedTuple):
         )
 
     def violations(self, constraints: OneSided, values: np.ndarray) -> np.ndarray:
-        """The largest scaled violation in each row of values."""
+        """Return the largest scaled violation in each row of values."""
         scaled = constraints.residuals(values) / self.scales[constraints.functions]
         return scaled.max(axis=1, initial=0)
 
     def merits(self, constraints: OneSided, values: np.ndarray) -> np.ndarray:
-        """Each row's objective plus a penalty on that violation, as in Powell's COBYLA."""
+        """Return each row's objective plus a penalty on that violation, as in Powell's COBYLA."""
         return values[:, 0] + self.penalty * self.scales[0] * self.violations(constraints, values)
 
 
@@ -97,7 +97,7 @@ class Known(NamedTuple):
         return np.isfinite(self.values).all(axis=1)
 
     def room_around(self, point: np.ndarray) -> np.ndarray:
-        """The least and the greatest step from a point, as two rows.
+        """Return the least and the greatest step from a point, as two rows.
 
         They stop short of the bounds, on which functions are often undefined.
         """
@@ -107,13 +107,13 @@ class Known(NamedTuple):
         return np.maximum(distances - clearance, 0) * [[-1], [1]]
 
     def onto_bounds(self, point: np.ndarray) -> np.ndarray:
-        """The point with each variable that is next to a bound put on it."""
+        """Return the point with each variable that is next to a bound put on it."""
         reach = self.epsilon**_POWER_OF_NEXT_TO_A_BOUND * np.minimum(self.sizes(point), 1)
         point = np.where(point - self.lower < reach, self.lower, point)
         return np.where(self.upper - point < reach, self.upper, point)
 
     def best_among(self, rows: np.ndarray) -> int:
-        """The best of some valid rows, by the feasibility rule."""
+        """Return the best of some valid rows, by the feasibility rule."""
         violations = np.maximum(self.constraints.residuals(self.values[rows]), 0).sum(axis=1)
         return int(rows[find_best(violations, self.values[rows, 0])])
 

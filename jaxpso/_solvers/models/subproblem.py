@@ -32,7 +32,7 @@ class OneSided(NamedTuple):
 
     @classmethod
     def of(cls, inequality_tol: np.ndarray, equality_tol: np.ndarray) -> "OneSided":
-        """The one-sided form of constraints with these tolerances, one for each."""
+        """Return the one-sided form of constraints with these tolerances, one for each."""
         numbers = 1 + np.arange(len(inequality_tol) + len(equality_tol))
         signed = np.asarray(one_sided.stack(*np.split(numbers, [len(inequality_tol)])))
         limits = abs(np.asarray(one_sided.stack(inequality_tol, equality_tol), float))
@@ -40,7 +40,7 @@ class OneSided(NamedTuple):
         return cls(abs(signed), np.sign(signed).astype(float), limits, room)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        """The constraints' residuals, from the functions' values along a last axis."""
+        """Return the constraints' residuals, from the functions' values along a last axis."""
         return self.signs * values[..., self.functions] - self.limits
 
 
@@ -78,17 +78,17 @@ class TrustRegionSubproblem:
         self._is_near = self._at_centre + reach > 0
 
     def solve(self, margins: np.ndarray | float, start: np.ndarray) -> np.ndarray:
-        """The step, for constraints that are tightened by some margins."""
-        step = self._solved(margins, start)
+        """Return the step, for constraints that are tightened by some margins."""
+        step = self._solve_once(margins, start)
         changes = self._models.changes(step[None])[0, self._constraints.functions]
         residuals = self._at_centre + self._constraints.signs * changes
         # If the step violates a constraint that was left out, solve again with it.
         if (~self._is_near & (residuals > 0)).any():
             self._is_near |= residuals > 0
-            return self._solved(margins, start)
+            return self._solve_once(margins, start)
         return step
 
-    def _solved(self, margins: np.ndarray | float, start: np.ndarray) -> np.ndarray:
+    def _solve_once(self, margins: np.ndarray | float, start: np.ndarray) -> np.ndarray:
         functions = self._constraints.functions[self._is_near]
         signs = self._constraints.signs[self._is_near]
         rows = np.concatenate([[0], functions])
@@ -97,11 +97,11 @@ class TrustRegionSubproblem:
         offsets /= self.scales[rows]
 
         # `z` is the step in trust radii, and each function is divided by its scale.
-        @_caching_last_call
+        @_cache_last_call
         def values(z: np.ndarray) -> np.ndarray:
             return offsets + factors * self._models.changes(self._radius * z[None])[0, rows]
 
-        @_caching_last_call
+        @_cache_last_call
         def slopes(z: np.ndarray) -> np.ndarray:
             return self._radius * factors[:, None] * self._models.jacobian(self._radius * z)[rows]
 
@@ -113,7 +113,7 @@ class TrustRegionSubproblem:
             found = self._least_violation(values, slopes, least)
             least = min(found, least, key=violation)
         allowed = violation(least)
-        best = _minimum(
+        best = _minimise(
             lambda z: (values(z)[0], slopes(z)[0]),
             lambda z: allowed - values(z)[1:],
             lambda z: -slopes(z)[1:],
@@ -127,9 +127,11 @@ class TrustRegionSubproblem:
     def _least_violation(
         self, values: "_Function", slopes: "_Function", start: np.ndarray
     ) -> np.ndarray:
-        """The step at which the largest violation, which becomes one more variable, is least."""
+        """Return the step at which the largest violation, which becomes one more
+        variable, is least.
+        """
         largest, last = values(start)[1:].max(), np.eye(len(start) + 1)[-1]
-        return _minimum(
+        return _minimise(
             lambda z: (z[-1], last),
             lambda z: z[-1] - values(z[:-1])[1:],
             lambda z: np.insert(-slopes(z[:-1])[1:], len(start), 1, axis=1),
@@ -141,8 +143,8 @@ class TrustRegionSubproblem:
 _Function = Callable[[np.ndarray], np.ndarray]
 
 
-def _caching_last_call(function: _Function) -> _Function:
-    """The function, which is not computed again at the point of its last call."""
+def _cache_last_call(function: _Function) -> _Function:
+    """Return the function, which is not computed again at the point of its last call."""
     last: dict[bytes, np.ndarray] = {}
 
     def cached(point: np.ndarray) -> np.ndarray:
@@ -155,14 +157,14 @@ def _caching_last_call(function: _Function) -> _Function:
     return cached
 
 
-def _minimum(
+def _minimise(
     with_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
     slack: _Function,
     its_slopes: _Function,
     start: np.ndarray,
     bounds: list[tuple[float, float]],
 ) -> np.ndarray:
-    """The point at which SLSQP ends, or the start if that point is not finite."""
+    """Return the point at which SLSQP ends, or the start if that point is not finite."""
     from scipy.optimize import minimize
 
     constraints = [{"type": "ineq", "fun": slack, "jac": its_slopes}] if len(slack(start)) else []

@@ -36,18 +36,18 @@ def plan(
     # a whole round is not spent on that last point.
     can_fit = len(np.unique(known.points[valid], axis=0)) > max(variables - (count > 1), 1)
     if can_fit and len(own):
-        points, region = _descend(known, *_judged(known, region, own), count, random)
+        points, region = _descend(known, *_judge(known, region, own), count, random)
     elif can_fit:
-        points = _starts(known, region, count, random)
+        points = _choose_starts(known, region, count, random)
     elif known.has_x0 and len(valid):
-        points = _along_the_axes(known, region.radius, count)
+        points = _sample_axes(known, region.radius, count)
     else:
         points = random.random((count, variables))
     return points, region._replace(newest=len(known.points))
 
 
-def _judged(known: Known, region: Region, own: np.ndarray) -> tuple[Region, bool]:
-    """The region with its new centre and radius, and whether its last step has failed."""
+def _judge(known: Known, region: Region, own: np.ndarray) -> tuple[Region, bool]:
+    """Return the region with its new centre and radius, and whether its last step has failed."""
     if region.centre == NO_ROW:
         return region._replace(centre=known.best_among(own)), False
     # An older point may win under a new penalty, but a return to it could make the descent cycle.
@@ -71,7 +71,7 @@ def _judged(known: Known, region: Region, own: np.ndarray) -> tuple[Region, bool
 def _descend(
     known: Known, region: Region, has_failed: bool, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, Region]:
-    """The descent's next points; or if it has ended, the starts of another."""
+    """Return the descent's next points; or if it has ended, the starts of another."""
     sizes = known.sizes(known.points[region.centre])
     least_radius = max(
         known.epsilon**0.5 * min(sizes.min(), 1),
@@ -90,15 +90,18 @@ def _descend(
             region = region._replace(predicted=iteration.gain, length=iteration.length)
             return iteration.trial_points(count), region
         region = region._replace(radius=region.radius * _SHRINKING_IF_CERTAIN)
-    return _after_the_descent(known, region, count, random)
+    return _plan_after_descent(known, region, count, random)
 
 
-def _after_the_descent(
+def _plan_after_descent(
     known: Known, region: Region, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, Region]:
-    """The starts of another descent. The best point is first tried on any bounds next to it."""
+    """Return the starts of another descent.
+
+    The best point is first tried on any bounds next to it.
+    """
     region = Region.at_start(len(region.scales), False, len(known.points), region.ended + 1)
-    points = _starts(known, region, count, random)
+    points = _choose_starts(known, region, count, random)
     on_bounds = known.onto_bounds(known.best_point)
     if (known.points != on_bounds).any(axis=1).all():
         points[0], region = on_bounds, region._replace(first=region.first + 1)
@@ -117,7 +120,7 @@ def _is_hopeless(known: Known, iteration: Iteration) -> bool:
     return bool((known.constraints.residuals(best) <= 0).all() and hope >= best[0] - needed)
 
 
-def _along_the_axes(known: Known, radius: float, count: int) -> np.ndarray:
+def _sample_axes(known: Known, radius: float, count: int) -> np.ndarray:
     """Steps from the best point along one axis after another."""
     centre = known.best_point
     rounds, axes = np.divmod(len(known.points) - 1 + np.arange(count), len(centre))
@@ -126,7 +129,9 @@ def _along_the_axes(known: Known, radius: float, count: int) -> np.ndarray:
     return centre + np.where(is_outside, -steps / 2, steps)
 
 
-def _starts(known: Known, region: Region, count: int, random: np.random.Generator) -> np.ndarray:
+def _choose_starts(
+    known: Known, region: Region, count: int, random: np.random.Generator
+) -> np.ndarray:
     """Points from which a new descent may begin: in turn far from all others, and near the best."""
     variables = known.points.shape[1]
     if region.ended % 2:

@@ -28,7 +28,7 @@ def warn_if_replaced(parts: Parts, part: str, **given: bool) -> None:
 
 
 def assemble(parts: Parts, size: int, budget: int) -> Swarm:
-    """The swarm made of these parts."""
+    """Return the swarm made of these parts."""
     for name in parts:
         checks.known("argument", name, Parts.__annotations__)
     return Swarm(size=size, budget=budget, **parts)

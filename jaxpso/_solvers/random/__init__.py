@@ -1,1 +1,5 @@
-"""Searches for random functions, whose answers are validated on independent samples."""
+"""Searches for random functions, whose answers are validated on independent samples.
+
+Start with `validated`, which divides a run into stages. Within them runs either the stochastic
+`descent`, or any other algorithm on `averaged` samples. `confidence` has the statistics.
+"""

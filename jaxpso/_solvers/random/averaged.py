@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import draws
-from jaxpso._core.batching import select, when
+from jaxpso._core.batching import apply_if, select
 from jaxpso._core.feasibility import Quality, beats, find_best
 from jaxpso._core.part import FixedCount
 from jaxpso._engine.requests import Best, Loop, Mode, ValuesRequest
@@ -82,7 +82,10 @@ class Averaged(SamplingSearch[AveragedState]):
 
     @classmethod
     def of_algorithm(cls, algorithm: Algorithm, problem: FlatProblem, reports: bool) -> "Averaged":
-        """Make the search for an algorithm. Its size may depend on its budget, that of one stage."""
+        """Make the search for an algorithm.
+
+        Its size may depend on its budget, that of one stage.
+        """
         size = AlgorithmSearch.of(algorithm, problem, _POINTS_PER_VARIABLE * problem.box.size).size
         return cls(
             AlgorithmSearch.of(algorithm, problem, _count_points_in_a_stage(problem, size), reports)
@@ -100,7 +103,7 @@ class Averaged(SamplingSearch[AveragedState]):
         functions, state = 1 + sum(problem.counts), self.algorithm.start(problem, key)
         first_point = self._find_generation(problem).points(problem, state)[:, 0]
         sample = Sample(
-            stream=draws.successor(draws.from_jax_key(key), branch=_BRANCH_OF_SAMPLES),
+            stream=draws.derive_key(draws.from_jax_key(key), branch=_BRANCH_OF_SAMPLES),
             size=jnp.zeros((), int),
             fresh=jnp.ones(()),
             moments=Moments.none(functions, self.least_step),
@@ -137,10 +140,10 @@ class Averaged(SamplingSearch[AveragedState]):
             sample, per_point = state.sample, count_per_point(state)
             places = jnp.arange(points)[:, None] * per_point + jnp.arange(most_per_point)
             sample = sample._replace(
-                moments=sample.moments.with_more(jnp.vstack(values)[:, places], per_point)
+                moments=sample.moments.add_samples(jnp.vstack(values)[:, places], per_point)
             )
             tell_means = functools.partial(self._tell_means, problem, best)
-            return when(
+            return apply_if(
                 sample.moments.count >= sample.size, tell_means, state._replace(sample=sample)
             )
 
@@ -168,7 +171,7 @@ class Averaged(SamplingSearch[AveragedState]):
     ) -> AveragedState:
         last, points = state.sample, _count_points_in_a_stage(problem, self.least_step)
         sample = last._replace(
-            stream=draws.successor(last.stream),
+            stream=draws.derive_key(last.stream),
             size=jnp.maximum((stage.search_end - stage.start) // points, 1),
             fresh=stage.fresh.astype(float),
             moments=Moments.none(*last.moments.mean.shape),

@@ -34,11 +34,11 @@ class Moments(NamedTuple):
 
     @classmethod
     def none(cls, *shape: int) -> "Moments":
-        """The statistics of no samples."""
+        """Return the statistics of no samples."""
         zeros = jnp.zeros(shape)
         return cls(jnp.zeros((), int), zeros, zeros, zeros + jnp.inf, zeros - jnp.inf)
 
-    def with_more(self, samples: jax.Array, count: Any) -> "Moments":
+    def add_samples(self, samples: jax.Array, count: Any) -> "Moments":
         """Add the first `count` samples along the last axis (Chan, Golub and LeVeque's update)."""
         is_used, total = jnp.arange(samples.shape[-1]) < count, self.count + count
         # Summing differences from the first sample gives a constant a variance of exactly zero.
@@ -59,18 +59,21 @@ class Moments(NamedTuple):
         return jnp.sqrt(self.squares / jnp.maximum(self.count - 1, 1))
 
     def jumps(self, earlier: jax.Array) -> jax.Array:
-        """The range of the samples, or the `earlier` one if they are all equal or not finite."""
+        """Return the range of the samples, or the `earlier` one if they are all equal or
+        not finite.
+        """
         has_a_range = (self.most > self.least) & jnp.isfinite(self.squares)
         return jnp.where(has_a_range, self.most - self.least, earlier)
 
 
 def quantile(problem: FlatProblem) -> float:
-    """The normal quantile at which all the constraints' bounds hold together (Bonferroni)."""
+    """Give the normal quantile at which all the constraints' bounds hold together (Bonferroni)."""
     return statistics.NormalDist().inv_cdf(1 - _RISK / max(one_sided.count(problem), 1))
 
 
 def half_widths(problem: FlatProblem, deviations: Any, jumps: Any, count: Any) -> jax.Array:
-    """The half-width of the confidence interval for each function's mean, from `count` samples.
+    """Return the half-width of the confidence interval for each function's mean, from
+    `count` samples.
 
     As in Wilson's interval, a second term allows for a rare jump that the samples have missed.
     """
@@ -79,7 +82,7 @@ def half_widths(problem: FlatProblem, deviations: Any, jumps: Any, count: Any) -
 
 
 def violation(problem: FlatProblem, means: jax.Array, widths: jax.Array) -> jax.Array:
-    """The total violation, given each function's mean and its interval's half-width.
+    """Return the total violation, given each function's mean and its interval's half-width.
 
     An inequality is met if the upper end of its interval is. An equality is met if any part of its
     interval is within the tolerance.
@@ -93,7 +96,7 @@ def violation(problem: FlatProblem, means: jax.Array, widths: jax.Array) -> jax.
 def margins(
     problem: FlatProblem, deviations: Any, jumps: Any, searched: Any, fresh: Any
 ) -> jax.Array:
-    """The safety margin that a search adds to each function. Only inequalities have one.
+    """Return the safety margin that a search adds to each function. Only inequalities have one.
 
     `searched` and `fresh` are the sizes of the search's sample and of the validation's. The
     functions lie along the last axis.
@@ -104,6 +107,6 @@ def margins(
     return jnp.where(is_inequality, half_widths(problem, deviations, jumps, fresh) + spare, 0)
 
 
-def running_mean(mean: jax.Array, new: jax.Array, decay: float) -> jax.Array:
-    """An exponential moving average with one more value."""
+def update_mean(mean: jax.Array, new: jax.Array, decay: float) -> jax.Array:
+    """Return an exponential moving average with one more value."""
     return decay * mean + (1 - decay) * new

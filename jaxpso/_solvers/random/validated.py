@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import draws
-from jaxpso._core.batching import select, when
+from jaxpso._core.batching import apply_if, select
 from jaxpso._core.part import static
 from jaxpso._engine.embedding import Embedding
 from jaxpso._engine.record import fill_with_nan
@@ -205,7 +205,7 @@ class Validated(Search[ValidatedState]):
     def find_last_sample(self, key: jax.Array) -> tuple[jax.Array, int]:
         """For a run with this key, return the stream and the size of its last validation."""
         stages = plan_stages(self.max_evals, self.inner.least_step)
-        stream = _stream(draws.from_jax_key(key), jnp.asarray(stages.end[-1]))
+        stream = _derive_stream(draws.from_jax_key(key), jnp.asarray(stages.end[-1]))
         return stream, int(stages.end[-1] - stages.search_end[-1])
 
     def _find_stage(self, number: jax.Array) -> Stage:
@@ -226,17 +226,17 @@ class Validated(Search[ValidatedState]):
 
     def _find_keys(self, state: ValidatedState) -> jax.Array:
         validation = state.validation
-        stream = _stream(validation.key, self._find_stage(validation.stage).end)
+        stream = _derive_stream(validation.key, self._find_stage(validation.stage).end)
         return draws.sample_keys(stream, validation.moments.count + jnp.arange(_SAMPLES_AT_ONCE))
 
     def _tell_fresh(
         self, problem: FlatProblem, state: ValidatedState, values: Values, best: Best
     ) -> ValidatedState:
-        moments = state.validation.moments.with_more(jnp.vstack(values), self._count_fresh(state))
+        moments = state.validation.moments.add_samples(jnp.vstack(values), self._count_fresh(state))
         state = _note_values(state, values, best)
         state = state._replace(validation=state.validation._replace(moments=moments))
         is_over = best.evals >= self._find_stage(state.validation.stage).end
-        return when(is_over, functools.partial(self._end_stage, problem), state)
+        return apply_if(is_over, functools.partial(self._end_stage, problem), state)
 
     def _end_stage(self, problem: FlatProblem, state: ValidatedState) -> ValidatedState:
         """Make the estimate of the stage that has ended, and begin the next."""
@@ -277,6 +277,6 @@ def _note_values(state: ValidatedState, values: Values, best: Best) -> Validated
     return state._replace(validation=validation)
 
 
-def _stream(key: jax.Array, end: jax.Array) -> jax.Array:
-    """The source of the keys of the validation that ends at this count of evaluations."""
-    return draws.sample_keys(draws.successor(key, branch=_BRANCH_OF_VALIDATION), end)
+def _derive_stream(key: jax.Array, end: jax.Array) -> jax.Array:
+    """Return the source of the keys of the validation that ends at this count of evaluations."""
+    return draws.sample_keys(draws.derive_key(key, branch=_BRANCH_OF_VALIDATION), end)

@@ -8,8 +8,7 @@ from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.descent.settings import SqpSettings
-from jaxpso._solvers.sqp.state import Sqp
+from jaxpso._solvers.sqp.state import Sqp, SqpSettings
 
 # Powell's: an update keeps this share of the curvature along its step (Nocedal and Wright, 18.15).
 _DAMPING = 0.2
@@ -24,7 +23,7 @@ _GENTLE_SLOPE = 0.01
 
 
 def update(problem: FlatProblem, settings: SqpSettings, sqp: Sqp, jacobian: jax.Array) -> Sqp:
-    """The state with the Jacobian at the new iterate, and the Hessian updated by it."""
+    """Return the state with the Jacobian at the new iterate, and the Hessian updated by it."""
     box = problem.box
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     scale = box.unit(sqp.point)
@@ -34,7 +33,9 @@ def update(problem: FlatProblem, settings: SqpSettings, sqp: Sqp, jacobian: jax.
     hessian = sqp.hessian * rescaling * rescaling[:, None]
     step, change = sqp.last_step / scale, gradient_change * scale * ~box.integer
     if settings.starts_near_a_minimum:
-        hessian = _damped_bfgs(_sized(hessian, step, change), step, change, least_self_scaling=1)
+        hessian = _damped_bfgs(
+            _size_hessian(hessian, step, change), step, change, least_self_scaling=1
+        )
     else:
         hessian = _damped_bfgs(hessian, step, change, _LEAST_SELF_SCALING)
     return sqp._replace(
@@ -45,8 +46,8 @@ def update(problem: FlatProblem, settings: SqpSettings, sqp: Sqp, jacobian: jax.
     )
 
 
-def _sized(hessian: jax.Array, step: jax.Array, gradient_change: jax.Array) -> jax.Array:
-    """A Hessian that has had no update, raised to the curvature along its first step."""
+def _size_hessian(hessian: jax.Array, step: jax.Array, gradient_change: jax.Array) -> jax.Array:
+    """Return a Hessian that has had no update, raised to the curvature along its first step."""
     ratio = step @ gradient_change / (step @ hessian @ step)
     is_first = jnp.count_nonzero(hessian) <= len(step)
     return hessian * jnp.where(is_first & (ratio > 1), jnp.minimum(ratio, _MOST_SIZING), 1)
@@ -76,8 +77,10 @@ def _damped_bfgs(
     return jnp.where((curvature > 0) & jnp.isfinite(updated.sum()), updated, hessian)
 
 
-def refreshed(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
-    """The state with new scales for constraints that have drifted, and reset if that is due."""
+def refresh(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
+    """Return the state with new scales for constraints that have drifted, and reset if
+    that is due.
+    """
     slopes = abs(sqp.jacobian) * sqp.variable_scale
     steepest = slopes.max(axis=1)
     scale = 1 / abs(one_sided.of(problem, steepest))
@@ -100,7 +103,7 @@ def refreshed(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
 
 
 def _initial_curvatures(settings: SqpSettings, slopes: jax.Array, steepest: jax.Array) -> jax.Array:
-    """The first Hessian's diagonal, for an objective whose steepest scaled slope is one.
+    """Return the first Hessian's diagonal, for an objective whose steepest scaled slope is one.
 
     Args:
         settings: the local solver's.

@@ -8,7 +8,7 @@ from jaxpso._core.batching import select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.sqp import merit
-from jaxpso._solvers.sqp.state import Sqp, new_line
+from jaxpso._solvers.sqp.state import Sqp, make_line
 from jaxpso._solvers.sqp.subproblem import Options, Step, plain_options
 
 # All tuned. Below this trust radius, steps have been failing for several iterations.
@@ -26,8 +26,8 @@ _MOST_IDLE_ITERATIONS, _MOST_IDLE_ITERATIONS_IF_NOISY = 1, 3
 
 
 def begin_line_search(sqp: Sqp, step: Step) -> Sqp:
-    """The state with the step's multipliers, and with its end as the first trial."""
-    weights = merit.updated_weights(sqp.penalty_weights, step.multipliers)
+    """Return the state with the step's multipliers, and with its end as the first trial."""
+    weights = merit.update_weights(sqp.penalty_weights, step.multipliers)
     decrease = weights / sqp.constraint_scale @ step.violation_removed - step.objective_change
 
     # The multipliers of an infeasible subproblem are only its elastic penalty. But where steps keep
@@ -40,7 +40,7 @@ def begin_line_search(sqp: Sqp, step: Step) -> Sqp:
         multipliers=jnp.where(keeps_multipliers, step.multipliers, 0),
         needs_reset=largest_before > _FALL_OF_MULTIPLIERS_TO_RESET * (largest + sqp.initial_slope),
         penalty_weights=weights,
-        line=new_line(step.trial - sqp.point, decrease, sqp.line.linearisation_error),
+        line=make_line(step.trial - sqp.point, decrease, sqp.line.linearisation_error),
     )
 
 
@@ -72,15 +72,15 @@ def has_converged(problem: FlatProblem, before: Sqp, after: Sqp, step: Step) -> 
 
 
 def correction_options(problem: FlatProblem, sqp: Sqp) -> Options:
-    """The options for a second-order correction (Nocedal and Wright, section 18.5).
+    """Return the options for a second-order correction (Nocedal and Wright, section 18.5).
 
     It is the same subproblem, with each constraint shifted by its error at the rejected trial.
     """
     return plain_options(problem, sqp)._replace(constraint_shift=sqp.line.linearisation_error)
 
 
-def with_correction(sqp: Sqp, corrected: Step) -> Sqp:
-    """The state whose line search starts again along the arc to the corrected step.
+def apply_correction(sqp: Sqp, corrected: Step) -> Sqp:
+    """Return the state whose line search starts again along the arc to the corrected step.
 
     A correction larger than its step means that the step was simply too long. Then the search goes
     on backtracking along the straight line.

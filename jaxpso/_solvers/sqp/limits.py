@@ -6,13 +6,13 @@ from jaxpso._problem.flat import FlatProblem
 MOST_VARIABLES = 1000
 
 
-def factorisation_work(problem: FlatProblem) -> int:
-    """Roughly the arithmetic operations of one iteration of the QP solver."""
+def estimate_factorisation(problem: FlatProblem) -> int:
+    """Return roughly the arithmetic operations of one iteration of the QP solver."""
     variables = problem.box.size - len(problem.box.integers)
     return variables**2 * (variables // 3 + one_sided.count(problem))
 
 
-def why_too_large(problem: FlatProblem) -> str | None:
+def explain_too_large(problem: FlatProblem) -> str | None:
     """Why a problem is beyond dense refinement, if it is."""
     variables = problem.box.size
     is_affordable = variables**2 * one_sided.count(problem) <= MOST_VARIABLES**3

@@ -5,12 +5,12 @@ import enum
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.batching import first_of, select
+from jaxpso._core.batching import choose_first, select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.sqp.margins import inner_bounds
 from jaxpso._solvers.sqp.merit import Comparison
-from jaxpso._solvers.sqp.state import Line, Sqp, moved_to_trial
+from jaxpso._solvers.sqp.state import Line, Sqp, move_to_trial
 
 # A trial may be worse by this many times the noise (Berahas, Byrd and Nocedal's relaxed test).
 _NOISES_ALLOWED = 2
@@ -38,34 +38,34 @@ class Verdict(enum.IntEnum):
 
 
 def judge(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
-    """The state once the trial's values are known, and a `Verdict`."""
+    """Return the state once the trial's values are known, and a `Verdict`."""
     decreases = trial.increase < _NOISES_ALLOWED * trial.noise
     # A step towards feasibility counts even where the merit function cannot see it.
     halves_violation = trial.violation < trial.violation_before / 2
     is_no_worse = trial.increase < trial.least_decrease
     is_acceptable = trial.is_finite & (decreases | (halves_violation & is_no_worse))
 
-    accepted = _accepted(sqp, trial), jnp.int32(Verdict.ACCEPTED)
-    return select(is_acceptable, accepted, _rejected(problem, sqp, trial))
+    accepted = _accept(sqp, trial), jnp.int32(Verdict.ACCEPTED)
+    return select(is_acceptable, accepted, _reject(problem, sqp, trial))
 
 
-def _accepted(sqp: Sqp, trial: Comparison) -> Sqp:
-    """The state at the trial. The trust radius grows after a full step, and else shrinks."""
+def _accept(sqp: Sqp, trial: Comparison) -> Sqp:
+    """Return the state at the trial. The trust radius grows after a full step, and else shrinks."""
     step = sqp.trial - sqp.point
     grown = _RADIUS_FACTOR * sqp.trust_radius
     shrunk = jnp.maximum(
         sqp.trust_radius / _RADIUS_FACTOR, 2 * abs(step / sqp.variable_scale).max()
     )
     least_progress = trial.noise + _LEAST_DECREASES_OF_PROGRESS * trial.least_decrease
-    return moved_to_trial(sqp, trial.values)._replace(
+    return move_to_trial(sqp, trial.values)._replace(
         last_step=step,
         trust_radius=jnp.minimum(jnp.where(sqp.line.length < 1, shrunk, grown), 1),
         idle_iterations=jnp.where(-trial.increase < least_progress, sqp.idle_iterations + 1, 0),
     )
 
 
-def _rejected(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
-    """The state with a shorter trial, and the `Verdict`."""
+def _reject(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
+    """Return the state with a shorter trial, and the `Verdict`."""
     rejections = sqp.line.rejections + 1
     least_share = _LEAST_SHARE ** jnp.clip(rejections - 1, 1, _MOST_POWER)
     share = jnp.clip(_minimum_of_parabola(sqp.line, trial.increase), least_share, _MOST_SHARE)
@@ -76,14 +76,14 @@ def _rejected(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, j
         linearisation_error=_linearisation_error(problem, sqp, trial),
         rejections=rejections,
     )
-    shorter = _at_trial(problem, sqp, line)
+    shorter = _place_trial(problem, sqp, line)
 
     # The Maratos effect: a good step is rejected because the constraints are curved.
     blames_constraints = ~trial.is_finite | (trial.penalty > trial.increase / 2)
     needs_correction = (rejections == 1) & blames_constraints & (one_sided.count(problem) > 0)
     is_too_short = line.length * line.expected_decrease < trial.least_decrease
     has_failed = is_too_short | (shorter.trial == sqp.point).all() | (rejections > _MOST_REJECTIONS)
-    verdict = first_of(
+    verdict = choose_first(
         (needs_correction, jnp.int32(Verdict.CORRECTION)),
         (has_failed, jnp.int32(Verdict.FAILED)),
         otherwise=jnp.int32(Verdict.ANOTHER_TRIAL),
@@ -92,13 +92,15 @@ def _rejected(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, j
 
 
 def _minimum_of_parabola(line: Line, increase: jax.Array) -> jax.Array:
-    """Where the parabola through the merit's slope and the trial is least, in trial lengths."""
+    """Return where the parabola through the merit's slope and the trial is least, in
+    trial lengths.
+    """
     expected = line.length * line.expected_decrease
     return expected / (2 * (expected + increase))
 
 
 def _linearisation_error(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> jax.Array:
-    """How far each one-sided constraint is above its tangent at the trial."""
+    """Return how far each one-sided constraint is above its tangent at the trial."""
     step = sqp.trial - sqp.point
     error = one_sided.of(problem, trial.values - sqp.values - sqp.jacobian @ step)
     # Functions often fail just beyond an inequality. With no values, guess that those are convex.
@@ -107,7 +109,7 @@ def _linearisation_error(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> j
     return jnp.nan_to_num(jnp.where(trial.is_finite, error, guess))
 
 
-def _at_trial(problem: FlatProblem, sqp: Sqp, line: Line) -> Sqp:
-    """The state with this line, and with the trial at its length."""
+def _place_trial(problem: FlatProblem, sqp: Sqp, line: Line) -> Sqp:
+    """Return the state with this line, and with the trial at its length."""
     trial = sqp.point + line.length * line.step + line.length**2 * line.correction
     return sqp._replace(trial=jnp.clip(trial, *inner_bounds(problem.box, sqp.point)), line=line)

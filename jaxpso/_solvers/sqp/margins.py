@@ -17,12 +17,12 @@ _SHARE_OF_TOLERANCE = 1e-5
 
 
 def rounding_errors(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """How much each function changes if every continuous variable is off by one rounding."""
+    """Return how much each function changes if every continuous variable is off by one rounding."""
     return Accuracy.epsilon * abs(sqp.jacobian) @ (abs(sqp.point) * ~problem.box.integer)
 
 
 def constraint_margins(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """How far inside its limit each one-sided constraint is aimed.
+    """Return how far inside its limit each one-sided constraint is aimed.
 
     Without the margin a point is feasible under `jit` and not when the user checks it in NumPy.
     """
@@ -38,7 +38,7 @@ def constraint_margins(problem: FlatProblem, sqp: Sqp) -> jax.Array:
 
 
 def inner_bounds(box: Box, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The bounds, moved inwards by a few roundings of the variables at `point`.
+    """Return the bounds, moved inwards by a few roundings of the variables at `point`.
 
     On a bound a square root has no gradient, and a logarithm may raise an exception.
     """
@@ -47,6 +47,6 @@ def inner_bounds(box: Box, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     return box.lower + margin, box.upper - margin
 
 
-def off_the_bounds(box: Box, point: jax.Array) -> jax.Array:
-    """The nearest point within the inner bounds."""
+def move_off_bounds(box: Box, point: jax.Array) -> jax.Array:
+    """Return the nearest point within the inner bounds."""
     return jnp.clip(point, *inner_bounds(box, point))

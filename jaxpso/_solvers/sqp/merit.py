@@ -58,19 +58,21 @@ def compare(problem: FlatProblem, sqp: Sqp, values: jax.Array, weights: jax.Arra
     )
 
 
-def scaled_residuals(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """Each one-sided constraint's residual at the iterate, scaled; negative where it is met."""
+def scale_residuals(problem: FlatProblem, sqp: Sqp) -> jax.Array:
+    """Return each one-sided constraint's residual at the iterate, scaled; negative where
+    it is met.
+    """
     return one_sided.residuals(problem, sqp.values) * sqp.constraint_scale
 
 
-def updated_weights(weights: jax.Array, multipliers: jax.Array) -> jax.Array:
+def update_weights(weights: jax.Array, multipliers: jax.Array) -> jax.Array:
     """Powell's (1978) rule: a weight rises to its multiplier at once, and falls halfway to it."""
     needed = _WEIGHT_OVER_MULTIPLIER * multipliers
     return jnp.maximum(needed, (weights + needed) / 2)
 
 
 def least_decrease(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """The least decrease of the merit function that exceeds rounding, and is worth a step."""
+    """Give the least decrease of the merit function that exceeds rounding, and is worth a step."""
     size = abs(sqp.objective)
     weights = one_sided.absolute_weights(problem, sqp.penalty_weights)
     rounding = weights @ rounding_errors(problem, sqp)
@@ -80,5 +82,5 @@ def least_decrease(problem: FlatProblem, sqp: Sqp) -> jax.Array:
 
 
 def noise(problem: FlatProblem, sqp: Sqp) -> jax.Array:
-    """The noise in the merit function, where that of the functions has been measured."""
+    """Return the noise in the merit function, where that of the functions has been measured."""
     return one_sided.absolute_weights(problem, sqp.penalty_weights) @ sqp.noise

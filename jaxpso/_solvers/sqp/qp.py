@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import batch_max, is_alone, select
+from jaxpso._core.batching import is_alone, max_over_batch, select
 
 # Mehrotra's: the share of the way to the boundary that a step may go, and the centring exponent.
 _FRACTION_TO_BOUNDARY, _CENTRING_EXPONENT = 0.995, 3
@@ -82,19 +82,23 @@ class QpIterate(NamedTuple):
 
 
 def initial_iterate(variables: int, rows: int) -> QpIterate:
-    """The iterate before the first program, which guesses that no constraint is active."""
+    """Return the iterate before the first program, which guesses that no constraint is active."""
     pairs = jnp.zeros((2, rows + 2 * variables))
     return QpIterate(jnp.zeros(variables), pairs, pairs, pairs[0], jnp.zeros((), jnp.int32))
 
 
 def elastic_penalty() -> float:
-    """What a unit of scaled violation costs: far above any sound multiplier, yet representable."""
+    """Return what a unit of scaled violation costs: far above any sound multiplier, yet
+    representable.
+    """
     in_float64 = jnp.result_type(float) == jnp.float64
     return _ELASTIC_PENALTY_IN_FLOAT64 if in_float64 else _ELASTIC_PENALTY_IN_FLOAT32
 
 
 def solve(program: QuadraticProgram) -> QpSolution:
-    """The solution by the interior-point method, which spreads multipliers over redundant rows."""
+    """Return the solution by the interior-point method, which spreads multipliers over
+    redundant rows.
+    """
     program = _with_bounds_as_constraints(program)
     rows, variables = program.rows.shape
     first = _cold_start(program, initial_iterate(variables, rows))
@@ -124,8 +128,8 @@ def resume(
     def goes_on(state: tuple[QpIterate, jax.Array, Any]) -> jax.Array:
         _, is_unsolved, count = state
         if lock_step:
-            return jnp.where(is_alone(is_wanted), batch_max(is_unsolved), count < 1)
-        return batch_max(is_unsolved)
+            return jnp.where(is_alone(is_wanted), max_over_batch(is_unsolved), count < 1)
+        return max_over_batch(is_unsolved)
 
     first = select(last.is_solved, _cold_start(program, last), last)
     last = jax.lax.while_loop(goes_on, once, (first, is_wanted, jnp.zeros((), jnp.int32)))[0]
@@ -158,7 +162,9 @@ def resume_in(
 
 
 def _with_bounds_as_constraints(program: QuadraticProgram) -> QuadraticProgram:
-    """The program with the bounds appended to every per-constraint array, except for `rows`."""
+    """Return the program with the bounds appended to every per-constraint array, except
+    for `rows`.
+    """
     # A constraint that no step can reach keeps its meaning when it is brought closer, and then no
     # longer spoils the cold start.
     reach = 1 + 2 * jnp.abs(program.rows) @ jnp.maximum(program.upper, -program.lower)
@@ -177,7 +183,10 @@ def _with_bounds_as_constraints(program: QuadraticProgram) -> QuadraticProgram:
 
 
 def _cold_start(program: QuadraticProgram, last: QpIterate, multiplier: float = 1) -> QpIterate:
-    """An interior point at a step of zero, with every multiplier alike. The guess is kept."""
+    """Return an interior point at a step of zero, with every multiplier alike.
+
+    The guess is kept.
+    """
     is_general = np.arange(len(program.offsets)) < len(program.rows)
     penalties = elastic_penalty() * jnp.where(is_general, 1.0, _PENALTY_FACTOR_ON_BOUNDS)
     dual = jnp.stack([jnp.full_like(penalties, multiplier), penalties - multiplier])
@@ -191,7 +200,7 @@ def _solution(program: QuadraticProgram, iterate: QpIterate) -> QpSolution:
 
 
 def _by_kind(program: QuadraticProgram, by_constraint: jax.Array) -> list[jax.Array]:
-    """The entries of the general constraints, of the upper bounds, and of the lower bounds."""
+    """Give the entries of the general constraints, of the upper bounds, and of the lower bounds."""
     rows, variables = program.rows.shape
     return jnp.split(by_constraint, [rows, rows + variables])
 
@@ -201,7 +210,9 @@ def _change_in_constraints(program: QuadraticProgram, step: jax.Array) -> jax.Ar
 
 
 def _residuals(program: QuadraticProgram, step: jax.Array, multipliers: jax.Array) -> jax.Array:
-    """How far each constraint is violated, after its compliance; negative where it has slack."""
+    """Return how far each constraint is violated, after its compliance; negative where it
+    has slack.
+    """
     relaxation = program.compliance * (multipliers - program.expected_multipliers)
     return _change_in_constraints(program, step) + program.offsets - relaxation
 
@@ -226,7 +237,7 @@ class _QpNewtonStep(NamedTuple):
 
 
 def _iterate(program: QuadraticProgram, at: QpIterate) -> QpIterate:
-    """One iteration of whichever method is due."""
+    """Return one iteration of whichever method is due."""
     is_guessing = at.iterations < _ACTIVE_SET_GUESSES
     found = _solve_twice(program, at, is_guessing)
     following, is_solved = select(
@@ -292,7 +303,7 @@ def _solve_twice(program: QuadraticProgram, at: QpIterate, is_guessing: jax.Arra
 def _after_guess(
     program: QuadraticProgram, at: QpIterate, found: _QpNewtonStep
 ) -> tuple[QpIterate, jax.Array]:
-    """The iterate after a guess at the active set, and whether the guess was right."""
+    """Return the iterate after a guess at the active set, and whether the guess was right."""
     is_active, multipliers, epsilon = at.guess > 0, found.multipliers, Accuracy.epsilon
     residuals = _residuals(program, found.step, multipliers)
     length = abs(found.step).max()
@@ -314,7 +325,7 @@ def _after_guess(
 def _after_interior_step(
     program: QuadraticProgram, at: QpIterate, found: _QpNewtonStep
 ) -> tuple[QpIterate, jax.Array]:
-    """The iterate after a step of the interior-point method, and whether that is the last."""
+    """Give the iterate after a step of the interior-point method, and whether that is the last."""
     is_finite = jnp.isfinite(found.gap + found.step.sum())
     least_gap = Accuracy.half_of_the_digits * (found.step @ program.hessian @ found.step)
     least_gap += _LEAST_GAP_IN_EPSILONS * Accuracy.epsilon

@@ -1,5 +1,6 @@
-"""The state of SQP between two of its steps."""
+"""The settings of SQP, and its state between two of its steps."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -29,8 +30,8 @@ class Line(NamedTuple):
     rejections: jax.Array
 
 
-def new_line(step: jax.Array, expected_decrease: jax.Array, error: jax.Array) -> Line:
-    """A line search whose first trial is the whole step."""
+def make_line(step: jax.Array, expected_decrease: jax.Array, error: jax.Array) -> Line:
+    """Return a line search whose first trial is the whole step."""
     return Line(
         step=step,
         correction=jnp.zeros_like(step),
@@ -95,7 +96,7 @@ class Sqp(NamedTuple):
 
 
 def start(problem: FlatProblem, point: jax.Array, trust_radius: jax.Array | float) -> Sqp:
-    """The state before `point` has been evaluated."""
+    """Return the state before `point` has been evaluated."""
     variables, functions = problem.box.size, 1 + sum(problem.counts)
     for_each_variable = jnp.zeros(variables)
     for_each_constraint = jnp.zeros(one_sided.count(problem))
@@ -118,12 +119,12 @@ def start(problem: FlatProblem, point: jax.Array, trust_radius: jax.Array | floa
         trust_radius=jnp.asarray(trust_radius, float),
         iterations=jnp.zeros((), jnp.int32),
         idle_iterations=jnp.zeros((), jnp.int32),
-        line=new_line(for_each_variable, jnp.zeros(()), for_each_constraint),
+        line=make_line(for_each_variable, jnp.zeros(()), for_each_constraint),
     )
 
 
-def moved_to_trial(sqp: Sqp, values: jax.Array) -> Sqp:
-    """The state with its trial, whose values these are, as the current iterate."""
+def move_to_trial(sqp: Sqp, values: jax.Array) -> Sqp:
+    """Return the state with its trial, whose values these are, as the current iterate."""
     return sqp._replace(
         point=sqp.trial,
         values=values,
@@ -131,3 +132,23 @@ def moved_to_trial(sqp: Sqp, values: jax.Array) -> Sqp:
         idle_iterations=jnp.zeros_like(sqp.idle_iterations),
         line=sqp.line._replace(rejections=jnp.zeros_like(sqp.line.rejections)),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class SqpSettings:
+    """The settings of a descent. All are tuned; `experiments/ablation.py` shows what each is worth.
+
+    Attributes:
+        gives_up: whether to end a descent that cannot catch up with the run's best point.
+        null_steps_per_variable: how many a descent may take, to get past kinks.
+        probes_ahead: whether a trial's finite differences are evaluated together with it, in case
+            it is accepted. That costs evaluations, and saves waiting if there are spare workers.
+        starts_near_a_minimum: if so, a gentle slope is no sign of a low curvature. The first
+            Hessian is then a multiple of the identity, sized by the first step (Nocedal and Wright,
+            6.20), and is not scaled again.
+    """
+
+    gives_up: bool = True
+    null_steps_per_variable: float = 0.5
+    probes_ahead: bool = False
+    starts_near_a_minimum: bool = False

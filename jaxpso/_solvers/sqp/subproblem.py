@@ -33,7 +33,7 @@ class Options(NamedTuple):
 
 
 def plain_options(problem: FlatProblem, sqp: Sqp) -> Options:
-    """The options of an ordinary iteration, which moves the continuous variables."""
+    """Return the options of an ordinary iteration, which moves the continuous variables."""
     box = problem.box
     return Options(
         is_free=(box.upper > box.lower) & ~box.integer,
@@ -60,7 +60,9 @@ class Subproblem(NamedTuple):
 
 
 def build(problem: FlatProblem, sqp: Sqp, options: Options) -> Subproblem:
-    """The quadratic model of the Lagrangian, under the linearised constraints and a trust box."""
+    """Return the quadratic model of the Lagrangian, under the linearised constraints and
+    a trust box.
+    """
     free_scale = sqp.variable_scale * options.is_free
     gradient = sqp.gradient * free_scale
     hessian = sqp.hessian
@@ -93,7 +95,7 @@ def build(problem: FlatProblem, sqp: Sqp, options: Options) -> Subproblem:
 
 
 def _room(problem: FlatProblem, sqp: Sqp) -> list[jax.Array]:
-    """The scaled steps to the inner lower bounds, and to the upper ones."""
+    """Return the scaled steps to the inner lower bounds, and to the upper ones."""
     bounds = inner_bounds(problem.box, sqp.point)
     return [(bound - sqp.point) / sqp.variable_scale for bound in bounds]
 
@@ -123,7 +125,7 @@ class Step(NamedTuple):
 
 
 def read(problem: FlatProblem, sqp: Sqp, subproblem: Subproblem, solution: qp.QpSolution) -> Step:
-    """The step that solves a subproblem."""
+    """Return the step that solves a subproblem."""
     program, scale, options, margins = subproblem
     step = solution.step * options.is_free
     trial = sqp.point + options.fixed_step + step * sqp.variable_scale

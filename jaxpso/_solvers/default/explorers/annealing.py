@@ -97,7 +97,7 @@ class Annealing(Algorithm):
             best=best,
             current=best.point,
             spread=jnp.zeros(()),
-            weights=penalty.zero_weights(space) + _FIRST_WEIGHT,
+            weights=penalty.make_zero_weights(space) + _FIRST_WEIGHT,
             # The first generation is drawn before any best point is known.
             generation=jnp.int32(-1),
             length=jnp.asarray(_LEAST_GENERATIONS + _EVALS_PER_VARIABLE * integers / self.size),
@@ -117,15 +117,15 @@ class Annealing(Algorithm):
         residuals, spread = penalty.residuals(state.space, values), penalty.spread(values.objective)
         smoothed = state.spread + _SMOOTHING * (spread - state.spread)
         spread = jnp.where(state.generation > 0, smoothed, spread)
-        weights = state.weights * penalty.balanced_weights(spread, penalty.spread(residuals))
-        merits = penalty.penalised(values.objective, residuals, weights)
+        weights = state.weights * penalty.balance_weights(spread, penalty.spread(residuals))
+        merits = penalty.penalise(values.objective, residuals, weights)
 
         cooling = (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** (state.generation / state.length)
         temperature = _FIRST_TEMPERATURE * cooling * jnp.where(spread > 0, spread, 1)
         chosen = jnp.argmin(merits - temperature * state.noise)
         factors = jnp.where(residuals[:, chosen] > 0, _WEIGHT_GROWTH, _WEIGHT_DECAY)
         state = state._replace(
-            best=state.best.updated(points, values),
+            best=state.best.update(points, values),
             current=points[chosen],
             spread=spread,
             weights=jnp.clip(state.weights * factors, _LEAST_WEIGHT, _MOST_WEIGHT),
@@ -142,7 +142,7 @@ class Annealing(Algorithm):
         return select(state.generation >= state.length, ended, state)
 
     def _neighbours(self, space: Space, point: jax.Array, random: Draws) -> jax.Array:
-        """A generation of points, each one move away."""
+        """Return a generation of points, each one move away."""
         first, second = self._pairs(space, random)
         move = random.integers(first.shape, len(_Move))
         place = jnp.arange(space.variables, dtype=jnp.int32)

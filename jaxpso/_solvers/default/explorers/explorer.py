@@ -130,7 +130,7 @@ class FromBestExplorer(Explorer[Generation]):
 
     def end_turn(self, problem: FlatProblem, state: Generation, end: EndOfTurn) -> Generation:
         is_offered = state.state.is_offered & ~end.was_own_descent
-        own = state.state._replace(best=as_incumbent(problem, end.best), is_offered=is_offered)
+        own = state.state._replace(best=make_incumbent(problem, end.best), is_offered=is_offered)
         return state._replace(state=own)
 
     def offer(self, problem: FlatProblem, state: Generation, best: Best) -> Offer:
@@ -138,8 +138,8 @@ class FromBestExplorer(Explorer[Generation]):
         return Offer(point, state.state.is_offered, self.trust_radius)
 
 
-def as_incumbent(problem: FlatProblem, best: Best) -> Incumbent:
-    """The run's best point, in the terms of an algorithm's space."""
+def make_incumbent(problem: FlatProblem, best: Best) -> Incumbent:
+    """Return the run's best point, in the terms of an algorithm's space."""
     position = problem.box.positions(best.point[:, None])[:, 0]
     objective = jnp.where(best.violation < jnp.inf, best.objective, jnp.inf)
     return Incumbent(position, Quality(best.violation, objective))

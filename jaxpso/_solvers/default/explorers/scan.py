@@ -15,7 +15,7 @@ from jaxpso._core.draws import Draws
 from jaxpso._core.part import static
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.adapters.algorithm import Algorithm
-from jaxpso._solvers.adapters.space import PointValues, Space, sampling_bounds
+from jaxpso._solvers.adapters.space import PointValues, Space, widen_bounds
 from jaxpso._solvers.cmaes import penalty
 from jaxpso._solvers.default.explorers.explorer import FromBestExplorer
 from jaxpso._solvers.default.starts import SMALL_RADIUS
@@ -82,7 +82,7 @@ class Scan(Algorithm):
             merged=best.point,
             is_changed=jnp.zeros((self.size, space.variables), bool),
             strictness=jnp.ones(()),
-            weights=penalty.zero_weights(space),
+            weights=penalty.make_zero_weights(space),
             # The first generation is drawn before any best point is known, and belongs to no scan.
             generations=jnp.int32(-1),
             idle=jnp.int32(0),
@@ -96,7 +96,7 @@ class Scan(Algorithm):
         centre = jnp.where(begins, state.best.point, state.centre)
         merged = jnp.where(begins, state.best.point, state.merged)
 
-        lower, upper = sampling_bounds(space)
+        lower, upper = widen_bounds(space)
         share = jnp.minimum(random.log_uniform(_LEAST_REACH, 1 / _LEAST_REACH, row.shape), 1)
         reach = share * (upper - lower) + space.integer
         low, high = jnp.maximum(lower, centre - reach), jnp.minimum(upper, centre + reach)
@@ -114,9 +114,9 @@ class Scan(Algorithm):
     def tell(self, state: ScanState, points: jax.Array, values: PointValues) -> ScanState:
         residuals = penalty.residuals(state.space, values)
         objective_spread = penalty.spread(values.objective)
-        balanced = penalty.balanced_weights(objective_spread, penalty.spread(residuals))
+        balanced = penalty.balance_weights(objective_spread, penalty.spread(residuals))
         weights = jnp.where(state.generations == 0, state.strictness * balanced, state.weights)
-        merits = penalty.penalised(values.objective, residuals, weights)
+        merits = penalty.penalise(values.objective, residuals, weights)
 
         # A tie goes to the last point, so that the centre wanders over a plateau.
         centre = points[self.size - 1 - jnp.argmin(merits[::-1])]
@@ -134,7 +134,7 @@ class Scan(Algorithm):
 
         is_violated = residuals[:, _CENTRE_ROW] > 0
         return state._replace(
-            best=state.best.updated(points, values),
+            best=state.best.update(points, values),
             centre=centre,
             merged=merged,
             weights=weights * jnp.where(is_violated, _WEIGHT_GROWTH, _WEIGHT_DECAY),

@@ -12,7 +12,7 @@ from jaxpso._solvers.cmaes.algorithm import (
     MOST_VARIABLES_FOR_A_MATRIX,
     Cmaes,
 )
-from jaxpso._solvers.default.explorers.explorer import EndOfTurn, Explorer, as_incumbent
+from jaxpso._solvers.default.explorers.explorer import EndOfTurn, Explorer, make_incumbent
 
 # Both tuned. Until its first restart CMA-ES is learning a covariance, and seldom improves the best
 # point, so it needs a larger share of the budget.
@@ -37,4 +37,4 @@ class StrategyExplorer(Explorer[Generation]):
         return share * jnp.where(state.state.restarts == 0, _TIMES_MORE_WHILE_LEARNING, 1)
 
     def end_turn(self, problem: FlatProblem, state: Generation, end: EndOfTurn) -> Generation:
-        return state._replace(state=state.state._replace(best=as_incumbent(problem, end.best)))
+        return state._replace(state=state.state._replace(best=make_incumbent(problem, end.best)))

@@ -47,11 +47,11 @@ class SwarmProgress(NamedTuple):
 
     @classmethod
     def at_start(cls) -> "SwarmProgress":
-        """The progress of a new swarm."""
+        """Return the progress of a new swarm."""
         return cls(Quality.worst(), jnp.zeros((), jnp.int32))
 
     def after(self, found: Quality, generation: jax.Array, best: Quality) -> "SwarmProgress":
-        """The progress once the swarm has `found` a point. `best` is the run's."""
+        """Return the progress once the swarm has `found` a point. `best` is the run's."""
         gap = jnp.where(found.violation == 0, jnp.maximum(found.objective - best.objective, 0), 0)
         handicapped = found._replace(objective=found.objective + _LEAST_SHARE_OF_GAP * gap)
         return select(handicapped.clearly_beats(self.best), SwarmProgress(found, generation), self)
@@ -78,7 +78,8 @@ class _NearBounds(Embedding[RestartingSwarm, SwarmState]):
     ) -> RestartingSwarm:
         swarm = super().tell(inner, problem, state, values, best).swarm
         return self.write(
-            state, swarm._replace(position=_onto_bounds(problem.box, swarm.position, best.point))
+            state,
+            swarm._replace(position=_move_onto_bounds(problem.box, swarm.position, best.point)),
         )
 
 
@@ -126,7 +127,7 @@ class SwarmExplorer(Explorer[RestartingSwarm]):
     ) -> RestartingSwarm:
         swarm, best = state.swarm, end.best.quality
         has_descended = end.was_own_descent & (end.descent.violation < jnp.inf)
-        found = select(has_descended, end.descent, _leader(swarm)[1])
+        found = select(has_descended, end.descent, _find_leader(swarm)[1])
         state = state._replace(progress=state.progress.after(found, swarm.generation, best))
         if not self.restarts:
             return state
@@ -136,12 +137,12 @@ class SwarmExplorer(Explorer[RestartingSwarm]):
         return select(is_stale(problem.box, swarm, state.progress, best), new, state)
 
     def offer(self, problem: FlatProblem, state: RestartingSwarm, best: Best) -> Offer:
-        position = _leader(state.swarm)[0]
+        position = _find_leader(state.swarm)[0]
         return Offer(problem.box.points(position[:, None])[:, 0], jnp.asarray(True))
 
 
-def _leader(swarm: SwarmState) -> tuple[jax.Array, Quality]:
-    """The best personal best by the feasibility rule, and its quality."""
+def _find_leader(swarm: SwarmState) -> tuple[jax.Array, Quality]:
+    """Return the best personal best by the feasibility rule, and its quality."""
     violation, objective = swarm.best_score.total, swarm.best_score.objective
     index = find_best(violation, objective)
     return swarm.personal_best[:, index], Quality(violation[index], objective[index])
@@ -150,7 +151,7 @@ def _leader(swarm: SwarmState) -> tuple[jax.Array, Quality]:
 def is_stale(box: Box, swarm: SwarmState, progress: SwarmProgress, best: Quality) -> jax.Array:
     """Whether the swarm has gone so long without a gain that it should restart."""
     lower, upper = box.search_bounds()
-    distances = abs(swarm.personal_best - _leader(swarm)[0][:, None])
+    distances = abs(swarm.personal_best - _find_leader(swarm)[0][:, None])
     has_gathered = (distances <= _GATHERED_DISTANCE * (upper - lower)).mean() > _SHARE_GATHERED
     patience = jnp.where(has_gathered, _PATIENCE_IF_GATHERED, _PATIENCE_IF_SPREAD)
     # A swarm that holds the run's best point may idle for half as long as it took to find it.
@@ -159,7 +160,7 @@ def is_stale(box: Box, swarm: SwarmState, progress: SwarmProgress, best: Quality
     return swarm.generation - progress.generation > patience
 
 
-def _onto_bounds(box: Box, position: jax.Array, best: jax.Array) -> jax.Array:
+def _move_onto_bounds(box: Box, position: jax.Array, best: jax.Array) -> jax.Array:
     """Positions that are next to a bound on which the run's best point lies, put on it.
 
     Otherwise a particle that wins by a rounding error would leave the answer just off that bound.

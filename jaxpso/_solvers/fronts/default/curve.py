@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._engine.dominance import least_first
+from jaxpso._engine.dominance import sort_indices
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts.default.holes import Candidates
 from jaxpso._solvers.fronts.default.pool import Grade, GradedArchive
@@ -36,13 +36,13 @@ class Curve(NamedTuple):
     distance: jax.Array
 
 
-def through(pool: GradedArchive, found: Candidates, slots: int) -> Curve:
-    """The curve through the pool's refined points, with so many slots.
+def fit_curve(pool: GradedArchive, found: Candidates, slots: int) -> Curve:
+    """Return the curve through the pool's refined points, with so many slots.
 
     It has a gap between two neighbours if both of the candidates between them have been tried.
     """
     scaled, size = pool.scaled, pool.archive.size
-    order = least_first(jnp.where(pool.is_refined, scaled[0], jnp.inf))
+    order = sort_indices(jnp.where(pool.is_refined, scaled[0], jnp.inf))
     is_refined = pool.is_refined[order]
     # After the pool's own points, `holes.candidates` has a block for each direction.
     to_the_left, to_the_right = found.is_tried[size:].reshape(2, size)[:, order]
@@ -59,8 +59,10 @@ def through(pool: GradedArchive, found: Candidates, slots: int) -> Curve:
     return Curve(order, jnp.where(is_refined, coordinate, jnp.inf), distance)
 
 
-def regraded(pool: GradedArchive, curve: Curve) -> GradedArchive:
-    """The pool with the point nearest to each slot graded as `PLACED`, if it is near enough."""
+def regrade(pool: GradedArchive, curve: Curve) -> GradedArchive:
+    """Return the pool with the point nearest to each slot graded as `PLACED`, if it is
+    near enough.
+    """
     slot = jnp.round(curve.coordinate)
     miss = jnp.where(curve.coordinate < jnp.inf, abs(curve.coordinate - slot), jnp.inf)
     loses_to_the_last = jnp.pad((slot[1:] == slot[:-1]) & (miss[:-1] <= miss[1:]), (1, 0))
@@ -72,8 +74,8 @@ def regraded(pool: GradedArchive, curve: Curve) -> GradedArchive:
     return pool._replace(grade=jnp.where(may_change, new, pool.grade))
 
 
-def first_empty_slot(pool: GradedArchive, curve: Curve, slots: int, earlier: jax.Array) -> Target:
-    """The target at the first slot that no point fills, and that has not been tried."""
+def find_empty_slot(pool: GradedArchive, curve: Curve, slots: int, earlier: jax.Array) -> Target:
+    """Return the target at the first slot that no point fills, and that has not been tried."""
     scaled, wanted = pool.scaled, jnp.arange(slots, dtype=float)
     above = jnp.clip(jnp.searchsorted(curve.coordinate, wanted), 1, pool.archive.size - 1)
     before, after = wanted - curve.coordinate[above - 1], curve.coordinate[above] - wanted
@@ -87,8 +89,9 @@ def first_empty_slot(pool: GradedArchive, curve: Curve, slots: int, earlier: jax
     return Target.between(pool, is_empty[slot], first[slot], second[slot], share[slot], free)
 
 
-def most_suspect(box: Box, pool: GradedArchive, curve: Curve, earlier: jax.Array) -> Target:
-    """The target at an untried point that may not be on the front, to solve from its neighbours.
+def find_suspect(box: Box, pool: GradedArchive, curve: Curve, earlier: jax.Array) -> Target:
+    """Return the target at an untried point that may not be on the front, to solve from
+    its neighbours.
 
     A point that bulges out on the dominated side of the curve may come from a stalled descent. A
     point whose neighbour has a very different design may lie on a branch of local optima, beyond

@@ -13,12 +13,14 @@ from jaxpso._solvers.fronts.default.subproblem import Scalarisation
 
 
 def weights(objectives: int) -> np.ndarray:
-    """A row of weights for each end: each objective alone; with more than two, also all but one."""
+    """Return a row of weights for each end: each objective alone; with more than two,
+    also all but one.
+    """
     alone = np.eye(objectives)
     return alone if objectives == 2 else np.vstack([alone, 1 - alone])
 
 
-def best_indices(pool: GradedArchive, among: jax.Array) -> jax.Array:
+def find_best_indices(pool: GradedArchive, among: jax.Array) -> jax.Array:
     """For each end, the index of the best point `among` these; zero if there are none."""
     scaled = pool.scaled
     # The other objectives decide between points that rounding cannot tell apart.
@@ -27,15 +29,19 @@ def best_indices(pool: GradedArchive, among: jax.Array) -> jax.Array:
     return jnp.argmin(jnp.where(among, sums, jnp.inf), axis=1)
 
 
-def first_stage(pool: GradedArchive, end: jax.Array) -> Scalarisation:
-    """The subproblem that minimises the end's own objectives, with no limits."""
+def pose_first_stage(pool: GradedArchive, end: jax.Array) -> Scalarisation:
+    """Return the subproblem that minimises the end's own objectives, with no limits."""
     origin, unit = pool.scales
     own = jnp.asarray(weights(len(unit)), float)[end]
     return Scalarisation(own, jnp.full_like(unit, jnp.inf), origin, unit, jnp.asarray(True))
 
 
-def second_stage(pool: GradedArchive, first: Scalarisation, reached: jax.Array) -> Scalarisation:
-    """The subproblem that minimises the others, with the first stage's held where it `reached`."""
+def pose_second_stage(
+    pool: GradedArchive, first: Scalarisation, reached: jax.Array
+) -> Scalarisation:
+    """Return the subproblem that minimises the others, with the first stage's held where
+    it `reached`.
+    """
     limits = jnp.where(first.weights > 0, reached, jnp.inf)
     return Scalarisation(1 - first.weights, limits, *pool.scales, jnp.asarray(False))
 

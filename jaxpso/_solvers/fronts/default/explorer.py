@@ -6,11 +6,11 @@ Two populations that share their offspring are from Tian, Zhang, Xiao, Zhang and
 import jax
 import jax.numpy as jnp
 
-from jaxpso._core.batching import first_of
+from jaxpso._core.batching import choose_first
 from jaxpso._core.draws import Draws
 from jaxpso._core.kernels import confine
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.dominance import for_each, squared_distances
+from jaxpso._engine.dominance import map_points, square_distances
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts import variation
 from jaxpso._solvers.fronts.default.pool import GradedArchive
@@ -29,27 +29,29 @@ _BEYOND_A_BOUND = 0.2
 _LEAST_SCALE, _MOST_SCALE = 0.3, 0.9
 
 
-def with_scouts(scouts: Archive, new: Archive) -> Archive:
-    """The scouts after a generation, all of whose points count as feasible unless they failed."""
-    return scouts.merged(
+def update_scouts(scouts: Archive, new: Archive) -> Archive:
+    """Return the scouts after a generation, all of whose points count as feasible unless
+    they failed.
+    """
+    return scouts.merge(
         new._replace(violation=jnp.where(new.violation < jnp.inf, 0, new.violation))
     )
 
 
-def children(
+def breed(
     box: Box, pool: GradedArchive, scouts: Archive, is_filling: jax.Array, random: Draws
 ) -> jax.Array:
-    """The positions of a generation, as many as there are scouts.
+    """Return the positions of a generation, as many as there are scouts.
 
     If it `is_filling` a front that there is no budget to refine, most lie between refined points.
     """
     size = scouts.size
-    parents = pool.archive.first(size).joined(scouts)
-    positions = variation.positions_of(box, parents, random)
+    parents = pool.archive.first(size).join(scouts)
+    positions = variation.find_positions(box, parents, random)
     lower, upper = bounds = box.search_bounds(positions)
     offset = size * (random.uniform((size,)) < _SHARE_OF_SCOUTS)
     own, mate, other = (
-        positions[:, offset + variation.tournament_winners(random, size, scouts.usable)]
+        positions[:, offset + variation.hold_tournaments(random, size, scouts.usable)]
         for _ in range(3)
     )
 
@@ -64,11 +66,11 @@ def children(
     is_reset |= random.uniform(own.shape) < 1 / box.size**2
     shares = random.between(-_BEYOND_A_BOUND, 1 + _BEYOND_A_BOUND, own.shape)
     reset = jnp.where(is_reset, lower + (upper - lower) * shares, own)
-    between, has_neighbour = _between_neighbours(box, pool, size, random)
+    between, has_neighbour = _interpolate_neighbours(box, pool, size, random)
 
     share_between = jnp.where(is_filling, _SHARE_BETWEEN_WHEN_FILLING, _SHARE_BETWEEN)
     toss = random.uniform((size,))
-    chosen = first_of(
+    chosen = choose_first(
         (has_neighbour & (random.uniform((size,)) < share_between), between),
         (toss < _SHARE_DIFFERENTIAL, differential),
         (toss < _SHARE_DIFFERENTIAL + _SHARE_RESET, reset),
@@ -77,7 +79,7 @@ def children(
     return confine(chosen, lower, upper)
 
 
-def _between_neighbours(
+def _interpolate_neighbours(
     box: Box, pool: GradedArchive, size: int, random: Draws
 ) -> tuple[jax.Array, jax.Array]:
     """Positions on lines between refined neighbours, and whether each has such a pair.
@@ -91,10 +93,10 @@ def _between_neighbours(
 
     def neighbour(own: jax.Array, objective: jax.Array) -> tuple[jax.Array, jax.Array]:
         is_candidate = is_refined & (scaled[objective] < own[objective])
-        distances = jnp.where(is_candidate, squared_distances(scaled, own), jnp.inf)
+        distances = jnp.where(is_candidate, square_distances(scaled, own), jnp.inf)
         return jnp.argmin(distances), is_candidate.any()
 
-    second, has_neighbour = for_each(
+    second, has_neighbour = map_points(
         neighbour, scaled[:, first], random.integers((size,), len(scaled))
     )
     start, end = (box.positions(pool.archive.points[:, places]) for places in (first, second))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.dominance import by_spacing, extents
+from jaxpso._engine.dominance import measure_extents, rank_by_spacing
 from jaxpso._problem.flat import FlatProblem
 
 
@@ -30,7 +30,7 @@ class GradedArchive(NamedTuple):
 
     @classmethod
     def empty(cls, problem: FlatProblem, size: int) -> "GradedArchive":
-        """An empty pool for `size` points."""
+        """Return an empty pool for `size` points."""
         return cls(Archive.empty(problem, size), jnp.zeros(size, jnp.int32), jnp.zeros(size))
 
     @property
@@ -45,10 +45,10 @@ class GradedArchive(NamedTuple):
         A front of one point takes its units from the other points, or else from its own magnitudes.
         """
         objectives, is_usable = self.archive.objectives, self.archive.violation < jnp.inf
-        origin, extent = extents(objectives, self.archive.kept)
+        origin, extent = measure_extents(objectives, self.archive.kept)
         size = jnp.where(is_usable, abs(objectives), 0)[:, 0]
         has_extent = extent > Accuracy.noise_above_rounding * size
-        others = jnp.maximum(extents(objectives, is_usable)[1], size)
+        others = jnp.maximum(measure_extents(objectives, is_usable)[1], size)
         return origin, jnp.where(has_extent, extent, jnp.where(others > 0, others, 1))
 
     @property
@@ -58,14 +58,14 @@ class GradedArchive(NamedTuple):
         scaled = (self.archive.objectives - origin[:, None]) / unit[:, None]
         return jnp.where(self.archive.violation < jnp.inf, scaled, 0)
 
-    def merged(self, new: Archive, grade: Any = Grade.FOUND.value) -> "GradedArchive":
-        """The best of its points and of some new ones, which have this grade."""
-        both = self.archive.joined(new)
+    def merge(self, new: Archive, grade: Any = Grade.FOUND.value) -> "GradedArchive":
+        """Return the best of its points and of some new ones, which have this grade."""
+        both = self.archive.join(new)
         grades = jnp.concatenate([self.grade, jnp.full(new.size, grade, jnp.int32)])
         # SQP keeps a safety margin from the constraints, so the explorer may by chance beat a
         # refined point very slightly. This credit keeps such a point from being dominated.
         credit = Accuracy.improvement * self.scales[1]
-        ranking = by_spacing(both.objectives, both.violation, grades, credit)
+        ranking = rank_by_spacing(both.objectives, both.violation, grades, credit)
         places = ranking.order[: self.archive.size]
         archive = both._replace(kept=ranking.kept).at(places)
         return GradedArchive(archive, grades[places] * archive.kept, ranking.spacing[places])

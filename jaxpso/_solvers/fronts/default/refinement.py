@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import first_of, select
+from jaxpso._core.batching import choose_first, select
 from jaxpso._core.draws import Draws
 from jaxpso._engine.archive import Archive
-from jaxpso._engine.dominance import squared_distances
+from jaxpso._engine.dominance import square_distances
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts.default import curve, ends, holes
 from jaxpso._solvers.fronts.default.pool import Grade, GradedArchive
@@ -63,7 +63,7 @@ class Refinement(NamedTuple):
 
     @classmethod
     def new(cls, pool: GradedArchive, points: int) -> "Refinement":
-        """A round that has not begun, for a front of so many points."""
+        """Return a round that has not begun, for a front of so many points."""
         zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         shape = len(pool.archive.objectives), _TARGETS_PER_POINT * points + _TARGETS_FOR_GAPS
         nowhere = jnp.full(shape, jnp.inf, float)
@@ -74,19 +74,19 @@ class Refinement(NamedTuple):
         return self.kind == kind.value
 
     def at(self, target: Target, kind: Purpose, **changes: Any) -> "Refinement":
-        """The round with another descent."""
+        """Return the round with another descent."""
         return self._replace(target=target, kind=jnp.int32(kind), **changes)
 
     def trust_radius(self, box: Box) -> jax.Array:
-        """The limit on the first step of its descent."""
+        """Return the limit on the first step of its descent."""
         between = jnp.clip(distance_of_designs(box, *self.target.parents), _LEAST_RADIUS, 1)
         is_for_an_end = self.kind < Purpose.TARGET.value
         has_one_parent = (self.target.parents[0] == self.target.parents[1]).all()
         return jnp.where(is_for_an_end, 1, jnp.where(has_one_parent, _RADIUS_AT_ONE_POINT, between))
 
 
-def with_outcome(pool: GradedArchive, round_: Refinement, outcome: BestTrial) -> GradedArchive:
-    """The pool with the best trial of a descent that has ended.
+def enter_outcome(pool: GradedArchive, round_: Refinement, outcome: BestTrial) -> GradedArchive:
+    """Return the pool with the best trial of a descent that has ended.
 
     After a first stage it may still be dominated, and so does not count as refined. The end of a
     piece of a curve enters with the highest grade, or a placed point beside it would crowd it out.
@@ -96,7 +96,7 @@ def with_outcome(pool: GradedArchive, round_: Refinement, outcome: BestTrial) ->
         is_an_end |= _has_an_inactive_limit(pool, round_.target, outcome.trial.objectives[:, 0])
     grade = jnp.where(is_an_end, Grade.END.value, Grade.REFINED.value)
     is_refined = (outcome.violation == 0) & ~round_.is_of(Purpose.END)
-    return pool.merged(outcome.trial, jnp.where(is_refined, grade, Grade.FOUND.value))
+    return pool.merge(outcome.trial, jnp.where(is_refined, grade, Grade.FOUND.value))
 
 
 def _has_an_inactive_limit(pool: GradedArchive, target: Target, reached: jax.Array) -> jax.Array:
@@ -105,20 +105,22 @@ def _has_an_inactive_limit(pool: GradedArchive, target: Target, reached: jax.Arr
     return ((slack < jnp.inf) & (slack > Accuracy.near_a_constraint)).any()
 
 
-def sequel(box: Box, pool: GradedArchive, round_: Refinement, outcome: BestTrial) -> Refinement:
-    """The round at the descent that follows from this outcome, if its target `exists`."""
+def choose_sequel(
+    box: Box, pool: GradedArchive, round_: Refinement, outcome: BestTrial
+) -> Refinement:
+    """Return the round at the descent that follows from this outcome, if its target `exists`."""
     target, is_solved = round_.target, outcome.violation == 0
     point, reached = outcome.trial.points[:, 0], outcome.trial.objectives[:, 0]
 
     second_stage = target._replace(
         exists=is_solved & ends.holds_the_record(pool, target.subproblem, reached),
-        subproblem=ends.second_stage(pool, target.subproblem, reached),
+        subproblem=ends.pose_second_stage(pool, target.subproblem, reached),
         parents=jnp.stack([point, point]),
     )
 
     origin, unit = pool.scales
     refined = jnp.where(pool.is_refined, pool.scaled, jnp.inf)
-    distance = jnp.sqrt(squared_distances(refined, (reached - origin) / unit).min())
+    distance = jnp.sqrt(square_distances(refined, (reached - origin) / unit).min())
     is_on_the_front = is_solved & (distance < Accuracy.near_a_constraint)
     ends_a_piece = is_on_the_front & _has_an_inactive_limit(pool, target, reached)
 
@@ -135,7 +137,7 @@ def sequel(box: Box, pool: GradedArchive, round_: Refinement, outcome: BestTrial
     from_one = target._replace(exists=is_in_doubt & ~ends_a_piece, share=share)
     from_other = target._replace(exists=round_.tries_both & ~ends_a_piece, share=1 - target.share)
 
-    return first_of(
+    return choose_first(
         (round_.is_of(Purpose.END), round_.at(second_stage, Purpose.SECOND_STAGE)),
         (
             round_.is_of(Purpose.TARGET),
@@ -146,7 +148,7 @@ def sequel(box: Box, pool: GradedArchive, round_: Refinement, outcome: BestTrial
     )
 
 
-def next_end(
+def choose_next_end(
     box: Box,
     pool: GradedArchive,
     scouts: Archive,
@@ -154,12 +156,12 @@ def next_end(
     may_restart: jax.Array,
     random: Draws,
 ) -> Refinement:
-    """The round at the next end that needs a descent, if there is one.
+    """Return the round at the next end that needs a descent, if there is one.
 
     Each end gets a descent from its best point, and one from a new start, which is a uniform point
     or a scout. It gets more from new starts while the round `may_restart`.
     """
-    best = ends.best_indices(pool, pool.archive.kept)
+    best = ends.find_best_indices(pool, pool.archive.kept)
     count = len(best)
     further = jnp.full(_MOST_FURTHER_RESTARTS * count, may_restart & (round_.count == 0))
     is_needed = jnp.hstack([pool.grade[best] != Grade.END.value, jnp.ones(count, bool), further])
@@ -170,38 +172,46 @@ def next_end(
     scout = scouts.points[:, random.integers((), scouts.usable)]
     anew = jnp.where(random.uniform() < 0.5, uniform, scout)
     point = jnp.where(turn < count, pool.archive.points[:, best[turn % count]], anew)
-    subproblem, parents = ends.first_stage(pool, turn % count), jnp.stack([point, point])
+    subproblem, parents = ends.pose_first_stage(pool, turn % count), jnp.stack([point, point])
     target = round_.target._replace(exists=is_needed[turn], subproblem=subproblem, parents=parents)
     return round_.at(target, Purpose.END, ends_done=turn + 1)
 
 
-def next_target(
+def choose_next_target(
     box: Box, pool: GradedArchive, round_: Refinement, points: int
 ) -> tuple[GradedArchive, Refinement]:
-    """The pool with its grades up to date, and the round at its next target, if there is one."""
-    is_an_end = jnp.isin(jnp.arange(pool.archive.size), ends.best_indices(pool, pool.is_refined))
+    """Return the pool with its grades up to date, and the round at its next target, if
+    there is one.
+    """
+    is_an_end = jnp.isin(
+        jnp.arange(pool.archive.size), ends.find_best_indices(pool, pool.is_refined)
+    )
     was_an_end = (pool.grade == Grade.END.value) & ~is_an_end
     lower_grade = Grade.PLACED if len(pool.archive.objectives) == 2 else Grade.REFINED
     pool = pool._replace(grade=jnp.where(was_an_end, lower_grade.value, pool.grade))
 
-    found, least_room = holes.candidates(pool, round_.earlier), Accuracy.near_a_constraint
+    found, least_room = holes.list_candidates(pool, round_.earlier), Accuracy.near_a_constraint
     if len(pool.archive.objectives) == 2:
-        line = curve.through(pool, found, points)
-        hole = holes.widest(
+        line = curve.fit_curve(pool, found, points)
+        hole = holes.find_widest(
             pool, found, jnp.clip(_ROOM_OF_A_HOLE * line.distance, least_room, _MOST_ROOM)
         )
-        slot = curve.first_empty_slot(pool, line, points, round_.earlier)
+        slot = curve.find_empty_slot(pool, line, points, round_.earlier)
         slot = slot._replace(exists=slot.exists & (line.distance > least_room))
-        stray = holes.widest(
-            pool, holes.unrefined(found), jnp.maximum(_ROOM_OF_A_STRAY * line.distance, least_room)
+        stray = holes.find_widest(
+            pool,
+            holes.keep_unrefined(found),
+            jnp.maximum(_ROOM_OF_A_STRAY * line.distance, least_room),
         )
-        suspect = curve.most_suspect(box, pool, line, round_.earlier)
-        target = first_of(
+        suspect = curve.find_suspect(box, pool, line, round_.earlier)
+        target = choose_first(
             (hole.exists, hole), (slot.exists, slot), (stray.exists, stray), otherwise=suspect
         )
-        pool = select(hole.exists, pool, curve.regraded(pool, line))
+        pool = select(hole.exists, pool, curve.regrade(pool, line))
     else:
-        target = holes.widest(pool, found, jnp.maximum(holes.room_wanted(pool, points), least_room))
+        target = holes.find_widest(
+            pool, found, jnp.maximum(holes.estimate_room(pool, points), least_room)
+        )
 
     target = target._replace(exists=target.exists & (round_.count < round_.earlier.shape[1]))
     earlier = round_.earlier.at[:, round_.count].set(target.place, mode="drop")

@@ -45,8 +45,8 @@ class FrontSchedule(NamedTuple):
     descents: jax.Array
     cost: jax.Array
 
-    def after_a_descent(self, evals: jax.Array) -> "FrontSchedule":
-        """The schedule once a descent has taken so many evaluations."""
+    def note_descent(self, evals: jax.Array) -> "FrontSchedule":
+        """Return the schedule once a descent has taken so many evaluations."""
         descents = self.descents + 1
         cost = self.cost + (evals - self.cost) / jnp.minimum(descents, _DESCENTS_REMEMBERED)
         return self._replace(descents=descents, cost=cost)
@@ -59,8 +59,8 @@ class FrontBudget(NamedTuple):
     points: int
     variables: int
 
-    def first_schedule(self) -> FrontSchedule:
-        """The schedule before anything is evaluated."""
+    def make_first_schedule(self) -> FrontSchedule:
+        """Return the schedule before anything is evaluated."""
         end = jnp.minimum(_FIRST_TURN, _MOST_SHARE_OF_THE_FIRST_TURN * self.max_evals).astype(float)
         no, zero = jnp.asarray(False), jnp.zeros(())
         return FrontSchedule(no, no, zero, end, zero, zero)
@@ -82,7 +82,7 @@ class FrontBudget(NamedTuple):
         return self.start_of_filling - jnp.minimum(needed, share * self.max_evals)
 
     def refining(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
-        """The schedule with a round of refinement, after a turn of exploring."""
+        """Return the schedule with a round of refinement, after a turn of exploring."""
         end = evals + _REFINING_PER_EXPLORING * (evals - schedule.start)
         is_last = end >= self._start_of_the_last_round(schedule)
         return schedule._replace(
@@ -90,7 +90,7 @@ class FrontBudget(NamedTuple):
         )
 
     def end_of_refining(self, schedule: FrontSchedule) -> jax.Array:
-        """The evaluations after which the round under way begins no more descents."""
+        """Return the evaluations after which the round under way begins no more descents."""
         is_last = schedule.is_last & self._is_affordable(schedule)
         is_last |= schedule.end >= self._start_of_the_last_round(schedule)
         return jnp.where(is_last, self.start_of_filling, schedule.end)
@@ -100,8 +100,8 @@ class FrontBudget(NamedTuple):
         length = self.end_of_refining(schedule) - schedule.start
         return evals - schedule.start < _RESTARTS_PER_REFINING * length
 
-    def exploring(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
-        """The schedule with a turn of exploring, after a round of refinement."""
+    def begin_exploring(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
+        """Return the schedule with a turn of exploring, after a round of refinement."""
         last_round, halfway = self._start_of_the_last_round(schedule), (evals + self.max_evals) / 2
         end = jnp.where(evals < last_round, jnp.minimum(2 * evals, last_round), halfway)
         end = jnp.where(end < self.start_of_filling, end, self.max_evals)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core import draws
-from jaxpso._core.batching import first_of, select, when
+from jaxpso._core.batching import apply_if, choose_first, select
 from jaxpso._core.draws import Draws
 from jaxpso._core.part import static
 from jaxpso._core.warn import warn
@@ -24,11 +24,11 @@ from jaxpso._solvers.fronts.default.schedule import FrontBudget, FrontSchedule
 from jaxpso._solvers.fronts.default.subproblem import (
     LOCAL_SOLVER,
     ScalarDescent,
+    WarmStart,
     begin_scalar_descent,
     list_scalar_loops,
-    scalar_problem,
+    make_scalar_problem,
 )
-from jaxpso._solvers.fronts.default.warm_start import WarmStart
 from jaxpso._solvers.fronts.variation import Offspring
 from jaxpso._solvers.local import is_waiting, resume_descent
 from jaxpso._solvers.situation import Situation
@@ -99,7 +99,7 @@ class FrontSearch(Search[FrontState]):
     ) -> "FrontSearch":
         """Make the search for a problem. It warns if that is too large to be refined."""
         refines = problem.knows_constraints and not problem.box.integer.all()
-        if refines and (reason := limits.why_too_large(scalar_problem(problem))):
+        if refines and (reason := limits.explain_too_large(make_scalar_problem(problem))):
             warn(f"{reason}: the front is not refined")
             refines = False
         least_size = max(_LEAST_SIZE, problem.starting_points)
@@ -129,7 +129,7 @@ class FrontSearch(Search[FrontState]):
         scalar = begin_scalar_descent(
             problem, round_.target.subproblem, problem.box.centre, 1.0
         ).stop()
-        schedule = self._make_budget(state).first_schedule()
+        schedule = self._make_budget(state).make_first_schedule()
         return state._replace(refining=Refining(scalar, round_, WarmStart.of(scalar.sqp), schedule))
 
     def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[FrontState]]:
@@ -168,7 +168,7 @@ class FrontSearch(Search[FrontState]):
         if state.refining is None:
             return state
         scalar = state.refining.scalar
-        local = resume_descent(LOCAL_SOLVER, scalar_problem(problem), scalar.local, mode)
+        local = resume_descent(LOCAL_SOLVER, make_scalar_problem(problem), scalar.local, mode)
         return state._replace(refining=state.refining._replace(scalar=scalar._replace(local=local)))
 
     def _make_budget(self, state: FrontState) -> FrontBudget:
@@ -194,17 +194,17 @@ class FrontSearch(Search[FrontState]):
         self, problem: FlatProblem, state: FrontState, values: Values, best: Best
     ) -> FrontState:
         last, new = state.offspring, Archive.of(problem, state.offspring.points, values)
-        pool, scouts = state.pool.merged(new), explorer.with_scouts(state.scouts, new)
+        pool, scouts = state.pool.merge(new), explorer.update_scouts(state.scouts, new)
         is_filling = best.evals >= self._make_budget(state).start_of_filling
-        positions = explorer.children(problem.box, pool, scouts, is_filling, Draws(last.key))
-        offspring = last.followed_by(problem.box, positions, scouts.usable > 0)
+        positions = explorer.breed(problem.box, pool, scouts, is_filling, Draws(last.key))
+        offspring = last.make_next(problem.box, positions, scouts.usable > 0)
         return FrontState(offspring, pool, scouts, best.evals, state.refining)
 
     def _change_turn(self, problem: FlatProblem, state: FrontState, best: Best) -> FrontState:
         """Begin the round's next descent, or else a turn of exploring."""
         assert state.refining is not None
         evals, box, budget = best.evals.astype(float), problem.box, self._make_budget(state)
-        key = draws.successor(state.offspring.key, _BRANCH_OF_TURNS)
+        key = draws.derive_key(state.offspring.key, _BRANCH_OF_TURNS)
         follows_a_descent = state.refining.schedule.is_refining
         new_round = state.refining._replace(
             refinement=Refinement.new(state.pool, self.front_size),
@@ -215,21 +215,21 @@ class FrontSearch(Search[FrontState]):
             follows_a_descent, learnt, (state.pool, new_round)
         )
 
-        sequel = refinement.sequel(box, pool, round_, scalar.outcome)
+        sequel = refinement.choose_sequel(box, pool, round_, scalar.outcome)
         has_sequel = follows_a_descent & sequel.target.exists
         may_restart = budget.may_restart(schedule, evals)
-        end = refinement.next_end(box, pool, state.scouts, round_, may_restart, Draws(key))
-        pool, target = refinement.next_target(box, pool, round_, self.front_size)
-        round_ = first_of((has_sequel, sequel), (end.target.exists, end), otherwise=target)
+        end = refinement.choose_next_end(box, pool, state.scouts, round_, may_restart, Draws(key))
+        pool, target = refinement.choose_next_target(box, pool, round_, self.front_size)
+        round_ = choose_first((has_sequel, sequel), (end.target.exists, end), otherwise=target)
 
         has_time = has_sequel | ~follows_a_descent | (evals < budget.end_of_refining(schedule))
         goes_on = round_.target.exists & has_time
         scalar = _descend_to_target(problem, round_, warm_start)
-        schedule = select(goes_on, schedule, budget.exploring(schedule, evals))
+        schedule = select(goes_on, schedule, budget.begin_exploring(schedule, evals))
         return state._replace(
             offspring=state.offspring._replace(key=key),
             # With no new point, a merge puts the pool in the order of its new grades.
-            pool=when(~goes_on, lambda pool: pool.merged(Archive.empty(problem, 1)), pool),
+            pool=apply_if(~goes_on, lambda pool: pool.merge(Archive.empty(problem, 1)), pool),
             evals=best.evals,
             refining=Refining(select(goes_on, scalar, scalar.stop()), round_, warm_start, schedule),
         )
@@ -244,9 +244,9 @@ def _learn_from_descent(
     hands_over = ~round_.is_of(Purpose.END) & (outcome.violation == 0)
     warm_start = select(hands_over, WarmStart.of(refining.scalar.sqp), refining.warm_start)
     refining = refining._replace(
-        warm_start=warm_start, schedule=refining.schedule.after_a_descent(cost)
+        warm_start=warm_start, schedule=refining.schedule.note_descent(cost)
     )
-    return refinement.with_outcome(pool, round_, outcome), refining
+    return refinement.enter_outcome(pool, round_, outcome), refining
 
 
 def _descend_to_target(
@@ -256,6 +256,6 @@ def _descend_to_target(
     start, radius = round_.target.start(problem.box), round_.trust_radius(problem.box)
     new = begin_scalar_descent(problem, round_.target.subproblem, start, radius)
     descent = new.local.descent._replace(
-        sqp=warm_start.given_to(new.sqp, ~round_.is_of(Purpose.END))
+        sqp=warm_start.apply_to(new.sqp, ~round_.is_of(Purpose.END))
     )
     return new._replace(local=new.local._replace(descent=descent))

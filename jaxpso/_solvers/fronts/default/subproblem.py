@@ -24,13 +24,11 @@ from jaxpso._engine.requests import (
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.descent.frame import Frame
-from jaxpso._solvers.descent.settings import SqpSettings
 from jaxpso._solvers.descent.solver import FramedDescent, SqpSolver
 from jaxpso._solvers.descent.state import Phase
-from jaxpso._solvers.fronts.default.warm_start import is_at_a_kink
 from jaxpso._solvers.local import DescentStart
-from jaxpso._solvers.sqp.margins import off_the_bounds
-from jaxpso._solvers.sqp.state import Sqp
+from jaxpso._solvers.sqp.margins import move_off_bounds
+from jaxpso._solvers.sqp.state import Sqp, SqpSettings
 
 # Each descent has its own subproblem, so none gives up for being worse than the run's best point.
 LOCAL_SOLVER = SqpSolver(SqpSettings(gives_up=False, starts_near_a_minimum=True))
@@ -54,26 +52,32 @@ class Scalarisation(NamedTuple):
     is_exact: Any = False
 
     def values(self, values: Values) -> Values:
-        """Its values, from the problem's. The limits become inequalities after the problem's."""
+        """Return its values, from the problem's.
+
+        The limits become inequalities after the problem's.
+        """
         # The offset of one keeps the objective from zero, since SQP's tolerances are relative.
         scaled = 1 + (values.objective - self.origin[:, None]) / self.unit[:, None]
         excess = (values.objective - self.limits[:, None]) / self.unit[:, None] - _slack()
-        return self._combined(values, scaled, jnp.where(self.limits[:, None] < jnp.inf, excess, -1))
+        return self._combine(values, scaled, jnp.where(self.limits[:, None] < jnp.inf, excess, -1))
 
     def jacobian(self, jacobian: Values) -> Values:
-        """Its Jacobian, from the problem's."""
+        """Return its Jacobian, from the problem's."""
         scaled = jacobian.objective / self.unit[:, None]
         has_weight = self.weights[:, None] > 0
         slopes = jnp.where(self.limits[:, None] < jnp.inf, scaled, 0)
-        return self._combined(jacobian, jnp.where(has_weight, scaled, 0), slopes)
+        return self._combine(jacobian, jnp.where(has_weight, scaled, 0), slopes)
 
-    def _combined(self, values: Values, scaled: jax.Array, of_limits: jax.Array) -> Values:
+    def _combine(self, values: Values, scaled: jax.Array, of_limits: jax.Array) -> Values:
         inequality = jnp.concatenate([values.inequality, of_limits])
         return Values(add_rows(self.weights[:, None] * scaled), inequality, values.equality)
 
 
 def _slack() -> float:
-    """How far each limit is relaxed. One at an objective's minimum would leave no interior."""
+    """Return how far each limit is relaxed.
+
+    One at an objective's minimum would leave no interior.
+    """
     return Accuracy.improvement / 2
 
 
@@ -91,9 +95,9 @@ class BestTrial(NamedTuple):
     objective: jax.Array
 
 
-def scalar_problem(problem: FlatProblem) -> FlatProblem:
-    """The problem that a descent sees."""
-    limited = problem.with_more_inequalities(problem.objectives)
+def make_scalar_problem(problem: FlatProblem) -> FlatProblem:
+    """Return the problem that a descent sees."""
+    limited = problem.add_inequalities(problem.objectives)
     return limited.replace(constraints=dataclasses.replace(limited.constraints, objective=None))
 
 
@@ -119,10 +123,10 @@ def begin_scalar_descent(
 ) -> ScalarDescent:
     """Begin a descent on a subproblem. The integer variables stay as they are."""
     frame = Frame(point, jnp.asarray(True))
-    scaled = off_the_bounds(frame.scaled_box(problem.box), frame.scaled(problem.box, point))
+    scaled = move_off_bounds(frame.scale_box(problem.box), frame.scaled(problem.box, point))
     start = DescentStart(frame._replace(start=scaled), trust_radius, is_brief=True)
     return ScalarDescent(
-        local=LOCAL_SOLVER.begin(scalar_problem(problem), start),
+        local=LOCAL_SOLVER.begin(make_scalar_problem(problem), start),
         subproblem=subproblem._replace(is_exact=jnp.asarray(subproblem.is_exact)),
         outcome=BestTrial(Archive.empty(problem, 1), *Quality.worst()),
     )
@@ -130,7 +134,7 @@ def begin_scalar_descent(
 
 def list_scalar_loops(problem: FlatProblem, mode: Mode) -> list[Loop[ScalarDescent]]:
     """List a descent's requests, which are answered with the problem's own values."""
-    loops = LOCAL_SOLVER.loops(scalar_problem(problem), mode)
+    loops = LOCAL_SOLVER.loops(make_scalar_problem(problem), mode)
     return _Scalarising("local").wrap_loops(loops)
 
 
@@ -139,7 +143,7 @@ class _Scalarising(Embedding[ScalarDescent, FramedDescent]):
     """Turns the problem's values into the subproblem's, and keeps the descent's best trial."""
 
     def convert_problem(self, problem: FlatProblem, state: ScalarDescent) -> FlatProblem:
-        return scalar_problem(problem)
+        return make_scalar_problem(problem)
 
     def tell(
         self,
@@ -206,3 +210,35 @@ def _is_on_the_front(state: ScalarDescent) -> jax.Array:
     gains_little = expects_little & (is_stationary | is_at_a_kink(sqp))
     is_good = (outcome.violation == 0) & (outcome.objective <= sqp.objective + Accuracy.improvement)
     return gains_little & is_good & ~state.subproblem.is_exact
+
+
+# The largest entry of a smooth function's Hessian, as a multiple of its initial slope. Tuned.
+_MOST_CURVATURE = 1e5
+
+
+def is_at_a_kink(sqp: Sqp) -> jax.Array:
+    """Whether a descent's Hessian has a curvature that a smooth function would not give it."""
+    return ~(sqp.hessian.max() < _MOST_CURVATURE * sqp.initial_slope)
+
+
+class WarmStart(NamedTuple):
+    """Some fields of `Sqp`. It `needs_reset` if there is nothing to hand over."""
+
+    hessian: jax.Array
+    variable_scale: jax.Array
+    constraint_scale: jax.Array
+    initial_slope: jax.Array
+    needs_reset: jax.Array
+
+    @classmethod
+    def of(cls, sqp: Sqp) -> "WarmStart":
+        """Return the warm start from a finished descent.
+
+        A Hessian from a kink is of no use elsewhere.
+        """
+        taken = cls(*(getattr(sqp, name) for name in cls._fields))
+        return taken._replace(needs_reset=sqp.needs_reset | is_at_a_kink(sqp))
+
+    def apply_to(self, new: Sqp, is_wanted: jax.Array) -> Sqp:
+        """Return a new descent's state, warm-started if that `is_wanted` and is possible."""
+        return select(is_wanted & ~self.needs_reset, new._replace(**self._asdict()), new)

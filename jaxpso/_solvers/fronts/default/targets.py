@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpso._engine.dominance import distances_to_nearest
+from jaxpso._engine.dominance import measure_to_nearest
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts.default.pool import GradedArchive
 from jaxpso._solvers.fronts.default.subproblem import Scalarisation
@@ -44,7 +44,7 @@ class Target(NamedTuple):
         free: Any,
         place: Any = None,
     ) -> "Target":
-        """The target between two of the pool's points, at which one objective is `free`.
+        """Return the target between two of the pool's points, at which one objective is `free`.
 
         Unless its `place` is given, it lies on the line between them.
         """
@@ -58,7 +58,7 @@ class Target(NamedTuple):
         return cls(exists, subproblem, place, parents, jnp.asarray(share, float))
 
     def start(self, box: Box) -> jax.Array:
-        """The starting point. It has the nearer parent's integers."""
+        """Return the starting point. It has the nearer parent's integers."""
         first, second = box.positions(self.parents.T).T
         between = box.points((first + self.share * (second - first))[:, None])[:, 0]
         nearer = jnp.where(self.share <= 0.5, self.parents[0], self.parents[1])
@@ -69,12 +69,14 @@ class Target(NamedTuple):
 
 
 def distance_of_designs(box: Box, one: jax.Array, other: jax.Array) -> jax.Array:
-    """The largest difference between two points, in their variables' own scales."""
+    """Return the largest difference between two points, in their variables' own scales."""
     return (abs(one - other) / box.unit(one)).max()
 
 
 def are_tried(pool: GradedArchive, earlier: jax.Array, places: jax.Array, room: Any) -> jax.Array:
-    """Which scaled `places` are near an `earlier` target, in proportion to the `room` of each."""
+    """Return which scaled `places` are near an `earlier` target, in proportion to the
+    `room` of each.
+    """
     origin, unit = pool.scales
     scaled = (earlier - origin[:, None]) / unit[:, None]
-    return distances_to_nearest(places, scaled) <= _NEAR_AN_EARLIER_TARGET * room
+    return measure_to_nearest(places, scaled) <= _NEAR_AN_EARLIER_TARGET * room

@@ -6,7 +6,7 @@ uses the gradient of a smoothed version, which is estimated as in evolution stra
 
 `search` makes the requests, and `state` holds what they have shown. `pairs` detects jumps and
 estimates the smoothed gradient, `step` moves the iterate, and `multipliers` updates the Lagrange
-multipliers. `coordinates` converts between the iterate and the problem's variables.
+multipliers.
 
 The constants in these modules were tuned on problems with closed-form solutions and on a control
 problem. A length is a share of each variable's range, divided by the square root of the number of

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.random.confidence import running_mean
+from jaxpso._solvers.random.confidence import update_mean
 
 # The limits on a multiplier, as multiples of its first value.
 _LEAST_MULTIPLIER, _MOST_MULTIPLIER = 1e-3, 1e6
@@ -49,17 +49,20 @@ class Multipliers(NamedTuple):
         return self.scales * jnp.exp(self.logs) * jnp.maximum(1 + self.latest, 0)
 
     def lagrangian_weights(self, problem: FlatProblem) -> jax.Array:
-        """The factor on each of the problem's functions in the Lagrangian."""
+        """Return the factor on each of the problem's functions in the Lagrangian."""
         return one_sided.lagrangian_weights(problem, self.weights)
 
-    def updated(self, problem: FlatProblem, residuals: jax.Array, rate: jax.Array) -> "Multipliers":
-        """The state after a step with these residuals. `rate` is the integral part's gain."""
+    def update(self, problem: FlatProblem, residuals: jax.Array, rate: jax.Array) -> "Multipliers":
+        """Return the state after a step with these residuals.
+
+        `rate` is the integral part's gain.
+        """
         margin = _MARGIN_FOR_SCATTER * jnp.sqrt(self.mean_square) * one_sided.is_inequality(problem)
         residuals = jnp.where(jnp.isfinite(residuals), residuals + margin, 0)
-        mean_square = running_mean(self.mean_square, residuals**2, _DECAY_OF_MEAN_SQUARE)
+        mean_square = update_mean(self.mean_square, residuals**2, _DECAY_OF_MEAN_SQUARE)
         mean_square = jnp.where(self.mean_square > 0, mean_square, residuals**2)
         scaled = residuals / jnp.sqrt(mean_square + Accuracy.negligible)
-        trend = running_mean(self.trend, scaled, _DECAY_OF_TREND)
+        trend = update_mean(self.trend, scaled, _DECAY_OF_TREND)
         logs = self.logs + rate * (scaled + _GAIN_ON_TREND * jnp.clip(trend, -1, 1) ** 3)
         logs = jnp.clip(logs, math.log(_LEAST_MULTIPLIER), math.log(_MOST_MULTIPLIER))
         return self._replace(logs=logs, mean_square=mean_square, latest=scaled, trend=trend)

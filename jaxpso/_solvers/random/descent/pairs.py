@@ -15,9 +15,14 @@ from jaxpso._core.kernels import in_full_precision
 from jaxpso._problem import one_sided
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.random.confidence import running_mean
-from jaxpso._solvers.random.descent import coordinates
-from jaxpso._solvers.random.descent.state import StochasticPhase, StochasticState
+from jaxpso._solvers.random.confidence import update_mean
+from jaxpso._solvers.random.descent.state import (
+    StochasticPhase,
+    StochasticState,
+    clip,
+    convert_to_points,
+    widths,
+)
 
 # The standard deviation of a close pair's offset.
 _CLOSE_OFFSET = 5e-3
@@ -46,30 +51,33 @@ class Pairs(NamedTuple):
         return jnp.concatenate([close, close, close, wide, wide])
 
     def columns_needed(self, descent: StochasticState) -> jax.Array:
-        """How many leading columns to evaluate. The wide pairs serve only smoothed functions."""
+        """Return how many leading columns to evaluate.
+
+        The wide pairs serve only smoothed functions.
+        """
         return (3 * self.close + 2 * self.wide * descent.is_smoothed.any()).astype(jnp.int32)
 
     def points(self, box: Box, descent: StochasticState) -> jax.Array:
-        """The points to evaluate, as columns."""
-        return coordinates.points_at(box, jnp.hstack(self._blocks(box, descent)))
+        """Return the points to evaluate, as columns."""
+        return convert_to_points(box, jnp.hstack(self._blocks(box, descent)))
 
     def _blocks(self, box: Box, descent: StochasticState) -> list[jax.Array]:
-        """The positions of each of the five blocks."""
+        """Return the positions of each of the five blocks."""
         random, here = Draws(descent.key), descent.position[:, None]
-        units = coordinates.widths(box)[:, None] / math.sqrt(box.size)
+        units = widths(box)[:, None] / math.sqrt(box.size)
         short = _CLOSE_OFFSET * units * random.normal((box.size, self.close))
         # Next to a bound a close pair moves inwards, since clipping it would look like a jump.
-        upper_end = coordinates.clipped(box, here + abs(short))
-        middle = coordinates.clipped(box, upper_end - 2 * abs(short)) + abs(short)
+        upper_end = clip(box, here + abs(short))
+        middle = clip(box, upper_end - 2 * abs(short)) + abs(short)
         long = descent.smoothing * units * random.normal((box.size, self.wide))
         blocks = middle, middle + short, middle - short, here + long, here - long
-        return [coordinates.clipped(box, block) for block in blocks]
+        return [clip(box, block) for block in blocks]
 
     @in_full_precision
     def tell(
         self, problem: FlatProblem, descent: StochasticState, rows: jax.Array
     ) -> StochasticState:
-        """The descent with the smoothed gradient, given a row of values for each function."""
+        """Give the descent with the smoothed gradient, given a row of values for each function."""
         close, wide = self
         middle, ahead, behind, above, below = jnp.split(
             rows, [close, 2 * close, 3 * close, 3 * close + wide], axis=1
@@ -84,7 +92,7 @@ class Pairs(NamedTuple):
         noise = old._replace(
             slopes=_DECAY_OF_ROUGHNESS * old.slopes + (first**2).sum(axis=1),
             kinks=_DECAY_OF_ROUGHNESS * old.kinks + (second**2).sum(axis=1),
-            differences=running_mean(
+            differences=update_mean(
                 old.differences, (differences**2).mean(axis=1), _DECAY_OF_DIFFERENCES
             ),
         )
@@ -102,9 +110,9 @@ class Pairs(NamedTuple):
     def _smoothed_gradient(
         self, problem: FlatProblem, descent: StochasticState, differences: jax.Array
     ) -> jax.Array:
-        """The least-squares slope, in each variable alone, of the smoothed functions' part."""
+        """Give the least-squares slope, in each variable alone, of the smoothed functions' part."""
         *_, upper_ends, lower_ends = self._blocks(problem.box, descent)
-        widths = coordinates.widths(problem.box)
+        widths = widths(problem.box)
         spans = (upper_ends - lower_ends) / jnp.where(widths > 0, widths, 1)[:, None]
         weights = descent.multipliers.lagrangian_weights(problem) * descent.is_smoothed
         rises = weights @ differences

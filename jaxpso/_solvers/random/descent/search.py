@@ -26,10 +26,16 @@ from jaxpso._engine.search import Facts
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.random.descent import coordinates, step
+from jaxpso._solvers.random.descent import step
 from jaxpso._solvers.random.descent.multipliers import Multipliers
 from jaxpso._solvers.random.descent.pairs import Pairs
-from jaxpso._solvers.random.descent.state import Noise, StochasticPhase, StochasticState
+from jaxpso._solvers.random.descent.state import (
+    Noise,
+    StochasticPhase,
+    StochasticState,
+    convert_to_points,
+    widths,
+)
 from jaxpso._solvers.random.validated import SamplingSearch, Stage
 
 # A step takes one sample at the iterate for every so many evaluations in the budget, within limits.
@@ -113,9 +119,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
             )
 
         def repeat_iterate(problem: FlatProblem, descent: StochasticState) -> jax.Array:
-            return jnp.tile(
-                coordinates.points_at(problem.box, descent.position[:, None]), self.samples
-            )
+            return jnp.tile(convert_to_points(problem.box, descent.position[:, None]), self.samples)
 
         def tell_gradient(
             problem: FlatProblem, descent: StochasticState, gradient: jax.Array
@@ -123,15 +127,15 @@ class StochasticDescent(SamplingSearch[StochasticState]):
             _, pull_back = jax.vjp(
                 lambda at: problem.box.points(at[:, None])[:, 0], descent.position
             )
-            scaled = pull_back(gradient)[0] * coordinates.widths(problem.box)
-            return step.stepped(
+            scaled = pull_back(gradient)[0] * widths(problem.box)
+            return step.take_step(
                 problem, budget, descent, jnp.where(descent.is_smoothed.all(), 0, scaled)
             )
 
         def step_without_gradient(
             problem: FlatProblem, descent: StochasticState, best: Best
         ) -> StochasticState:
-            return step.stepped(
+            return step.take_step(
                 problem, budget, descent._replace(has_gradients=jnp.asarray(False)), 0.0
             )
 
@@ -152,7 +156,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
             StochasticPhase.CENTRE,
             pairs.close + pairs.wide + np.arange(self.samples),
             repeat_iterate,
-            lambda problem, descent, rows: step.with_samples(descent, rows),
+            lambda problem, descent, rows: step.tell_samples(descent, rows),
         )
         wants_gradient = functools.partial(_is_in, StochasticPhase.GRADIENT)
         if not mode.exact_jacobians:
@@ -168,7 +172,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
         return is_between_steps * self.least_step
 
     def choose_point(self, problem: FlatProblem, state: StochasticState) -> jax.Array:
-        return coordinates.points_at(problem.box, state.average[:, None])[:, 0]
+        return convert_to_points(problem.box, state.average[:, None])[:, 0]
 
     def find_jumps(self, state: StochasticState) -> jax.Array:
         return state.noise.jumps
@@ -219,7 +223,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
         )
         return descent._replace(
             phase=phase.astype(jnp.int32),
-            key=draws.successor(descent.key),
+            key=draws.derive_key(descent.key),
             position=position,
             average=position,
             refuge=position,

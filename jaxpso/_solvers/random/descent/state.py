@@ -1,10 +1,12 @@
-"""The state of the stochastic descent."""
+"""The state of the stochastic descent, and the points for which its positions stand."""
 
 import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
+from jaxpso._problem.box import Box
 from jaxpso._solvers.random.descent.multipliers import Multipliers
 from jaxpso._solvers.random.validated import Stage
 
@@ -87,3 +89,20 @@ class StochasticState(NamedTuple):
     def is_smoothed(self) -> jax.Array:
         """Which functions take their gradients from the wide pairs."""
         return self.noise.is_rough | ~self.has_gradients
+
+
+def widths(box: Box) -> jax.Array:
+    """Return the range of each coordinate of a position."""
+    lower, upper = box.search_bounds()
+    return (upper - lower)[:, 0]
+
+
+def clip(box: Box, positions: jax.Array) -> jax.Array:
+    """Positions, as columns, clipped to the bounds."""
+    lower, upper = (box.positions(jnp.asarray(bound)[:, None]) for bound in (box.lower, box.upper))
+    return jnp.clip(positions, lower, upper)
+
+
+def convert_to_points(box: Box, positions: jax.Array) -> jax.Array:
+    """Return the points to evaluate for these positions, within the bounds."""
+    return box.points(clip(box, positions))

@@ -12,9 +12,8 @@ from jaxpso._core.kernels import in_full_precision
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.random import confidence
-from jaxpso._solvers.random.confidence import Moments, running_mean
-from jaxpso._solvers.random.descent import coordinates
-from jaxpso._solvers.random.descent.state import StochasticPhase, StochasticState
+from jaxpso._solvers.random.confidence import Moments, update_mean
+from jaxpso._solvers.random.descent.state import StochasticPhase, StochasticState, clip, widths
 
 # The length of a step: at the start of the run, at its end, and at most.
 _FIRST_STEP, _LAST_STEP, _LONGEST_STEP = 0.1, 2e-4, 0.3
@@ -47,10 +46,10 @@ def adam() -> Any:
     return optax.scale_by_adam(_ADAM_BETA_1, _ADAM_BETA_2, eps=Accuracy.negligible)
 
 
-def with_samples(descent: StochasticState, rows: jax.Array) -> StochasticState:
-    """The descent with the means and variances of a row of samples for each function."""
-    moments, old = Moments.none(len(rows)).with_more(rows, rows.shape[1]), descent.noise
-    variance = running_mean(old.variance, moments.deviation**2, _DECAY_OF_VARIANCE)
+def tell_samples(descent: StochasticState, rows: jax.Array) -> StochasticState:
+    """Return the descent with the means and variances of a row of samples for each function."""
+    moments, old = Moments.none(len(rows)).add_samples(rows, rows.shape[1]), descent.noise
+    variance = update_mean(old.variance, moments.deviation**2, _DECAY_OF_VARIANCE)
     variance = jnp.where(jnp.isfinite(variance), variance, old.variance)
     noise = old._replace(variance=variance, jumps=moments.jumps(old.jumps))
     return descent._replace(
@@ -59,20 +58,20 @@ def with_samples(descent: StochasticState, rows: jax.Array) -> StochasticState:
 
 
 @in_full_precision
-def stepped(
+def take_step(
     problem: FlatProblem, budget: StepBudget, descent: StochasticState, exact: Any
 ) -> StochasticState:
-    """The descent after a step, given the `exact` part of the Lagrangian's gradient."""
+    """Return the descent after a step, given the `exact` part of the Lagrangian's gradient."""
     box, stage, progress = problem.box, descent.stage, descent.evals / budget.max_evals
     if_smoothed = max(_STEP_FACTOR_IF_SMOOTHED * math.sqrt(box.size / budget.samples), 1)
     factor = jnp.where(descent.is_smoothed.any(), if_smoothed, 1)
-    length = jnp.minimum(factor * _decayed(_FIRST_STEP, _LAST_STEP, progress), _LONGEST_STEP)
+    length = jnp.minimum(factor * _decay(_FIRST_STEP, _LAST_STEP, progress), _LONGEST_STEP)
     gradient = descent.gradient + exact
     uphill, adam_state = adam().update(jnp.where(jnp.isfinite(gradient), gradient, 0), descent.adam)
-    moved = descent.position - length / math.sqrt(box.size) * coordinates.widths(box) * uphill
+    moved = descent.position - length / math.sqrt(box.size) * widths(box) * uphill
     is_lost = descent.is_lost | ~jnp.isfinite(descent.means).all()
     moved = jnp.where(is_lost, (descent.position + descent.refuge) / 2, moved)
-    position = coordinates.clipped(box, moved[:, None])[:, 0]
+    position = clip(box, moved[:, None])[:, 0]
 
     noise, stage_evals = descent.noise, stage.search_end - stage.start
     share_at_iterates = budget.samples / budget.evals
@@ -81,15 +80,15 @@ def stepped(
         problem, jnp.sqrt(noise.variance), noise.jumps, samples_averaged, stage.fresh
     )
     residuals = one_sided.residuals(problem, descent.means + margins)
-    rate = _decayed(_FIRST_RATE, _LAST_RATE, progress)
-    multipliers = descent.multipliers.updated(problem, residuals, rate)
+    rate = _decay(_FIRST_RATE, _LAST_RATE, progress)
+    multipliers = descent.multipliers.update(problem, residuals, rate)
 
     is_early = descent.evals < stage.start + _SHARE_NOT_AVERAGED * stage_evals
     averaged = jnp.where(is_early, 1, descent.averaged + 1)
     is_safe = ~is_lost & (residuals <= 0).all()
     return descent._replace(
         phase=jnp.int32(StochasticPhase.PAIRS),
-        key=draws.successor(descent.key),
+        key=draws.derive_key(descent.key),
         position=position,
         average=descent.average + (descent.position - descent.average) / averaged,
         averaged=averaged,
@@ -100,6 +99,6 @@ def stepped(
     )
 
 
-def _decayed(first: float, last: float, progress: jax.Array) -> jax.Array:
-    """A value that falls from `first` to `last` as `progress` goes from zero to one."""
+def _decay(first: float, last: float, progress: jax.Array) -> jax.Array:
+    """Return a value that falls from `first` to `last` as `progress` goes from zero to one."""
     return first * (last / first) ** (progress**_DECAY_POWER)

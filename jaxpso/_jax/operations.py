@@ -1,9 +1,11 @@
-"""Finding the Python loops that tracing has unrolled, so that each body is compiled only once.
+"""A jaxpr's operations on numbered slots, and the Python loops that tracing has unrolled in them.
 
 Such a loop is a stretch of steps that repeats: the same operations, wired in the same way. It is
-run by `lax.scan`, with any numbers that differ between its iterations as the scan's inputs.
+run by `lax.scan`, with any numbers that differ between its iterations as the scan's inputs. So its
+body is compiled only once.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +13,31 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._jax.steps import Body, Operation, last_uses
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """One operation on numbered slots. `bodies` are those of a loop or a branch."""
+
+    operation: Any
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    bodies: tuple["Body", ...]
+    equation: Any = dataclasses.field(compare=False)
+
+
+class Body(NamedTuple):
+    """Some steps in order, with the slots that they are given and those that they give back."""
+
+    inputs: tuple[int, ...]
+    steps: tuple[Operation, ...]
+    outputs: tuple[int, ...]
+
+
+def find_last_uses(steps: Sequence[Any], outputs: Sequence[int]) -> dict[int, int]:
+    """For each slot, the index of the last step that reads it; for an output, one past the end."""
+    last_use = {slot: index for index, step in enumerate(steps) for slot in step.inputs}
+    return last_use | dict.fromkeys(outputs, len(steps))
+
 
 # The scan's body has at least this many steps, so that XLA has something to fuse.
 _LEAST_PERIOD, _MOST_PERIOD = 24, 600
@@ -76,15 +102,15 @@ class RolledLoop(NamedTuple):
                     known[slot] = jax.lax.index_in_dim(values, index, keepdims=False)
 
 
-def rerolled(body: Body) -> list[Operation | RolledLoop]:
-    """A body's steps, with loops in place of the stretches that repeat."""
-    steps = _with_selections_first(body)
-    last_use = last_uses(steps, body.outputs)
+def reroll(body: Body) -> list[Operation | RolledLoop]:
+    """Return a body's steps, with loops in place of the stretches that repeat."""
+    steps = _put_selections_first(body)
+    last_use = find_last_uses(steps, body.outputs)
     numbers: dict[Any, int] = {}
-    kinds = np.array([numbers.setdefault(_kind(step), len(numbers)) for step in steps])
+    kinds = np.array([numbers.setdefault(_classify(step), len(numbers)) for step in steps])
 
     def between(start: int, stop: int) -> list[Operation | RolledLoop]:
-        stretch = _longest_repetition(kinds[start:stop])
+        stretch = _find_longest_repetition(kinds[start:stop])
         if stretch is None:
             return list(steps[start:stop])
         first, last, shortest = start + stretch[0], start + stretch[1], stretch[2]
@@ -92,15 +118,17 @@ def rerolled(body: Body) -> list[Operation | RolledLoop]:
             # The first and last iterations are often wired differently, so they stay unrolled.
             period = shortest * math.ceil(_LEAST_PERIOD / shortest) * multiple
             begin, iterations = first + period, (last - first) // period - 2
-            if loop := _loop(steps, begin, period, iterations, last_use):
+            if loop := _make_loop(steps, begin, period, iterations, last_use):
                 return [*between(start, begin), loop, *between(begin + period * iterations, stop)]
         return [*between(start, first), *steps[first:last], *between(last, stop)]
 
     return between(0, len(steps))
 
 
-def _with_selections_first(body: Body) -> list[Operation]:
-    """The steps, with those that only pick entries, such as `data[i]`, moved out of the loops."""
+def _put_selections_first(body: Body) -> list[Operation]:
+    """Return the steps, with those that only pick entries, such as `data[i]`, moved out
+    of the loops.
+    """
     computed: set[int] = set()
     selections, others = [], []
     for step in body.steps:
@@ -112,15 +140,15 @@ def _with_selections_first(body: Body) -> list[Operation]:
     return selections + others
 
 
-def _kind(step: Operation) -> Any:
-    """What two steps share if one can stand for the other."""
+def _classify(step: Operation) -> Any:
+    """Return what two steps share if one can stand for the other."""
     if step.bodies or step.equation.effects:
         return object()
     return step.operation, *((atom.aval.shape, atom.aval.dtype) for atom in step.equation.invars)
 
 
-def _longest_repetition(kinds: np.ndarray) -> tuple[int, int, int] | None:
-    """The start, the end and the shortest period of the longest stretch that repeats."""
+def _find_longest_repetition(kinds: np.ndarray) -> tuple[int, int, int] | None:
+    """Return the start, the end and the shortest period of the longest stretch that repeats."""
     found, most = None, _LEAST_STEPS
     for period in range(1, min(_MOST_PERIOD, len(kinds) // _LEAST_ITERATIONS) + 1):
         breaks = np.flatnonzero(np.r_[True, kinds[period:] != kinds[:-period], True])
@@ -131,10 +159,10 @@ def _longest_repetition(kinds: np.ndarray) -> tuple[int, int, int] | None:
     return found
 
 
-def _loop(
+def _make_loop(
     steps: list[Operation], start: int, period: int, iterations: int, last_use: dict[int, int]
 ) -> RolledLoop | None:
-    """The loop that begins at the step `start`, if all its iterations are wired alike."""
+    """Return the loop that begins at the step `start`, if all its iterations are wired alike."""
     if iterations < _LEAST_ITERATIONS:
         return None
     stop = start + period * iterations
