@@ -32,7 +32,7 @@ DISC = jaxpso.Problem(
 @contextlib.contextmanager
 def computing_in(precision):
     """JAX's setting is this precision, and so is the default of `minimize` and `compare`."""
-    default = mock.patch.object(dtypes, "default_precisions", lambda: [np.dtype(precision)])
+    default = mock.patch.object(dtypes, "list_default_precisions", lambda: [np.dtype(precision)])
     with enable_x64(precision == "float64"), default:
         yield
 

@@ -333,5 +333,6 @@ def _check_memory(extent: Extent, like: Record) -> None:
         each = f" for each of {extent.shape[0]} instances" if extent.instances else ""
         raise ValueError(
             f"runs={extent.runs or 1}{each} is beyond memory: the results would take"
-            f" {needed / 1e9:,.1f} GB, and the limit is {machine.measure_host_memory() / 1e9:,.1f} GB"
+            f" {needed / 1e9:,.1f} GB, and the limit is"
+            f" {machine.measure_host_memory() / 1e9:,.1f} GB"
         )

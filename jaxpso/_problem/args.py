@@ -98,8 +98,9 @@ class Args:
         else:
             forms = attempts.find_safest()
             warn(
-                f"{self._name_places(attempts.at_risk(forms))}: arithmetic on these whole numbers may"
-                f" overflow {_default_integer()}, and the functions cannot take floats there. Give"
+                f"{self._name_places(attempts.at_risk(forms))}: arithmetic on these whole numbers"
+                f" may overflow {_default_integer()}, and the functions cannot take floats there."
+                " Give"
                 " indices and quantities as separate leaves, so that the quantities can be floats"
             )
         self._refuse_lost_floats(forms, attempts.traces[forms])
@@ -142,8 +143,8 @@ class Args:
             raise error
         remedy = f". To keep it whole, {FLOAT64_REMEDY}" if precision() == np.float32 else ""
         raise ValueError(
-            f"{self._name_places(too_large)} does not fit in {_default_integer()}, and with floats in its"
-            f" place the functions fail ({str(error).partition(chr(10))[0]}){remedy}"
+            f"{self._name_places(too_large)} does not fit in {_default_integer()}, and with"
+            f" floats in its place the functions fail ({str(error).partition(chr(10))[0]}){remedy}"
         ) from error
 
     def _refuse_lost_floats(self, forms: Forms, trace: Trace) -> None:

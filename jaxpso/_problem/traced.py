@@ -288,6 +288,6 @@ def _as_traced_array(path: Any, leaf: Any) -> jax.Array:
         return jnp.asarray(leaf)
     except TypeError:
         raise TypeError(
-            f"aux{f' at {format_path(path)}' if path else ''} must be numbers, unless problem is a black"
-            f" box; got {type(leaf).__name__}"
+            f"aux{f' at {format_path(path)}' if path else ''} must be numbers, unless problem is"
+            f" a black box; got {type(leaf).__name__}"
         ) from None

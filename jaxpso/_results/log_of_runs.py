@@ -43,7 +43,8 @@ def check_room_for_a_log(problem: FlatProblem, functions: Any, rows: int) -> Non
     if rows * row > machine.measure_host_memory():
         raise ValueError(
             f"log=True is beyond memory: {rows:,} evaluations would take"
-            f" {rows * row / 1e9:,.1f} GB, and the limit is {machine.measure_host_memory() / 1e9:,.1f} GB."
+            f" {rows * row / 1e9:,.1f} GB, and the limit is"
+            f" {machine.measure_host_memory() / 1e9:,.1f} GB."
             " Lower max_evals or runs, or keep a history instead"
         )
 

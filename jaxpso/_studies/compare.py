@@ -129,7 +129,7 @@ def choose_algorithm(points: int | None, name: str, **settings: Any) -> Any:
     """Return the algorithm with this name: for one objective if `points` is `None`, else
     for a front.
     """
-    return (catalogue if points is None else fronts).named(name, **settings)
+    return (catalogue if points is None else fronts).make_by_name(name, **settings)
 
 
 def run_study(

@@ -36,7 +36,7 @@ def test_large_data_is_evaluated_in_pieces_that_fit_and_compiled_once(
     )
     result = jaxpso.minimize(problem, getattr(jaxpso, name)(), runs=2, max_evals=3000)
     np.testing.assert_allclose(result.x, [[1, -1 / 6]] * 2, atol=0.02)
-    assert len(sizes) == 1 and sizes[0] < 5e6 and compilations.count("jit(segment)") == 1
+    assert len(sizes) == 1 and sizes[0] < 5e6 and compilations.count("jit(advance_chunk)") == 1
 
 
 @pytest.mark.parametrize("stage", ["_compile", "advance"])

@@ -66,7 +66,7 @@ def test_narrower_vectors_give_them_too(processor, features, monkeypatch):
     if not set(features.split(",")) <= set(host.features.split(",")):
         pytest.skip(f"this processor cannot run code for {processor}")
     monkeypatch.setattr(
-        machine, "host", lambda: machine.Processor(host.triple, processor, features)
+        machine, "describe_host", lambda: machine.Processor(host.triple, processor, features)
     )
     for seed in range(PROGRAMS, PROGRAMS + IN_A_TEST):
         assert_as_under_xla(seed, monkeypatch)

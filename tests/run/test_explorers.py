@@ -93,9 +93,9 @@ def evaluations_by_activity(gainful, objective):
 
 
 @pytest.mark.parametrize(("gainful", "other"), [(2, 0), (5, 4)])
-def test_an_activity_that_gains_gets_four_times_the_share_of_its_like(gainful, other):
+def test_activities_with_equal_shares_get_equal_evaluations_whichever_gains(gainful, other):
     evals = evaluations_by_activity(gainful, 1.0)
-    assert evals[gainful] / evals[other] == pytest.approx(4, rel=0.25)
+    assert evals[gainful] / evals[other] == pytest.approx(1, rel=0.05)
 
 
 def test_descents_that_keep_ending_at_the_best_value_give_way():

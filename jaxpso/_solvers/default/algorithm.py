@@ -70,8 +70,8 @@ def hybrid(*, size: int = 50, **parts: Unpack[Parts]) -> Hybrid:
     """The default solver: a swarm and other explorers find the basin, and SQP finishes it.
 
     CMA-ES, a coordinate scan and annealing explore beside the swarm. They take turns with
-    descents, which are runs of SQP from several kinds of point, and whichever improves the best
-    point gets more of the budget. The default budget is 30,000 evaluations times the square root of
+    descents, which are runs of SQP from several kinds of point, and which get less of the budget
+    once they stop improving the best point. The default budget is 30,000 evaluations times the square root of
     the number of variables; a Jacobian counts one for each variable. Beyond 1,000 variables it
     descends without matrices, beside a diagonal CMA-ES, and a point's gradient comes with it.
 

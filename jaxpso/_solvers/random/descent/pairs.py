@@ -21,7 +21,7 @@ from jaxpso._solvers.random.descent.state import (
     StochasticState,
     clip,
     convert_to_points,
-    widths,
+    measure_widths,
 )
 
 # The standard deviation of a close pair's offset.
@@ -64,7 +64,7 @@ class Pairs(NamedTuple):
     def _blocks(self, box: Box, descent: StochasticState) -> list[jax.Array]:
         """Return the positions of each of the five blocks."""
         random, here = Draws(descent.key), descent.position[:, None]
-        units = widths(box)[:, None] / math.sqrt(box.size)
+        units = measure_widths(box)[:, None] / math.sqrt(box.size)
         short = _CLOSE_OFFSET * units * random.normal((box.size, self.close))
         # Next to a bound a close pair moves inwards, since clipping it would look like a jump.
         upper_end = clip(box, here + abs(short))
@@ -112,7 +112,7 @@ class Pairs(NamedTuple):
     ) -> jax.Array:
         """Give the least-squares slope, in each variable alone, of the smoothed functions' part."""
         *_, upper_ends, lower_ends = self._blocks(problem.box, descent)
-        widths = widths(problem.box)
+        widths = measure_widths(problem.box)
         spans = (upper_ends - lower_ends) / jnp.where(widths > 0, widths, 1)[:, None]
         weights = descent.multipliers.lagrangian_weights(problem) * descent.is_smoothed
         rises = weights @ differences

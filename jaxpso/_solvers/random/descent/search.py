@@ -34,7 +34,7 @@ from jaxpso._solvers.random.descent.state import (
     StochasticPhase,
     StochasticState,
     convert_to_points,
-    widths,
+    measure_widths,
 )
 from jaxpso._solvers.random.validated import SamplingSearch, Stage
 
@@ -127,7 +127,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
             _, pull_back = jax.vjp(
                 lambda at: problem.box.points(at[:, None])[:, 0], descent.position
             )
-            scaled = pull_back(gradient)[0] * widths(problem.box)
+            scaled = pull_back(gradient)[0] * measure_widths(problem.box)
             return step.take_step(
                 problem, budget, descent, jnp.where(descent.is_smoothed.all(), 0, scaled)
             )

@@ -91,7 +91,7 @@ class StochasticState(NamedTuple):
         return self.noise.is_rough | ~self.has_gradients
 
 
-def widths(box: Box) -> jax.Array:
+def measure_widths(box: Box) -> jax.Array:
     """Return the range of each coordinate of a position."""
     lower, upper = box.search_bounds()
     return (upper - lower)[:, 0]

@@ -13,7 +13,12 @@ from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.random import confidence
 from jaxpso._solvers.random.confidence import Moments, update_mean
-from jaxpso._solvers.random.descent.state import StochasticPhase, StochasticState, clip, widths
+from jaxpso._solvers.random.descent.state import (
+    StochasticPhase,
+    StochasticState,
+    clip,
+    measure_widths,
+)
 
 # The length of a step: at the start of the run, at its end, and at most.
 _FIRST_STEP, _LAST_STEP, _LONGEST_STEP = 0.1, 2e-4, 0.3
@@ -68,7 +73,7 @@ def take_step(
     length = jnp.minimum(factor * _decay(_FIRST_STEP, _LAST_STEP, progress), _LONGEST_STEP)
     gradient = descent.gradient + exact
     uphill, adam_state = adam().update(jnp.where(jnp.isfinite(gradient), gradient, 0), descent.adam)
-    moved = descent.position - length / math.sqrt(box.size) * widths(box) * uphill
+    moved = descent.position - length / math.sqrt(box.size) * measure_widths(box) * uphill
     is_lost = descent.is_lost | ~jnp.isfinite(descent.means).all()
     moved = jnp.where(is_lost, (descent.position + descent.refuge) / 2, moved)
     position = clip(box, moved[:, None])[:, 0]
