@@ -71,9 +71,10 @@ def hybrid(*, size: int = 50, **parts: Unpack[Parts]) -> Hybrid:
 
     CMA-ES, a coordinate scan and annealing explore beside the swarm. They take turns with
     descents, which are runs of SQP from several kinds of point, and which get less of the budget
-    once they stop improving the best point. The default budget is 30,000 evaluations times the square root of
-    the number of variables; a Jacobian counts one for each variable. Beyond 1,000 variables it
-    descends without matrices, beside a diagonal CMA-ES, and a point's gradient comes with it.
+    once they stop improving the best point. The default budget is 30,000 evaluations times the
+    square root of the number of variables; a Jacobian counts one for each variable. Beyond 1,000
+    variables it descends without matrices, beside a diagonal CMA-ES, and a point's gradient comes
+    with it.
 
     Any budget is accepted. A black box with a small one is searched on models, which are fitted to
     all its calls so far.
