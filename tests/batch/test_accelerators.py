@@ -93,7 +93,7 @@ def test_an_accelerators_blocks_give_a_cpus_run(name, monkeypatch):
 def test_an_instances_data_is_held_once_and_sent_once(monkeypatch, under_xla):
     sent, placed = [], compiled_runner.XlaSegment.place_data
     monkeypatch.setattr(
-        compiled_runner.XlaSegment, "placed", lambda *a: sent.append(a[1]) or placed(*a)
+        compiled_runner.XlaSegment, "place_data", lambda *a: sent.append(a[1]) or placed(*a)
     )
     data = np.arange(4.0)[:, None] + np.linspace(-1, 1, 1000)
     problem = jaxpso.Problem(lambda x, data: ((x - data) ** 2).mean(), -5, 5)
