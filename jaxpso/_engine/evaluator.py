@@ -41,7 +41,13 @@ class Evaluator(Protocol):
         """Return the values at some columns. The others are as in a `ValuesRequest`, or `None`."""
 
     def linearise(self, point: jax.Array, keys: Any) -> tuple[Values, Slopes]:
-        """Return the values at one point, as columns, and what then gives their derivatives."""
+        """Return the values at one point, as columns, and a function that gives their derivatives.
+
+        As a rule that function ignores its argument, and returns the whole Jacobian. A search that
+        is matrix-free passes it a weight for each value, and gets the gradient of the weighted sum.
+        Every search of a random function is matrix-free. Its values have a column for each of the
+        `keys`, and its gradient is that of their mean.
+        """
 
 
 def estimate_point_work(functions: Traced) -> float:

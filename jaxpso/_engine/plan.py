@@ -209,9 +209,7 @@ def count_runs_in_cache(task: Task) -> int:
 
 
 def estimate_run_bytes(task: Task) -> int:
-    """Return roughly the bytes that a request works on: the state, and the values, a few
-    times over.
-    """
+    """Estimate the bytes that one run works on: a few copies of its state and of its values."""
     state = sum(leaf.size for leaf in jax.tree.leaves(find_shapes(task).search))
     values = task.facts.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
     return _COPIES * (state + values) * precision().itemsize

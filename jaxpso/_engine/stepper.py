@@ -296,7 +296,10 @@ def _advance(task: Task, arrays: _Packed, rows: jax.Array, has_values: jax.Array
 
 
 def _compute_all(task: Task, run: Run) -> Run:
-    """Make traced computations until the run wants none."""
+    """Make the computations that a run asks for, in the order listed, until it wants no more.
+
+    These need no values of the functions. Any that must be made in NumPy are left to the stepper.
+    """
     computations = _list_computations(task, in_numpy=False)
 
     def find_wishes(run: Run) -> jax.Array:

@@ -34,11 +34,18 @@ _Arguments = tuple[Task, Traced, Any]
 
 
 def run_to_the_end(task: Task, functions: Traced, key: Any, horizon: Horizon) -> Record:
-    """Return the record of the run with this key, once it has stopped. It has no derivatives."""
+    """Return the record of the run with this key, once it has stopped. It has no derivatives.
+
+    The best way to run depends on the platform, and on how many runs an enclosing `vmap` makes.
+    Neither is known yet, so the call is deferred until the caller's program is lowered.
+
+    That is impossible if the functions have side effects, or under a mesh of devices. XLA then
+    runs it, by a plan for a single run. If that plan takes runs in turn, so does any `vmap`.
+    """
     arguments = *jax.lax.stop_gradient((task, functions)), key
     if functions.costs.has_effects or not deferred.is_possible(arguments):
         platform = machine.list_devices()[0].platform
-        plan = Plan.for_xla(task, functions, platform, 1, horizon)
+        plan = Plan.for_xla(task, functions, platform, chunk=1, whole=horizon)
         search = functools.partial(_run_under_xla, plan, arguments)
         return run_one_by_one(search) if plan.batching == Batching.IN_TURN else search()
     run_all, work = functools.partial(_run_all, horizon), horizon.max_evals * functions.work
@@ -95,8 +102,6 @@ def _run_all(
 
 
 def _add_missing_axes(leaf: Any, is_mapped: list[bool]) -> Any:
-    """Return a leaf with an axis of length one for each of the batch's that it lacks, if
-    it has any.
-    """
+    """Give a mapped leaf an axis of length one for each of the batch's axes that it lacks."""
     lacking = [axis for axis, flag in enumerate(is_mapped) if not flag]
     return jnp.expand_dims(leaf, lacking) if any(is_mapped) else leaf

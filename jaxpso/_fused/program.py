@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxpso._fused import launcher, machine
 from jaxpso._fused.emit.function import Code, emit
@@ -50,7 +51,7 @@ class Compiled(NamedTuple):
     foreign: list[Any]
 
 
-def write_code(traced: Any, target: Processor, shared: int = 0) -> Code:
+def write_code(traced: ClosedJaxpr, target: Processor, shared: int = 0) -> Code:
     """LLVM's text for a closed jaxpr, whose first few inputs are `shared`."""
     graph = Graph()
     inputs = [graph.parameter(*describe_array(aval)) for aval in traced.in_avals]
@@ -58,7 +59,7 @@ def write_code(traced: Any, target: Processor, shared: int = 0) -> Code:
     return emit(graph, shared, target.register_bytes, has_guards)
 
 
-def compile_jaxpr(traced: Any, shared: int = 0) -> Compiled:
+def compile_jaxpr(traced: ClosedJaxpr, shared: int = 0) -> Compiled:
     """Return the machine code for a closed jaxpr.
 
     It raises `Unsupported` if some rule is lacking.

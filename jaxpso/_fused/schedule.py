@@ -130,9 +130,7 @@ class Timetable:
 
 
 def _find_stand_in(node: Node, block: Block) -> Node | None:
-    """Return the node itself if it is in a block, or else the node there that runs it, if
-    there is one.
-    """
+    """Return a node if it is in this block, or else the loop or branch there that contains it."""
     if node.block is block:
         return node
     path, depth = node.block.path, len(block.path)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxpso._fused.graph import Graph
 from jaxpso._fused.nodes import Shape, StridedView, Unsupported
@@ -33,7 +33,9 @@ def describe_array(aval: Any) -> tuple[Shape, np.dtype]:
     return tuple(aval.shape), aval.dtype
 
 
-def translate(graph: Graph, traced: Any, inputs: Sequence[StridedView]) -> list[StridedView]:
+def translate(
+    graph: Graph, traced: Jaxpr | ClosedJaxpr, inputs: Sequence[StridedView]
+) -> list[StridedView]:
     """Return the outputs of a jaxpr, open or closed, as views of new nodes in the graph."""
     jaxpr = getattr(traced, "jaxpr", traced)
     if jaxpr.effects:
@@ -63,13 +65,13 @@ def _translate_constant(graph: Graph, value: Any, aval: Any) -> StridedView:
 
 
 def _translate_equation(
-    graph: Graph, equation: Any, inputs: list[StridedView]
+    graph: Graph, equation: JaxprEqn, inputs: list[StridedView]
 ) -> Sequence[StridedView]:
     name, types = equation.primitive.name, [describe_array(each.aval) for each in equation.outvars]
     if not any(math.prod(shape) for shape, _ in types):
         return [graph.constant(np.zeros(*each)) for each in types]
 
-    def call(traced: Any, views: Sequence[StridedView]) -> list[StridedView]:
+    def call(traced: Jaxpr | ClosedJaxpr, views: Sequence[StridedView]) -> list[StridedView]:
         return translate(graph, traced, views)
 
     def call_function(
@@ -91,7 +93,7 @@ def _translate_equation(
     return outputs
 
 
-def _make_parameters(name: str, equation: Any) -> dict[str, Any]:
+def _make_parameters(name: str, equation: JaxprEqn) -> dict[str, Any]:
     """Return an equation's parameters for its rewrite.
 
     A later JAX may add one that changes the result.

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn
 from jaxpso._jax import jaxprs
 
 
-def list_bodies(equation: Any) -> Sequence[Any]:
+def list_bodies(equation: JaxprEqn) -> Sequence[Any]:
     """Return the jaxprs of a `scan`, a `while_loop` or a `cond`; none for any other equation."""
     name, parameters = equation.primitive.name, equation.params
     # Under `vmap` a loop has a condition for each member, which `lax.while_loop` does not take.
@@ -25,7 +25,9 @@ def list_bodies(equation: Any) -> Sequence[Any]:
     return ()
 
 
-def apply(equation: Any, inputs: list[Any], bodies: Sequence[Callable[..., Any]] = ()) -> list[Any]:
+def apply(
+    equation: JaxprEqn, inputs: list[Any], bodies: Sequence[Callable[..., Any]] = ()
+) -> list[Any]:
     """Return the equation's outputs, with these functions in place of its `bodies`."""
     primitive, parameters = equation.primitive, equation.params
     if not bodies:
@@ -62,7 +64,7 @@ def _count_of_equal_rank(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
     return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
 
 
-def trace_derivative(equation: Any) -> Any:
+def trace_derivative(equation: JaxprEqn) -> Any:
     """Return the jaxpr of the rule of a `custom_jvp` or a `custom_vjp`."""
 
     def differentiate(*inputs: Any) -> Any:

@@ -91,7 +91,9 @@ class Operations:
         return [(step.equation.primitive.name, step.inputs) for step in self.body.steps]
 
 
-def take_apart(traced: Any, orders: int = _HIGHEST_ORDER) -> tuple[Operations, Numbers]:
+def take_apart(
+    traced: Jaxpr | ClosedJaxpr, orders: int = _HIGHEST_ORDER
+) -> tuple[Operations, Numbers]:
     """Return a jaxpr's operations and numbers.
 
     Custom derivative rules are read up to this order.
@@ -111,7 +113,7 @@ def take_apart(traced: Any, orders: int = _HIGHEST_ORDER) -> tuple[Operations, N
     return operations, numbers
 
 
-def make_whole_key(traced: Any, orders: int = _HIGHEST_ORDER) -> Any:
+def make_whole_key(traced: Jaxpr | ClosedJaxpr, orders: int = _HIGHEST_ORDER) -> Any:
     """Return a key that is equal for two jaxprs only if they compute the same, numbers and all."""
     operations, numbers = take_apart(traced, orders)
     return operations.key, *map(_key_by_content, jax.tree.leaves(numbers))
@@ -127,13 +129,15 @@ class _Reader:
         self.arrays: dict[int, Any] = {}
         self.kept: dict[int, Any] = {}
 
-    def read_body(self, traced: Any) -> Body:
+    def read_body(self, traced: Jaxpr | ClosedJaxpr) -> Body:
         inputs = tuple(next(self._slots) for _ in jaxprs.unwrap(traced).invars)
         steps: dict[Any, Operation] = {}
         outputs = tuple(map(self._place, self._read(traced, inputs, steps)))
         return Body(inputs, tuple(steps.values()), outputs)
 
-    def _read(self, traced: Any, inputs: Sequence[Any], steps: dict[Any, Operation]) -> list[Any]:
+    def _read(
+        self, traced: Jaxpr | ClosedJaxpr, inputs: Sequence[Any], steps: dict[Any, Operation]
+    ) -> list[Any]:
         """Add a jaxpr's steps, and return its outputs."""
 
         def add(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
@@ -143,7 +147,9 @@ class _Reader:
 
         return jaxprs.walk(traced, inputs, add, freeze)
 
-    def _add(self, equation: Any, operands: list[Any], steps: dict[Any, Operation]) -> Operation:
+    def _add(
+        self, equation: JaxprEqn, operands: list[Any], steps: dict[Any, Operation]
+    ) -> Operation:
         """Return the step for an equation: an earlier one, if that computes the same."""
         if not all(isinstance(atom.aval, jax.core.ShapedArray) for atom in equation.outvars):
             raise NotImplementedError("a value that is no plain array, such as a mutable one")
@@ -274,7 +280,7 @@ def _key_by_identity(constant: Any) -> Any:
     return (constant.dtype, constant.shape, constant.tobytes()) if small else (id(constant),)
 
 
-def _key_parameters(equation: Any, orders: int, bodies: Sequence[Any]) -> Any:
+def _key_parameters(equation: JaxprEqn, orders: int, bodies: Sequence[Any]) -> Any:
     """Return a key for an operation's parameters, other than the `bodies`, which are read
     separately.
     """

@@ -29,18 +29,18 @@ class CallSite(NamedTuple):
         return self.code.co_filename.startswith(_JAX_FOLDER)
 
 
-def list_call_sites(equation: Any) -> Iterator[CallSite]:
+def list_call_sites(equation: JaxprEqn) -> Iterator[CallSite]:
     """Return the calls that made an equation, from the innermost outwards."""
     traceback = equation.source_info.traceback
     return map(CallSite, *traceback.raw_frames()) if traceback else iter(())
 
 
-def unwrap(traced: Any) -> Any:
+def unwrap(traced: Jaxpr | ClosedJaxpr) -> Any:
     """Return the jaxpr of a closed jaxpr, or an open one as it is."""
     return getattr(traced, "jaxpr", traced)
 
 
-def map_constants(traced: Any) -> dict[Any, Any]:
+def map_constants(traced: Jaxpr | ClosedJaxpr) -> dict[Any, Any]:
     """Return the value of each variable that a jaxpr closes over."""
     return dict(zip(unwrap(traced).constvars, getattr(traced, "consts", ()), strict=True))
 
@@ -92,7 +92,7 @@ def is_our_vmap_rule(parameter: Any) -> bool:
     return getattr(getattr(parameter, "rule", None), "__module__", None) == batching.__name__
 
 
-def list_inner_jaxprs(equation: Any) -> list[Any]:
+def list_inner_jaxprs(equation: JaxprEqn) -> list[Any]:
     """Return the jaxprs among an equation's parameters."""
     parameters = jax.tree.leaves(list(equation.params.values()))
     return [parameter for parameter in parameters if hasattr(parameter, "eqns")]
@@ -106,7 +106,7 @@ def list_equations(*equations: Any) -> Iterator[Any]:
             yield from list_equations(*inner.eqns)
 
 
-def list_constants(traced: Any) -> Iterator[Any]:
+def list_constants(traced: Jaxpr | ClosedJaxpr) -> Iterator[Any]:
     """Give every literal and every closed-over array of a jaxpr, at any depth, in a fixed order."""
     yield from getattr(traced, "consts", ())
     for equation in traced.eqns:
@@ -122,7 +122,7 @@ def has_custom_vjp(function: Callable[..., Any], *arguments: Any) -> bool:
     return any(equation.primitive.name == "custom_vjp_call" for equation in equations)
 
 
-def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+def bind(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     """Return the outputs of an equation for these inputs."""
     primitive = equation.primitive
     found = primitive.get_bind_params(equation.params)
@@ -133,7 +133,7 @@ def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def list_calls(
-    equation: Any, operands: Sequence[Any], in_loops: bool
+    equation: JaxprEqn, operands: Sequence[Any], in_loops: bool
 ) -> list[tuple[Any, list[Any]]]:
     """Return each inner jaxpr of an equation, with whichever of these `operands` it receives.
 
@@ -166,6 +166,6 @@ def list_calls(
     ]
 
 
-def is_call(equation: Any) -> bool:
+def is_call(equation: JaxprEqn) -> bool:
     """Whether the equation's outputs are just those of its one inner jaxpr for its inputs."""
     return equation.primitive.name in _CALLS

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxpso._jax import control_flow, interpreter, jaxprs, numpy_operations
 from jaxpso._jax.cache import Cache
@@ -24,7 +24,7 @@ def call_on_host(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
+def _evaluate(traced: Jaxpr | ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
     def apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if numpy_operations.is_known(equation):
             return [numpy_operations.apply(equation, operands)]
@@ -35,7 +35,7 @@ def _evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
     return jaxprs.walk(traced, inputs, apply)
 
 
-def _apply_by_xla(equation: Any, operands: list[Any]) -> list[Any]:
+def _apply_by_xla(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """Return the outputs of an equation that NumPy cannot compute.
 
     A loop is cached by its operations, since JAX would compile it again after every trace.

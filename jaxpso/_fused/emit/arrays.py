@@ -206,7 +206,10 @@ class Arrays:
         )
 
     def write(self, view: StridedView, position: Position, value: Value) -> None:
-        """Set a view's entries at a position."""
+        """Set a view's entries at a position, from a vector that lies along its last axis.
+
+        If those entries are not adjacent, each lane is stored alone, with a byte for a boolean.
+        """
         writer, first = self.writer, self.address(view, position.indices)
         if position.lanes == 1 or view.strides[-1] == 1:
             writer.store(first, value)

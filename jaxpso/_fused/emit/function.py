@@ -117,6 +117,11 @@ class _BlockWriter:
                 arrays.pointers[node] = arrays.pointer(node.memory)
 
     def _write_call(self, node: nodes.Call) -> None:
+        """Call a function on the nodes that the call comes `after`, in one of two conventions.
+
+        A routine of LAPACK's works in place, so it is given the addresses of copies, which become
+        the outcomes. Any other function is called as `run` is, which `Code` describes.
+        """
         writer, arrays = self._writer, self._arrays
         for outcome in node.outcomes:
             arrays.pointers[outcome] = arrays.allocate(outcome)
@@ -142,9 +147,7 @@ class _BlockWriter:
         return self._writer.let(f"load ptr, ptr {cell}")
 
     def _describe_held(self, node: Node) -> str:
-        """Return a node as a variable holds it, with its type: a scalar's value, or an
-        array's address.
-        """
+        """Return a scalar's value, or an array's address, with its type."""
         if node.shape:
             return f"ptr {self._arrays.address_of(node)}"
         return str(self._arrays.number(node))

@@ -32,10 +32,14 @@ def _eliminate(panel: Array) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Left-looking elimination on the transpose, whose rows become the factor's columns."""
+    """Return the lower factor, by left-looking elimination of one panel after another.
+
+    Rows are adjacent in memory, so it makes the upper factor row by row, and transposes that.
+    Only the matrix's lower triangle is read, as in JAX.
+    """
     size, upper = len(matrix), jnp.zeros_like(matrix)
     height = max(_LEAST_ROWS_IN_A_PANEL, math.ceil(size / _MOST_PANELS))
-    height = size if size <= 2 * height else height
+    height = size if size <= 2 * height else height  # Two panels gain nothing over one.
     for start in range(0, size, height):
         panel, above = matrix.T[start : start + height, start:], upper[:start, start:]
         panel = _eliminate(panel - above[:, :height].T @ above if start else panel)
@@ -67,7 +71,8 @@ def _triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Array:
-    # `x @ a = b` is `a.T @ x.T = b.T`.
+    """Solve `a @ x = b`, or `x @ a = b`. The numbers are real, so conjugation changes nothing."""
+    # The second is `a.T @ x.T = b.T`. If `a` is to be transposed as well, the two cancel.
     if transpose_a == left_side:
         matrix, lower = matrix.mT, not lower
     solve = functools.partial(_substitute, lower=lower, unit_diagonal=unit_diagonal)

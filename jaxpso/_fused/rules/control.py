@@ -41,6 +41,10 @@ def _platform_index(equation: Equation) -> StridedView:
 
 
 def _branch(equation: Equation) -> list[StridedView]:
+    """Translate `cond` into a `Branch` with a block for each case, unless the case is known.
+
+    An output that is the same view in every case passes round the branch, and so is never copied.
+    """
     graph, jaxprs = equation.graph, equation.parameters["branches"]
     index, inputs = graph.clamp(equation.inputs[0], len(jaxprs) - 1), equation.inputs[1:]
     if len(jaxprs) == 1 or index.number is not None:
@@ -67,6 +71,7 @@ def _branch(equation: Equation) -> list[StridedView]:
 
 
 def _loop(equation: Equation) -> list[StridedView]:
+    """Translate `while`. Its inputs are the test's constants, the body's, and what it carries."""
     graph, parameters = equation.graph, equation.parameters
     body_start, carry_start = parameters["cond_nconsts"], len(equation.inputs) - len(equation.types)
     body_jaxpr, fixed = parameters["body_jaxpr"], equation.inputs[:carry_start]
@@ -97,8 +102,7 @@ def _where(graph: Graph, mask: StridedView, new: StridedView, old: StridedView) 
 
 
 def _carry_on(graph: Graph, value: StridedView, spare: StridedView) -> StridedView:
-    """Return a body's result for a carried value: that itself, or a write of it into its
-    spare buffer.
+    """Return a body's result for a carried value: the value, or a write of it into its spare.
 
     An array that is in memory already may be the present one, which then needs no copy.
     """
