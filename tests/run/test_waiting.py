@@ -13,7 +13,8 @@ import jaxpso
 def test_an_edit_compiles_only_the_functions_and_another_budget_nothing(compilations):
     first = jaxpso.minimize(DISC, max_evals=3000)
     compilations.clear()
-    assert 3990 < int(jaxpso.minimize(DISC, max_evals=4000).evals) <= 4000
+    # A run ends when its next request does not fit, and the largest is a generation of 50.
+    assert 4000 - 50 < int(jaxpso.minimize(DISC, max_evals=4000).evals) <= 4000
     assert compilations == []
 
     edited = DISC.replace(objective=lambda x, args: jnp.hypot(*(x - args["point"])))
