@@ -15,13 +15,17 @@ import numpy as np
 from jaxpso._core.accuracy import Accuracy
 from jaxpso._problem import one_sided
 from jaxpso._solvers.adapters.space import PointValues, Space
-from jaxpso._solvers.cmaes import penalty
 
 # All tuned on CEC 2017 and the cornered bowls. The weights are multiples of `balance_weights`.
 _FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_TOTAL_WEIGHT_IF_RELAXED = 0.1, 0.01, 0.3
 _LEARNING_RATE = 0.3
 # The margin inside each constraint, as a share of its spread over the generation.
 _MARGIN = 0.8
+# All tuned on warped bowls. The quadratic term's coefficient is `_CURVATURE` times the Lagrangian's
+# spread over a generation, divided by the square of the constraint's.
+_CURVATURE, _MULTIPLIER_RATE = 0.9, 0.06
+# In a multiplier's update, the constraint's mean is clipped to so many of its spreads.
+_MOST_DISTANCE = 3
 
 
 def residuals(space: Space, values: PointValues) -> jax.Array:
@@ -105,23 +109,16 @@ def merits_and_weights(
     return merits, jnp.maximum(adapted, least)
 
 
-# All tuned on warped bowls. The quadratic term's coefficient is `_CURVATURE` times the Lagrangian's
-# spread over a generation, divided by the square of the constraint's.
-_CURVATURE, _LEARNING_RATE = 0.9, 0.06
-# In a multiplier's update, the constraint's mean is clipped to so many of its spreads.
-_MOST_DISTANCE = 3
-
-
 def merits_and_multipliers(
     space: Space, values: PointValues, multipliers: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return a generation's augmented Lagrangians, and the one-sided constraints' next
     multipliers.
     """
-    rows, spreads = penalty.add_margins(space, values)
+    rows, spreads = add_margins(space, values)
     scales = jnp.where(spreads > 0, spreads, 1)
-    variation = penalty.spread(values.objective + multipliers @ rows)
-    curvatures = _CURVATURE * penalty.balance_weights(variation, spreads) / scales
+    variation = spread(values.objective + multipliers @ rows)
+    curvatures = _CURVATURE * balance_weights(variation, spreads) / scales
 
     # Far enough inside, a constraint adds only a constant.
     clipped = jnp.maximum(rows, (-multipliers / curvatures)[:, None])
@@ -131,5 +128,5 @@ def merits_and_multipliers(
     is_valid = values.objective < jnp.inf
     means = jnp.where(is_valid, rows, 0).sum(axis=1) / jnp.maximum(is_valid.sum(), 1)
     means = jnp.clip(means, -_MOST_DISTANCE * scales, _MOST_DISTANCE * scales)
-    following = jnp.maximum(multipliers + _LEARNING_RATE * curvatures * means, 0)
+    following = jnp.maximum(multipliers + _MULTIPLIER_RATE * curvatures * means, 0)
     return jnp.where(jnp.isnan(merits), jnp.inf, merits), following
