@@ -55,6 +55,12 @@ def measure_device_memory(device: Any) -> float:
     return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
 
 
+def name_platform(device: Device) -> str:
+    """Return a device's platform as JAX's lowering names it, which tells NVIDIA's GPUs apart."""
+    is_nvidia = device.platform == "gpu" and "cuda" in device.client.platform_version
+    return "cuda" if is_nvidia else device.platform
+
+
 def _find_chosen_device() -> Any:
     return next(iter(_USERS_DEVICE.get()), jax.default_device.value)
 

@@ -13,6 +13,7 @@ from jaxpso._engine.plan import should_fuse_functions, should_fuse_search
 from jaxpso._engine.run import make_cache
 from jaxpso._engine.task import Task
 from jaxpso._fused.custom_call import call_from_xla
+from jaxpso._fused.gpu.packing import find_axes
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._fused.program import Callee, Launch
 from jaxpso._fused.python_function import PythonFunction
@@ -107,6 +108,24 @@ class FusedRuns:
         """Return the same, on several threads, inside a program that XLA compiles."""
         launch, arrays = self._prepare(batch, threads, task, functions, *arguments)
         return self._fused.rebuild(call_from_xla(launch, arrays))
+
+
+def launch_on_gpu(drive: Drive, batch: tuple[int, ...], one: Any, *arguments: Any) -> Any:
+    """Trace one kernel that makes a batch of runs, and return their results.
+
+    The functions are compiled into it. It raises `Unsupported` if some rule is lacking.
+
+    Args:
+        drive: as for `FusedRuns`.
+        batch: its shape.
+        one: like the `arguments` of one run. Only their types count.
+        arguments: the task, the functions, and the drive's others, as for `FusedRuns.call`.
+    """
+    pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(one), strict=True)
+    axes = tuple(find_axes(np.shape(array), np.shape(own)) for array, own in pairs)
+    kernel, outputs = Cache(*one[:2]).make_kernel(_drive_inline, *one[2:], axes=axes, drive=drive)
+    arrays = kernel.launch(batch, as_words(jax.tree.leaves(arguments)))
+    return jax.tree.unflatten(jax.tree.structure(outputs), arrays)
 
 
 def _refuse_if_large(functions: Traced) -> None:

@@ -23,17 +23,22 @@ from jaxpso._problem.traced import Traced
 
 # "Work" is a count of arithmetic operations.
 
-# An accelerator launches many kernels, so a small job is faster on the host. A search that
-# branches stays there if it has few runs and little work for each point.
-_FEW_RUNS, _LITTLE_WORK = 64, 1e6
-# A generational search stays there if one generation of all its runs is less work than this.
-_LITTLE_WORK_FOR_A_GENERATION = 2e6
+# Under XLA an accelerator takes some 50 µs for each round of a search, however few runs it has. A
+# core of the host does about this much work in that time, so a job with less for each stays there.
+_WORK_OF_A_ROUND = 2e6
+# A search that branches evaluates one point in such a round, and does this many times as much work
+# of its own for it as a swarm does.
+_OWN_WORK_OF_BRANCHING = 14
+# A block of a GPU's threads is taken to be as fast as this share of a core.
+_SPEED_OF_A_BLOCK = 1 / 16
 
 # An accelerator waits for its host at each turn of a `while_loop`, but not of a `scan`. So it makes
 # a block of generations, or of rounds in lock step, between two checks of whether to stop.
 _MOST_GENERATIONS_PER_CHECK, _MOST_ROUNDS_PER_CHECK = 32, 10
 # The work that an accelerator does in a fraction of a second.
 ACCELERATOR_WORK = 2e10
+# With fewer runs than this, a fused kernel takes no less time.
+_RUNS_THAT_FILL_A_GPU = 256
 # In lock step every round evaluates a Jacobian, which pays only for cheap functions.
 _MOST_WORK_FOR_LOCK_STEP = 3000
 
@@ -61,6 +66,7 @@ class Batching(enum.Enum):
     IN_TURN = enum.auto()  # One after another, so that none waits for another's branches.
     TOGETHER = enum.auto()  # Under `vmap`.
     LOCK_STEP = enum.auto()  # Under `vmap`, in rounds of equal work that do not branch.
+    IN_BLOCKS = enum.auto()  # Each on a block of a GPU's threads, in one fused kernel.
 
 
 class Horizon(NamedTuple):
@@ -96,17 +102,26 @@ class Plan:
     def for_batch(cls, task: Task, functions: Traced, runs: int, may_fuse: bool = True) -> "Plan":
         """Choose the devices and the compiler for `minimize`.
 
-        Under XLA, `fit_chunk` must follow.
+        `fit_chunk` must follow.
         """
         devices = tuple(choose_devices(task, runs, functions.work))
-        if may_fuse and can_fuse_on(devices[0].platform):
+        if not (may_fuse and can_fuse_on(machine.name_platform(devices[0]))):
+            return cls(Batching.TOGETHER, devices=devices)
+        if machine.name_platform(devices[0]) == "cpu":
             return dataclasses.replace(FUSED, devices=devices[:1])
-        return cls(Batching.TOGETHER, devices=devices)
+        return cls(Batching.IN_BLOCKS, compiler="fused", devices=devices)
+
+    @property
+    def is_native(self) -> bool:
+        """Whether the runs are fused code that Python calls on the CPU, without XLA."""
+        return self.compiler == "fused" and self.batching == Batching.IN_TURN
 
     def fit_chunk(self, task: Task, functions: Traced, size: int) -> "Plan":
-        """Choose XLA's batching for chunks of this size, and the devices that divide one evenly."""
+        """Choose the devices that divide a chunk of this size evenly, and XLA's batching for it."""
         count = max(n for n in range(1, len(self.devices) + 1) if size % n == 0)
-        plan = Plan.for_xla(task, functions, self.devices[0].platform, size // count)
+        plan = self
+        if self.compiler == "xla":
+            plan = Plan.for_xla(task, functions, self.devices[0].platform, size // count)
         return dataclasses.replace(plan, devices=self.devices[:count])
 
     @classmethod
@@ -153,8 +168,12 @@ def _plan_batching(
 
 
 def can_fuse_on(platform: str) -> bool:
-    """Whether fused code is to be tried on this platform."""
-    return platform == "cpu" and read_compiler_choice() != "xla"
+    """Whether fused code is to be tried on this platform.
+
+    The kernel for a GPU has not been measured on a card, so it is used only if it is asked for.
+    """
+    choice = read_compiler_choice()
+    return choice != "xla" if platform == "cpu" else (platform, choice) == ("cuda", "fused")
 
 
 def should_fuse_functions(functions: Traced) -> bool:
@@ -167,11 +186,14 @@ def should_fuse_functions(functions: Traced) -> bool:
 
 def choose_devices(task: Task, runs: int, work: float) -> list[Any]:
     """Return the devices for a job of traced functions that take this `work` for one point."""
+    runs_for_a_core, own_work = math.ceil(runs / machine.count_cores()), _estimate_own_work(task)
     if task.facts.is_generational:
-        generation = runs * task.facts.generation_size * (work + _estimate_own_work(task))
-        stays_on_host = generation < _LITTLE_WORK_FOR_A_GENERATION
+        for_a_round = task.facts.generation_size * (work + own_work)
     else:
-        stays_on_host = runs < _FEW_RUNS and work < _LITTLE_WORK
+        for_a_round = work + _OWN_WORK_OF_BRANCHING * own_work
+    stays_on_host = runs_for_a_core * for_a_round < _WORK_OF_A_ROUND
+    if read_compiler_choice() == "fused":
+        stays_on_host = runs_for_a_core * _SPEED_OF_A_BLOCK < 1
     return machine.list_host_devices() if stays_on_host else machine.list_devices()
 
 
@@ -201,6 +223,12 @@ def count_threads(task: Task, functions: Traced, horizon: Horizon, runs: int) ->
     return int(
         min(machine.count_cores(), 1 + runs * horizon.max_evals * each / _WORK_TO_START_A_THREAD)
     )
+
+
+def bound_work_of_a_launch(task: Task, functions: Traced, runs: int) -> float:
+    """Return the work, in generations, that a GPU does for a batch in a fraction of a second."""
+    generation = task.facts.generation_size * (functions.work + _estimate_own_work(task))
+    return max(ACCELERATOR_WORK / (max(runs, _RUNS_THAT_FILL_A_GPU) * generation), 1)
 
 
 def count_runs_in_cache(task: Task) -> int:

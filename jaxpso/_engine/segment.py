@@ -7,9 +7,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._core.batching import select
-from jaxpso._engine.batch import count_bytes, take
+from jaxpso._engine.batch import count_bytes
 from jaxpso._engine.evaluator import Evaluator, Inline
-from jaxpso._engine.fused_runs import FusedRuns
+from jaxpso._engine.fused_runs import FusedRuns, launch_on_gpu
 from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import Batching, Plan, may_call_xla
 from jaxpso._engine.run import Run, begin
@@ -50,11 +50,14 @@ def advance_or_begin(
 ) -> Run:
     """Return one run after as much work as `work` generations.
 
-    It begins if it has evaluated nothing.
+    It begins if it has evaluated nothing. Its key is then that of its `seed`, if it has one.
     """
     task = task.of_instance(boxes)
-    is_new = saved.record.evals == 0
-    run = jax.lax.cond(is_new, lambda: begin(task, jax.random.fold_in(key, seed)), lambda: saved)
+
+    def start() -> Run:
+        return begin(task, key if seed is None else jax.random.fold_in(key, seed))
+
+    run = jax.lax.cond(saved.record.evals == 0, start, lambda: saved)
     return advance_run(task, evaluator, Plan(Batching.IN_TURN), run, work)
 
 
@@ -78,6 +81,10 @@ def advance_chunk(
         data = jax.tree.map(lambda leaf: leaf[group], chunk.data)
         return advance_or_begin(task, Inline(task, functions.of_instance(data)), key, work, *own)
 
+    if plan.batching == Batching.IN_BLOCKS:
+        one = _pick_first(task, functions, key, work, chunk)
+        batch, arguments = _spread(task, functions, key, work, chunk)
+        return _flatten(launch_on_gpu(advance_or_begin, batch, one, *arguments))
     if plan.batching == Batching.IN_TURN:
         group_of_run = np.arange(size, dtype=np.int32) // (size // groups)
         return jax.lax.map(in_turn, (group_of_run, chunk.seeds, chunk.runs, chunk.boxes))
@@ -96,12 +103,38 @@ def advance_chunk(
         lambda a: a.reshape(groups, size // groups, *a.shape[1:]), (runs, chunk.boxes)
     )
     by_group = jax.vmap(jax.vmap(advanced, (None, 0, 0)))(chunk.data, *by_group)
-    return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), by_group)
+    return _flatten(by_group)
+
+
+def _pick_first(
+    task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk
+) -> tuple[Any, ...]:
+    """Return the task, the functions and `advance_or_begin`'s others, for a chunk's first run."""
+    first = jax.tree.map(lambda a: a[0], chunk)
+    return task, functions.of_instance(first.data), key, work, first.seeds, first.runs, first.boxes
+
+
+def _spread(
+    task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk
+) -> tuple[tuple[int, int], tuple[Any, ...]]:
+    """Return the shape of a batch that has a row for each group of runs; and the same, for it."""
+    groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
+    batch = groups, len(chunk.seeds) // groups
+    data = {place: leaf[:, None] for place, leaf in chunk.data.items()}
+    own = chunk.seeds, chunk.runs, chunk.boxes
+    own = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), own)
+    return batch, (task, functions.of_instance(data), key, work, *own)
+
+
+def _flatten(runs: Run) -> Run:
+    """Return runs along one axis, from a row of them for each group."""
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), runs)
 
 
 class XlaSegment:
-    """`advance_chunk`, compiled for chunks like an `example`, which are spread over a
-    plan's devices.
+    """`advance_chunk` as a program of XLA's, for chunks like an `example`, on a plan's devices.
+
+    On a GPU, that program may be little more than the launch of one fused kernel.
 
     Attributes:
         memory: the bytes that it takes on one device.
@@ -160,7 +193,7 @@ class XlaSegment:
 
 
 class FusedSegment:
-    """Like a `XlaSegment`, for a batch of so many `runs`. It may raise `Unsupported`.
+    """Like a `XlaSegment`, on a CPU, for a batch of so many `runs`. It may raise `Unsupported`.
 
     Attributes:
         memory: the bytes that it takes for a chunk like the `example`.
@@ -169,12 +202,10 @@ class FusedSegment:
 
     def __init__(self, task: Task, functions: Traced, key: Any, example: Chunk, runs: int) -> None:
         self._task, self._functions, self._key = task, functions, key
-        first = take(example, 0)
-        arguments = key, np.float32(1), first.seeds, first.runs, first.boxes
-        own = functions.of_instance(first.data)
+        _, own, *arguments = _pick_first(task, functions, key, np.float32(1), example)
         calls_xla = may_call_xla(task, own, runs)
         self._runs = FusedRuns(
-            advance_or_begin, task, own, arguments, calls_xla, example.data.keys()
+            advance_or_begin, task, own, tuple(arguments), calls_xla, example.data.keys()
         )
         self.uses_xla = self._runs.uses_xla
         state = COPIES_OF_THE_STATE * count_bytes(example.runs)
@@ -182,16 +213,8 @@ class FusedSegment:
 
     def __call__(self, work: float, chunk: Chunk) -> Run:
         """Return the chunk's states after so much `work`."""
-        size = len(chunk.seeds)
-        groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
-        batch = groups, size // groups
-        data = {place: np.expand_dims(leaf, 1) for place, leaf in chunk.data.items()}
-        own = jax.tree.map(
-            lambda a: a.reshape(batch + a.shape[1:]), (chunk.seeds, chunk.runs, chunk.boxes)
-        )
-        functions = self._functions.of_instance(data)
-        runs = self._runs.call(batch, self._task, functions, self._key, np.float32(work), *own)
-        return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), runs)
+        batch, arguments = _spread(self._task, self._functions, self._key, np.float32(work), chunk)
+        return _flatten(self._runs.call(batch, *arguments))
 
     def place_data(self, data: dict[int, Any]) -> dict[int, Any]:
         """Return a chunk's data, which fused code reads where it is."""

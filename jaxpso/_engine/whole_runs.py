@@ -7,24 +7,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpso._core import machine
 from jaxpso._engine.evaluator import Evaluator, Inline
-from jaxpso._engine.fused_runs import FusedRuns
+from jaxpso._engine.fused_runs import FusedRuns, launch_on_gpu
 from jaxpso._engine.loop import advance_run
 from jaxpso._engine.plan import (
     FUSED,
     Batching,
     Horizon,
     Plan,
+    bound_work_of_a_launch,
     can_fuse_on,
     count_threads,
     refuse_if_asked_for,
 )
 from jaxpso._engine.record import Record
-from jaxpso._engine.run import begin, find_shapes
+from jaxpso._engine.run import Run, begin, find_shapes
+from jaxpso._engine.segment import advance_or_begin
 from jaxpso._engine.task import Task
-from jaxpso._fused.nodes import Unsupported
+from jaxpso._fused.nodes import Shape, Unsupported
 from jaxpso._jax import compat, deferred
 from jaxpso._jax.deferred import Axis
 from jaxpso._jax.in_turn import run_one_by_one
@@ -75,16 +78,12 @@ def _run_all(
     task, functions, key = jax.tree.unflatten(structure, first)
     batch = tuple(axis.size for axis in axes)
     if can_fuse_on(platform) and not is_portable:
+        spread = jax.tree.unflatten(structure, map(_add_missing_axes, leaves, is_mapped))
+        run_fused = _run_on_cpu if platform == "cpu" else _run_on_gpu
         try:
-            runs = FusedRuns(_run_fused, task, functions.limit_memory(), (key,))
-            if runs.calls_python:
-                raise Unsupported("a callback, inside a program of XLA's")
+            return run_fused(horizon, batch, (task, functions.limit_memory(), key), spread)
         except Unsupported as reason:
             refuse_if_asked_for(reason)
-        else:
-            threads = count_threads(task, functions, horizon, math.prod(batch))
-            spread = jax.tree.unflatten(structure, map(_add_missing_axes, leaves, is_mapped))
-            return runs.trace(batch, threads, *spread)
 
     plan = Plan.for_xla(task, functions, platform, math.prod(batch), horizon)
 
@@ -99,6 +98,28 @@ def _run_all(
         else:
             batched = jax.vmap(batched, (in_axes,))
     return batched(leaves)
+
+
+def _run_on_cpu(horizon: Horizon, batch: Shape, one: _Arguments, every: _Arguments) -> Record:
+    """Return a batch's records by fused code, from the arguments of `one` run and of all."""
+    task, functions, key = one
+    runs = FusedRuns(_run_fused, task, functions, (key,))
+    if runs.calls_python:
+        raise Unsupported("a callback, inside a program of XLA's")
+    return runs.trace(batch, count_threads(task, functions, horizon, math.prod(batch)), *every)
+
+
+def _run_on_gpu(horizon: Horizon, batch: Shape, one: _Arguments, every: _Arguments) -> Record:
+    """Like `_run_on_cpu`, in short launches, since a card that drives a display ends a long one."""
+    work = np.float32(bound_work_of_a_launch(*one[:2], math.prod(batch)))
+    shapes = find_shapes(one[0])
+
+    def launch(runs: Run) -> Run:
+        like = *one, work, None, shapes, None
+        return launch_on_gpu(advance_or_begin, batch, like, *every, work, None, runs, None)
+
+    new = jax.tree.map(lambda each: jnp.zeros(batch + each.shape, each.dtype), shapes)
+    return jax.lax.while_loop(lambda runs: runs.running.any(), launch, new).record
 
 
 def _add_missing_axes(leaf: Any, is_mapped: list[bool]) -> Any:

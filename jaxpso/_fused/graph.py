@@ -20,6 +20,10 @@ Piece = tuple[StridedView, Callable[[StridedView], StridedView]]
 class Graph:
     """The nodes of one program, as they are being made.
 
+    Args:
+        saves_memory: whether arrays of whole numbers are made again in each iteration of a loop,
+            even if it does not change them. They are mostly counters, which cost little to make.
+
     Attributes:
         root: the block of the whole program.
         block: that in which new nodes are made.
@@ -28,7 +32,8 @@ class Graph:
         pieces: for each concatenation, its pieces and where they begin.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, saves_memory: bool = False) -> None:
+        self._saves_memory = saves_memory
         self.root = self.block = Block()
         self.copies: list[nodes.Write] = []
         self.links: dict[Any, None] = {}
@@ -90,10 +95,12 @@ class Graph:
             home = self._find_home(nodes.needs_of(operands))
             operands = [self._prepare(view, home) for view in operands]
         key = operation, tuple(operands), dtype
+        stays = self._saves_memory and bool(axes) and dtype.kind != "f"
         return self._share(
             key,
             nodes.needs_of(operands),
             lambda block: nodes.Map(block, operands[0].shape, dtype, operation, operands=key[1]),
+            stays,
         )
 
     def _prepare(self, view: StridedView, home: Block) -> StridedView:
@@ -118,12 +125,17 @@ class Graph:
         loops = (block for block in self.block.path[depth:] if block.repeats)
         return next((loop.parent for loop in loops if loop.parent), self.block)
 
-    def _share(self, key: Any, needs: Sequence[Node], make: Callable[[Block], Node]) -> Node:
-        """Return the pure node with this description, which is made unless it is there already."""
+    def _share(
+        self, key: Any, needs: Sequence[Node], make: Callable[[Block], Node], stays: bool = False
+    ) -> Node:
+        """Return the pure node with this description, which is made unless it is there already.
+
+        One that `stays` does not leave any loop.
+        """
         for block in self.block.path:
             if key in block.known:
                 return block.known[key]
-        home = self._find_home(needs)
+        home = self.block if stays else self._find_home(needs)
         home.known[key] = make(home)
         return home.known[key]
 

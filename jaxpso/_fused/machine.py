@@ -32,7 +32,7 @@ class Processor(NamedTuple):
 
 @functools.cache
 def _load_llvm() -> Any:
-    import llvmlite.binding as llvm  # It is slow to import, and a job on a GPU may not need it.
+    import llvmlite.binding as llvm  # It is slow to import, and a job under XLA does not need it.
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
@@ -60,37 +60,56 @@ def _make_context() -> Any:
     return llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))
 
 
-def _optimise(text: str, target: Processor) -> tuple[Any, Any]:
-    """Return a module, and the machine for which it has been optimised."""
-    llvm, machine = _load_llvm(), _make_machine(target)
-    module = llvm.parse_assembly(f"{text}\n{_ATTRIBUTES}", _make_context())
+def parse(text: str, target: Processor) -> tuple[Any, Any]:
+    """Return a module, and LLVM's machine for its target."""
+    machine = _make_machine(target)
+    module = _load_llvm().parse_assembly(f"{text}\n{_ATTRIBUTES}", _make_context())
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
+    return module, machine
+
+
+def link(module: Any, bitcode: bytes, kept: str) -> None:
+    """Add a library to a module. What the `kept` function does not call is later dropped."""
+    library = _load_llvm().parse_bitcode(bitcode, module._context)
+    library.triple, library.data_layout = module.triple, module.data_layout
+    module.link_in(library)
+    for function in module.functions:
+        if not function.is_declaration and function.name != kept:
+            function.linkage = "internal"
+
+
+def optimise(module: Any, machine: Any) -> None:
+    """Simplify a module for a machine."""
+    llvm = _load_llvm()
     # The text has its vectors already, so these few passes do as well as all of LLVM's.
     if hasattr(llvm, "create_module_pass_manager"):  # Up to llvmlite 0.44.
         passes = llvm.create_module_pass_manager()
+        passes.add_global_dce_pass()
         passes.add_sroa_pass()
         passes.add_instruction_combining_pass()
         passes.add_cfg_simplification_pass()
         passes.run(module)
     else:
         passes = llvm.create_new_module_pass_manager()
+        passes.add_global_dead_code_eliminate_pass()
         passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    return module, machine
 
 
 def make_assembly(text: str, target: Processor) -> str:
     """Return the machine code for any target, as a person reads it."""
-    module, machine = _optimise(text, target)
+    module, machine = parse(text, target)
+    optimise(module, machine)
     return machine.emit_assembly(module)
 
 
 def make_object(text: str) -> bytes:
     """Return the machine code for this machine, as an object file."""
-    module, machine = _optimise(text, describe_host())
+    module, machine = parse(text, describe_host())
+    optimise(module, machine)
     return machine.emit_object(module)
 
 

@@ -272,6 +272,16 @@ class Reduce(Node):
     initial: tuple[Node, ...]
     outcomes: list[Node] = dataclasses.field(default_factory=list)
 
+    @property
+    def reduced_shape(self) -> Shape:
+        """The lengths of the axes that are reduced."""
+        return tuple(itertools.compress(self.shape, self.is_reduced))
+
+    def join_indices(self, kept: Sequence[str], reduced: Sequence[str]) -> list[str]:
+        """Return an index for each axis, from those for the kept axes and those for the others."""
+        indices = iter(kept), iter(reduced)
+        return [next(indices[is_so]) for is_so in self.is_reduced]
+
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Branch(Node):

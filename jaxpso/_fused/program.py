@@ -13,14 +13,13 @@ from jax.extend.core import ClosedJaxpr
 from jaxpso._fused import launcher, machine
 from jaxpso._fused.emit.function import Code, emit
 from jaxpso._fused.emit.memory import ALIGNMENT
-from jaxpso._fused.graph import Graph
 from jaxpso._fused.machine import Processor
 from jaxpso._fused.nodes import Shape, Type, Unsupported
 from jaxpso._fused.python_function import PythonFunction, raise_any_error
-from jaxpso._fused.translate import describe_array, translate
+from jaxpso._fused.translate import build_graph, describe_array
 
 # Offsets in the scratch memory are counted in 32 bits.
-_MOST_SCRATCH_BYTES = 2**31 - 1
+MOST_SCRATCH_BYTES = 2**31 - 1
 
 # NumPy's C interface has the address of an array's data just after Python's header. Reading it
 # there takes a tenth of the time of `array.ctypes.data`.
@@ -53,10 +52,7 @@ class Compiled(NamedTuple):
 
 def write_code(traced: ClosedJaxpr, target: Processor, shared: int = 0) -> Code:
     """LLVM's text for a closed jaxpr, whose first few inputs are `shared`."""
-    graph = Graph()
-    inputs = [graph.parameter(*describe_array(aval)) for aval in traced.in_avals]
-    graph.root.results = [graph.dense(view) for view in translate(graph, traced, inputs)]
-    return emit(graph, shared, target.register_bytes, has_guards)
+    return emit(build_graph(traced), shared, target.register_bytes, has_guards)
 
 
 def compile_jaxpr(traced: ClosedJaxpr, shared: int = 0) -> Compiled:
@@ -66,7 +62,7 @@ def compile_jaxpr(traced: ClosedJaxpr, shared: int = 0) -> Compiled:
     """
     launcher.find_launch()
     code = write_code(traced, machine.describe_host(), shared)
-    if code.scratch_bytes > _MOST_SCRATCH_BYTES:
+    if code.scratch_bytes > MOST_SCRATCH_BYTES:
         raise Unsupported("more than 2 GB of arrays")
     inputs, outputs = (
         [*map(describe_array, avals)] for avals in (traced.in_avals, traced.out_avals)

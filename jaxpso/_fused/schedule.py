@@ -61,6 +61,19 @@ class Timetable:
         for group in self._find_groups(ordered):
             self.groups[group[0].block].append(group)
 
+    def list_needs(self, block: Block) -> list[set[int]]:
+        """For each of a block's groups, return the places of those that must come before it."""
+        groups = self.groups[block]
+        places = {node: place for place, group in enumerate(groups) for node in group}
+        needs: list[set[int]] = [set() for _ in groups]
+        for node, place in places.items():
+            if isinstance(node, nodes.Parameter | nodes.Constant):
+                continue
+            users = (use.user for use in self._uses_in_its_block(node))
+            for user in *users, *self._successors[node]:
+                needs[places[user]] |= {place} - {places[user]}
+        return needs
+
     def _find_groups(self, ordered: list[Node]) -> list[list[Node]]:
         by_place = collections.defaultdict(list)
         for node in ordered:

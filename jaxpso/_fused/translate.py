@@ -33,6 +33,14 @@ def describe_array(aval: Any) -> tuple[Shape, np.dtype]:
     return tuple(aval.shape), aval.dtype
 
 
+def build_graph(traced: ClosedJaxpr, saves_memory: bool = False) -> Graph:
+    """Return the `Graph` of a whole program."""
+    graph = Graph(saves_memory)
+    inputs = [graph.parameter(*describe_array(aval)) for aval in traced.in_avals]
+    graph.root.results = [graph.dense(view) for view in translate(graph, traced, inputs)]
+    return graph
+
+
 def translate(
     graph: Graph, traced: Jaxpr | ClosedJaxpr, inputs: Sequence[StridedView]
 ) -> list[StridedView]:

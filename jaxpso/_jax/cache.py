@@ -13,9 +13,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxpso._core import checks, machine
 from jaxpso._core.layout import precision
+from jaxpso._fused.gpu.launch import Kernel, compile_kernel
+from jaxpso._fused.gpu.packing import Axes
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._fused.program import Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites.loops import is_a_key
@@ -202,28 +205,53 @@ class Cache:
         Its inputs are the leaves of the constants, and then those of the arguments. With `shares`,
         the former are shared, as they must be in a program that another calls.
         """
+        shared = shares * len(self.leaves)
+        found = self._compile(compile_jaxpr, shared, function, example, static)
+        loaded = _find_others(self._key).setdefault("loaded", {})
+        if id(found) not in loaded:
+            loaded[id(found)] = Fused(Program(found[0]), found[1])
+        return loaded[id(found)]
+
+    def make_kernel(
+        self, function: Callable[..., Any], *example: Any, axes: tuple[Axes, ...], **static: Any
+    ) -> tuple[Kernel, Any]:
+        """Like `fuse`, for a GPU: return a kernel, and the pytree of the types that it returns.
+
+        Each of its inputs varies along its own `axes` of a batch.
+        """
+        return self._compile(compile_kernel, axes, function, example, static)
+
+    def _compile(
+        self,
+        compiler: Callable[[ClosedJaxpr, Any], T],
+        option: Any,
+        function: Callable[..., Any],
+        example: Any,
+        static: dict[str, Any],
+    ) -> tuple[T, Any]:
+        """Return `compiler(jaxpr, option)` and the types of the outputs, as one remembered pair.
+
+        A refusal is remembered too.
+        """
         leaves, structure = jax.tree.flatten(example)
         types = list(map(_Type.of, leaves))
 
-        def compile_or_refuse() -> Any:
+        def compile_or_refuse() -> tuple[T, Any] | str:
             trace = jax.make_jaxpr(self._flatten(function, **static), return_shape=True)
             arguments = jax.tree.unflatten(structure, map(_Type.describe, types))
             traced, outputs = trace([*map(_Type.describe, self._types)], *arguments)
             try:
-                compiled = compile_jaxpr(traced, shared=shares * len(self.leaves))
+                compiled = compiler(traced, option)
             except Unsupported as error:
                 return str(error)
             return compiled, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), outputs)
 
         are_weak = tuple(each.is_weak for each in self._types)
-        name = function, shares, are_weak, structure, *types, *static, *static.values()
-        kept = _find_others(self._key)
-        if ("loaded", name) not in kept:
-            found = self.remember(name, compile_or_refuse)
-            if isinstance(found, str):
-                raise Unsupported(found)
-            kept["loaded", name] = Fused(Program(found[0]), found[1])
-        return kept["loaded", name]
+        name = compiler, option, function, are_weak, structure, *types, *static, *static.values()
+        found = self.remember(name, compile_or_refuse)
+        if isinstance(found, str):
+            raise Unsupported(found)
+        return found
 
     def bind(
         self, function: Callable[..., Any], *example: Any, **static: Any

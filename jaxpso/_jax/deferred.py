@@ -108,7 +108,7 @@ def map_in_turn(function: Callable[[Any], Any], arguments: Any, axes: Sequence[i
 
 
 def _run_eagerly(*leaves: Any, **parameters: Any) -> Any:
-    return _run_on(machine.list_devices()[0].platform, False, *leaves, **parameters)
+    return _run_on(machine.name_platform(machine.list_devices()[0]), False, *leaves, **parameters)
 
 
 def _lower_for(platform: str, context: Any, *leaves: Any, **parameters: Any) -> Any:
@@ -119,5 +119,6 @@ def _lower_for(platform: str, context: Any, *leaves: Any, **parameters: Any) -> 
 
 _DEFERRED.def_impl(_run_eagerly)
 batching.primitive_batchers[_DEFERRED] = _add_an_axis
-mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, "gpu"))
-mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, "cpu"), platform="cpu")
+mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, "other"))
+for _platform in "cpu", "cuda":
+    mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, _platform), platform=_platform)

@@ -110,7 +110,7 @@ class CompiledRunner(Runner):
 
     def _estimate_size(self) -> None:
         task, functions = self.task, self._functions
-        devices, is_fused = self.devices, self._plan.compiler == "fused"
+        devices, is_fused = self.devices, self._plan.is_native
         seeds = self._extent.runs or 1
         data = sum(array.nbytes for array in self._extent.data(np.zeros(1, int)).values()) // seeds
         size = chunks.choose_chunk_size(
@@ -137,10 +137,7 @@ class CompiledRunner(Runner):
     def _compile(self, size: int) -> float:
         """Compile for chunks of this size, and return the bytes that one takes on a device."""
         task, functions = self.task, self._functions
-        is_fused = self._plan.compiler == "fused"
-        self._chunk_plan = plan = (
-            self._plan if is_fused else self._plan.fit_chunk(task, functions, size)
-        )
+        self._chunk_plan = plan = self._plan.fit_chunk(task, functions, size)
         runs = jax.tree.map(lambda a: np.empty((size, *a.shape), a.dtype), find_shapes(task))
         self._runs_per_group = math.gcd(size // len(plan.devices), self._extent.runs or 1)
         self._data_of_chunks: dict[int, Any] = {}
@@ -148,7 +145,7 @@ class CompiledRunner(Runner):
         example = Chunk(indices, self._pick_data(indices), runs, self._extent.pick_boxes(indices))
         self._segment: FusedSegment | XlaSegment
         try:
-            if is_fused:
+            if plan.is_native:
                 self._segment = FusedSegment(task, functions, self._key, example, self._extent.size)
             else:
                 self._segment = XlaSegment(task, functions, self._key, plan, example)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxpso._fused import nodes
-from jaxpso._fused.emit.llvm_text import Value, Writer, in_memory, write_literal
+from jaxpso._fused.emit.llvm_text import BYTE, Value, Writer, in_memory, write_literal
 from jaxpso._fused.emit.memory import ALIGNMENT, Buffer, Memory
 from jaxpso._fused.nodes import Node, Shape, StridedView
 
@@ -20,20 +20,24 @@ class Pointer(NamedTuple):
     Attributes:
         text: its name; `None` if it is at the fixed offset of its one buffer.
         buffers: those in the scratch memory that it may be.
+        offset: how many bytes beyond that name's address it is.
     """
 
     text: str | None
     buffers: frozenset[Buffer] = frozenset()
+    offset: int = 0
 
 
 class Position(NamedTuple):
     """Where a loop has come to: an index for each axis, and a number of lanes along the last.
 
-    A loop that has flattened its axes has an index for only the last.
+    A loop that has flattened its axes has an index for only the last. One that counts the entries
+    in row-major order gives that count as `flat` too, which serves for every dense view.
     """
 
     indices: Sequence[str] = ()
     lanes: int = 1
+    flat: str | None = None
 
 
 class Arrays:
@@ -71,7 +75,7 @@ class Arrays:
         """Return an address for the code of the present step."""
         self.memory.touch(pointer.buffers)
         if pointer.text is not None:
-            return pointer.text
+            return self.writer.advance(pointer.text, BYTE, pointer.offset)
         (buffer,) = pointer.buffers  # Its offset is filled in once all the buffers are known.
         return self.writer.let(f"getelementptr i8, ptr %scratch, i32 OFFSET{buffer.number}")
 
@@ -154,10 +158,12 @@ class Arrays:
             if rest:
                 yield Position([*outer, str(whole)], rest)
 
-    def address(self, view: StridedView, index: Sequence[str]) -> str:
+    def address(self, view: StridedView, position: Position) -> str:
         """Return the address of one of a view's entries."""
         writer, address = self.writer, self.use(self.pointer(view.node))
         terms = [(self.number(node).text, stride) for node, stride in view.shifts]
+        is_flat = position.flat and view.strides == nodes.make_dense_strides(view.shape)
+        index = [str(position.flat)] if is_flat else position.indices
         terms += zip(index, view.strides[len(view.strides) - len(index) :], strict=True)
         offset = view.offset + sum(int(at) * stride for at, stride in terms if at.isdigit())
         for place, stride in terms:
@@ -183,7 +189,7 @@ class Arrays:
         """Return a view's entries at a position."""
         if not view.node.shape:
             return self.writer.repeat(self.number(view.node), position.lanes)
-        return self._load(view, self.address(view, position.indices), position.lanes)
+        return self._load(view, self.address(view, position), position.lanes)
 
     def look_up(
         self,
@@ -193,7 +199,7 @@ class Arrays:
         read: Callable[[StridedView], Value],
     ) -> Value:
         """Give a table's entries at a position, each moved on by its offset, which `read` gives."""
-        writer, start = self.writer, self.address(table, position.indices)
+        writer, start = self.writer, self.address(table, position)
         if position.lanes > 1 and not offsets.strides[-1]:  # All the lanes have one offset.
             offset = self.read(offsets, Position(position.indices))
             return self._load(
@@ -210,7 +216,7 @@ class Arrays:
 
         If those entries are not adjacent, each lane is stored alone, with a byte for a boolean.
         """
-        writer, first = self.writer, self.address(view, position.indices)
+        writer, first = self.writer, self.address(view, position)
         if position.lanes == 1 or view.strides[-1] == 1:
             writer.store(first, value)
             return
@@ -226,6 +232,6 @@ class Arrays:
         elif size:
             source = self.address_of(node)
             most = _BYTES_TO_COPY_AT_ONCE // dtype.itemsize
-            for (place,), lanes in self.cover((size,), size if size < 2 * most else most):
+            for (place,), lanes, _ in self.cover((size,), size if size < 2 * most else most):
                 value = writer.load(writer.advance(source, dtype, place), dtype, lanes)
                 writer.store(writer.advance(target, dtype, place), value)

@@ -1,14 +1,13 @@
-"""The loops over entries: those of elementwise groups, of reductions, and of scatters."""
+"""A CPU's loops over entries: those of elementwise groups, of reductions, and of scatters."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 from jaxpso._fused import nodes
 from jaxpso._fused.emit.arrays import Arrays, Position
+from jaxpso._fused.emit.formulas import Formulas, round_down
 from jaxpso._fused.emit.llvm_text import Value
-from jaxpso._fused.emit.operations import CASTS, OPERATIONS
-from jaxpso._fused.nodes import Block, Node, Shape, StridedView, make_dense_strides
+from jaxpso._fused.nodes import Node, Shape, StridedView, make_dense_strides
 from jaxpso._fused.schedule import Timetable
 
 # The entries in a usual vector. LLVM splits one that is wider than the processor's registers.
@@ -21,8 +20,6 @@ _LEAST_NODES_OF_A_LONG_GROUP = 100
 _LENGTH_OF_A_CHAIN = 30
 # Copying an operand costs about as much as this many nodes.
 _NODES_FOR_A_COPY = 4
-# A sum of floats is begun anew after this many terms, since a long one gathers rounding errors.
-_LONGEST_PARTIAL_SUM = 256
 
 
 class Kernels:
@@ -30,6 +27,7 @@ class Kernels:
 
     def __init__(self, arrays: Arrays, schedule: Timetable, register_bytes: int) -> None:
         self._arrays, self._writer, self._schedule = arrays, arrays.writer, schedule
+        self._formulas = Formulas(arrays, schedule)
         self._most_lanes = max(register_bytes // 4, _LANES)
 
     def write_elementwise(self, group: list[Node]) -> None:
@@ -67,7 +65,7 @@ class Kernels:
         if shape and not strided:
             shape = (math.prod(shape),)
         for position in arrays.cover(shape, self._choose_lanes(group, shape)):
-            self._compute(group, position, copies)
+            self._formulas.compute(group, position, copies)
 
     def _write_lookups_first(self, group: list[Node]) -> list[Node]:
         """Give lookups loops of their own, so that the rest's can be flat. Returns that rest."""
@@ -103,63 +101,17 @@ class Kernels:
         is_narrow = any(node.dtype.itemsize == 4 for node in group)
         return min(length, self._most_lanes if is_narrow else _LANES)
 
-    def _compute(
-        self, group: Sequence[Node], position: Position, copies: Mapping[StridedView, StridedView]
-    ) -> Callable[[StridedView], Value]:
-        """Compute a group's nodes at one position. Returns a function that reads views there."""
-        arrays, known = self._arrays, {}
-
-        def read(view: StridedView) -> Value:
-            if view not in known:
-                known[view] = arrays.read(copies.get(view, view), position)
-            return known[view]
-
-        for node in group:
-            if isinstance(node, nodes.Write):
-                arrays.write(node.target, position, read(node.operands[0]))
-                continue
-            if isinstance(node, nodes.Lookup):
-                value = arrays.look_up(node.table, position, node.operands[0], read)
-            else:
-                value = self._apply(node, list(map(read, node.operands)))
-            known[node.view()] = value
-            if not node.shape:
-                arrays.numbers[node] = value
-            elif node in self._schedule.stored:
-                arrays.write(node.view(), position, value)
-        return read
-
-    def _apply(self, node: Node, operands: list[Value]) -> Value:
-        assert isinstance(node, nodes.Map)
-        if node.operation in CASTS:
-            return CASTS[node.operation](self._writer, operands[0], node.dtype)
-        return OPERATIONS[node.operation](self._writer, *operands)
-
-    def _combine(self, combiner: str | Block, old: list[Value], new: list[Value]) -> list[Value]:
-        """New totals. A block's nodes are scalars, and here each is computed for all the lanes."""
-        if isinstance(combiner, str):
-            return [OPERATIONS[combiner](self._writer, *old, *new)]
-        known = dict(zip((view.node for view in combiner.parameters), old + new, strict=True))
-
-        def read(view: StridedView) -> Value:
-            return known.get(view.node) or self._arrays.read(view, Position((), old[0].lanes))
-
-        for group in self._schedule.groups[combiner]:
-            for node in group:
-                if node not in known:
-                    known[node] = self._apply(node, list(map(read, node.operands)))
-        return list(map(read, combiner.results))
-
     def write_reduction(self, group: list[Node], node: nodes.Reduce) -> None:
         """A reduction, and the group of elementwise nodes that only it reads.
 
-        Vectors lie along its last axis, whether that is kept or reduced.
+        Vectors lie along its last axis, whether that is kept or reduced. Their widths are powers of
+        two, since LLVM keeps others from one iteration to the next lane by lane.
         """
         arrays, kept = self._arrays, node.outcomes[0].shape
         for outcome in node.outcomes if kept else ():
             arrays.pointers[outcome] = arrays.allocate(outcome)
         is_across_lanes = not node.shape or node.is_reduced[-1]
-        lanes = 1 if is_across_lanes else _round_down(self._choose_lanes([*group, node], kept))
+        lanes = 1 if is_across_lanes else round_down(self._choose_lanes([*group, node], kept))
         is_worth_repeating = len(group) <= _MOST_NODES_TO_REPEAT and isinstance(node.combiner, str)
         is_worth_repeating &= math.prod(node.shape) >= _LEAST_ENTRIES_TO_REPEAT
         with arrays.loop_over_tiles(
@@ -179,8 +131,8 @@ class Kernels:
     ) -> list[list[list[Value]]]:
         """Give the totals at each position of a tile of the kept axes, for each width of vector."""
         writer, arrays = self._writer, self._arrays
-        reduced = tuple(n for n, is_so in zip(node.shape, node.is_reduced, strict=True) if is_so)
-        lanes = _round_down(min(_LANES, reduced[-1])) if reduced and is_across_lanes else 1
+        reduced = node.reduced_shape
+        lanes = round_down(min(_LANES, reduced[-1])) if reduced and is_across_lanes else 1
         widths = sorted({lanes, reduced[-1] % lanes} - {0}) if lanes > 1 else [tile[0].lanes]
         first = {w: [writer.repeat(arrays.number(n), w) for n in node.initial] for w in widths}
         totals = {
@@ -188,50 +140,19 @@ class Kernels:
             for place in range(len(tile))
             for width in widths
         }
-        is_long = math.prod(reduced) > 4 * _LONGEST_PARTIAL_SUM * lanes
-        is_long_sum = is_long and node.combiner == "add" and node.dtype.kind == "f"
-        with self._add_in_parts(totals, is_long_sum) as count_a_term:
+        variables = [each for held in totals.values() for each in held]
+        terms = math.ceil(math.prod(reduced) / lanes)
+        with self._formulas.add_in_parts(node, variables, terms) as count_a_term:
             for inner in arrays.cover_once(reduced, lanes):
                 for place, outer in enumerate(tile):
-                    indices = {False: iter(outer.indices), True: iter(inner.indices)}
-                    index = [next(indices[is_so]) for is_so in node.is_reduced]
-                    width = max(inner.lanes, outer.lanes)
-                    read = self._compute(group, Position(index, width), {})
-                    held = totals[place, width]
-                    old, new = [each.load() for each in held], list(map(read, node.operands))
-                    for each, value in zip(
-                        held, self._combine(node.combiner, old, new), strict=True
-                    ):
-                        each.store(value)
+                    index = node.join_indices(outer.indices, inner.indices)
+                    position = Position(index, max(inner.lanes, outer.lanes))
+                    self._formulas.add_term(group, node, position, totals[place, position.lanes])
                 count_a_term()
         return [
             [[each.load() for each in totals[place, width]] for width in widths]
             for place in range(len(tile))
         ]
-
-    @contextlib.contextmanager
-    def _add_in_parts(self, totals: dict, is_wanted: bool) -> Iterator[Callable[[], None]]:
-        """If wanted, move sums aside now and then. Call what it gives after each term."""
-        if not is_wanted:
-            yield lambda: None
-            return
-        writer, add = self._writer, OPERATIONS["add"]
-        parts = [(part, part.load()) for (part,) in totals.values()]
-        wholes = [writer.hold(zero) for _, zero in parts]
-        terms = writer.variable("i32", "0")
-
-        def count_a_term() -> None:
-            count = writer.let(f"add i32 {writer.let(f'load i32, ptr {terms}')}, 1")
-            writer.do(f"store i32 {count}, ptr {terms}")
-            left = writer.let(f"urem i32 {count}, {_LONGEST_PARTIAL_SUM}")
-            with writer.only_if(writer.let(f"icmp eq i32 {left}, 0")):
-                for (part, zero), whole in zip(parts, wholes, strict=True):
-                    whole.store(add(writer, whole.load(), part.load()))
-                    part.store(zero)
-
-        yield count_a_term
-        for (part, _), whole in zip(parts, wholes, strict=True):
-            part.store(add(writer, whole.load(), part.load()))
 
     def _fold_lanes(self, node: nodes.Reduce, by_width: list[list[Value]]) -> list[Value]:
         """Return one number for each total, from vectors of them."""
@@ -241,10 +162,10 @@ class Kernels:
             while (lanes := vectors[0].lanes) > 2 and lanes % 2 == 0:
                 halves = range(lanes // 2), range(lanes // 2, lanes)
                 low, high = ([writer.pick(each, half) for each in vectors] for half in halves)
-                vectors = self._combine(node.combiner, low, high)
+                vectors = self._formulas.combine(node.combiner, low, high)
             by_lane += map(list, zip(*map(writer.split, vectors), strict=True))
         while len(by_lane) > 1:
-            by_lane = [*by_lane[2:], self._combine(node.combiner, *by_lane[:2])]
+            by_lane = [*by_lane[2:], self._formulas.combine(node.combiner, *by_lane[:2])]
         return by_lane[0]
 
     def write_scatter(self, node: nodes.Scatter) -> None:
@@ -256,20 +177,12 @@ class Kernels:
         nowhere = writer.variable(f"[{_LANES} x i64]")  # What is dropped goes here, with no branch.
         for position in arrays.cover_once(node.shape, _LANES if is_by_rows else 1):
             update, first = arrays.read(updates, position), Position(position.indices)
-            start = arrays.address(node.target, position.indices)
+            start = arrays.address(node.target, position)
             address = writer.advance(start, node.dtype, arrays.read(offsets, first).text)
             address = writer.let(
                 f"select {arrays.read(is_inside, first)}, ptr {address}, ptr {nowhere}"
             )
             if node.combiner:
                 old = writer.load(address, node.dtype, position.lanes)
-                (update,) = self._combine(node.combiner, [old], [update])
+                (update,) = self._formulas.combine(node.combiner, [old], [update])
             writer.store(address, update)
-
-
-def _round_down(lanes: int) -> int:
-    """Return a power of two.
-
-    LLVM keeps other vectors from one iteration to the next lane by lane.
-    """
-    return 1 << (lanes.bit_length() - 1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._fused.nodes import BOOLEAN
 
-_BYTE = np.dtype(np.uint8)
+BYTE = np.dtype(np.uint8)
 
 
 @functools.cache
@@ -25,7 +25,7 @@ def name_type(dtype: np.dtype, lanes: int = 1) -> str:
 
 def in_memory(dtype: np.dtype) -> np.dtype:
     """Return the type in which numbers are stored: a boolean takes a byte."""
-    return _BYTE if dtype == BOOLEAN else dtype
+    return BYTE if dtype == BOOLEAN else dtype
 
 
 class Value(NamedTuple):
@@ -181,14 +181,20 @@ class Writer:
         if stop <= step:
             yield "0"
             return
-        name, counter = self.name("count"), self.variable("i32", "0")
+        with self.step_from("0", stop, step) as index:
+            if stop % step:
+                fits = self.let(f"icmp ult i32 {index}, {stop - step}")
+                index = self.let(f"select i1 {fits}, i32 {index}, i32 {stop - step}")
+            yield index
+
+    @contextlib.contextmanager
+    def step_from(self, start: str, stop: int, step: int) -> Iterator[str]:
+        """Write the body of a loop over a range that is not empty, given each of its indices."""
+        name, counter = self.name("count"), self.variable("i32", start)
         self.do(f"br label %{name}")
         self.label(name)
-        index = start = self.let(f"load i32, ptr {counter}")
-        if stop % step:
-            fits = self.let(f"icmp ult i32 {index}, {stop - step}")
-            start = self.let(f"select i1 {fits}, i32 {index}, i32 {stop - step}")
-        yield start
+        index = self.let(f"load i32, ptr {counter}")
+        yield index
         following = self.add(index, step)
         self.do(f"store i32 {following}, ptr {counter}")
         goes_on = self.let(f"icmp slt i32 {following}, {stop}")
@@ -223,7 +229,7 @@ class Writer:
         """Return a value in the type in which it is stored."""
         if value.dtype != BOOLEAN:
             return value
-        return self.compute(f"zext {value} to {name_type(_BYTE, value.lanes)}", value, _BYTE)
+        return self.compute(f"zext {value} to {name_type(BYTE, value.lanes)}", value, BYTE)
 
     def store(self, pointer: str, value: Value) -> None:
         """Write adjacent entries at an address."""

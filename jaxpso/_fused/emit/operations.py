@@ -67,7 +67,10 @@ def _divide(name: str, writer: Writer, a: Value, b: Value) -> Value:
     The processor would trap on a whole divisor of 0, or of -1.
     """
     if a.dtype.kind == "f":
-        return _instruction(f"f{name}", writer, a, b)
+        # LLVM's own remainder is not exact on a GPU.
+        return (
+            _instruction("fdiv", writer, a, b) if name == "div" else _library("fmod", writer, a, b)
+        )
     is_zero, is_signed = _compare("eq", writer, b, _same(0, b)), a.dtype.kind == "i"
     divisor = _select(writer, is_zero, _same(1, b), b)
     if is_signed:
@@ -145,7 +148,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     **{f"{name}_where": functools.partial(_library_where, name) for name in ("sin", "cos", "tan")},
     **{
         name: functools.partial(_intrinsic, name)
-        for name in ("sqrt", "floor", "ceil", "round", "roundeven")
+        for name in ("sqrt", "floor", "ceil", "round", "nearbyint")
     },
     "copy": lambda writer, a: a,
     "select": _select,

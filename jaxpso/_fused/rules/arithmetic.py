@@ -39,7 +39,7 @@ def _extreme(operation: str, equation: Equation) -> StridedView:
 
 def _round(equation: Equation) -> StridedView:
     is_to_even = equation.parameters["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
-    return equation.graph.map("roundeven" if is_to_even else "round", *equation.inputs)
+    return equation.graph.map("nearbyint" if is_to_even else "round", *equation.inputs)
 
 
 def _bitcast(equation: Equation) -> StridedView:
