@@ -2,6 +2,8 @@
 
     python dev.py run|compare|list|benchmark ...  the `jaxpso` command
     python dev.py test [pytest options]       the tests
+    python dev.py card [pytest options]       a broad part of them on an NVIDIA GPU
+    python dev.py cuda                        those that compile for a GPU, with none present
     python dev.py optimised [pytest options]  some of them, compiled as users' programs are
     python dev.py oldest [pytest options]     some of them, on the oldest versions supported
     python dev.py newest [pytest options]     the same, on the newest JAX
@@ -12,7 +14,8 @@
     python dev.py experiment [--newest] NAME ...  a module of `experiments/`
 
 Each first installs what it needs into `.venv`, unless that is there already. Tasks that need other
-versions have environments of their own beside it.
+versions have environments of their own beside it. On a machine with an NVIDIA GPU, `.venv` gets JAX
+for that, and `test` goes on to `card`.
 """
 
 # Old Pythons must be able to read this file, to be told that they are too old.
@@ -32,9 +35,9 @@ ROOT = Path(__file__).resolve().parent
 OLDEST = "jax==0.7.2 jaxlib==0.7.2 llvmlite==0.44.0 numpy==2.1.3 scipy==1.16.3"
 OLDEST += " optax==0.2.8 rich==13.9.4"
 PYTHON_FOR_THE_NEWEST_JAX = 3, 12
-CUDA_COMPILER = "jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12"
 
 PYTEST = ["pytest", "-n", "auto", "--dist", "worksteal"]
+ON_A_CARD = ["pytest", "@tests/on_a_card.txt"]
 # Something of every layer, and most of what leans on JAX's inner workings.
 BROAD_PART = """tests/base tests/results tests/problem/test_tracing.py
     tests/problem/test_any_function.py tests/run/test_lowering.py tests/run/test_stepping.py
@@ -43,7 +46,9 @@ BROAD_PART = """tests/base tests/results tests/problem/test_tracing.py
     tests/batch/test_instances.py::test_shared_data_is_not_copied_for_each
     tests/run/test_derivatives.py::test_projection_onto_a_ball_in_both_modes
     tests/run/test_random.py::test_ask_and_tell_takes_samples_from_anywhere
-    tests/pareto/test_hybrid.py tests/fused tests/batch/test_precision.py"""
+    tests/pareto/test_hybrid.py tests/fused tests/batch/test_precision.py
+    tests/run/test_wrong_results.py::test_a_fixed_index_that_a_scan_is_given_is_checked
+    tests/cli/test_distributed.py"""
 
 
 class Environment(NamedTuple):
@@ -53,6 +58,14 @@ class Environment(NamedTuple):
     extras: str
     more: str = ""
     python: str | None = sys.executable
+
+
+# It compiles for a GPU, and has none of the large libraries that would run on one.
+WITH_CUDA = Environment(
+    ".venv-cuda",
+    "plot",
+    "jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12 hypothesis pytest pytest-xdist",
+)
 
 
 def install(environment: Environment) -> Path:
@@ -83,10 +96,25 @@ def newest(extras: str) -> Environment:
     return Environment(".venv-newest", extras, python=None)
 
 
+def has_a_card() -> bool:
+    """Whether there is an NVIDIA GPU that JAX can use, which it does only under Linux."""
+    lister = sys.platform == "linux" and shutil.which("nvidia-smi")
+    return bool(lister) and b"GPU" in subprocess.run([lister, "-L"], capture_output=True).stdout
+
+
+def usual(extras: str) -> Environment:
+    """The environment for most tasks."""
+    return Environment(".venv", extras, "jax[cuda12]" if has_a_card() else "")
+
+
 def plan(task: str, *rest: str) -> tuple[Environment, list[list[str]]]:
     """A task's environment, and its commands."""
     if task == "test":
-        return Environment(".venv", "test"), [[*PYTEST, *rest]]
+        return usual("test"), [[*PYTEST, *rest], *[ON_A_CARD] * (has_a_card() and not rest)]
+    if task == "card":
+        return usual("test"), [[*ON_A_CARD, *rest]]
+    if task == "cuda":
+        return WITH_CUDA, [[*PYTEST, "tests/fused/test_gpu_assembling.py", "-k", "xla", *rest]]
     if task == "optimised":
         return Environment(".venv", "test"), [[*PYTEST, "-m", "as_users_compile", *rest]]
     if task == "oldest":
@@ -100,17 +128,17 @@ def plan(task: str, *rest: str) -> tuple[Environment, list[list[str]]]:
     if task == "docs":
         return Environment(".venv", "docs"), [["mkdocs", "build", *rest]]
     if task == "notebooks":
-        return Environment(".venv", "notebooks"), [["python", "notebooks/execute.py", *rest]]
+        return usual("notebooks"), [["python", "notebooks/execute.py", *rest]]
     if task == "colab":
         return Environment(".venv", "lint"), [["python", "notebooks/colab.py", *OLDEST.split()]]
     if task == "experiment" and rest:
-        environment = Environment(".venv", "benchmark")
+        environment = usual("benchmark")
         if rest[0] == "--newest" and rest[1:]:
             environment, rest = newest("benchmark"), rest[1:]
-        elif rest[0] in ("gpu", "lock_step"):
-            environment = Environment(".venv-cuda", "plot", CUDA_COMPILER)
+        elif rest[0] in ("gpu", "kernel", "lock_step"):
+            environment = WITH_CUDA
         return environment, [["python", "-m", f"experiments.{rest[0]}", *rest[1:]]]
-    return Environment(".venv", "plot"), [["jaxpso", task, *rest]]
+    return usual("plot"), [["jaxpso", task, *rest]]
 
 
 def main(task: str, *rest: str) -> int:

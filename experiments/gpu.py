@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpso
 from experiments import t4
-from jaxpso._engine.plan import Plan
+from jaxpso._engine.plan import Batching, Plan, can_fuse_on
 from jaxpso._engine.run import find_shapes
 from jaxpso._engine.segment import Chunk, advance_chunk
 from jaxpso._jobs.setup import RunOptions, prepare_functions, read_setup
@@ -30,7 +30,9 @@ def of_minimize(device: Any, name: str) -> Any:
     )
     arguments = task, functions, jax.random.key(0), np.float32(1)
     chunk = Chunk(np.zeros(RUNS, np.uint32), {}, runs)
-    plan = Plan.for_xla(task, functions, "gpu", RUNS)
+    plan = Plan.for_xla(task, functions, "cuda", RUNS)
+    if can_fuse_on("cuda"):
+        plan = Plan(Batching.IN_BLOCKS, compiler="fused")
     return t4.compiled(device, functools.partial(advance_chunk, plan=plan), *arguments, chunk)
 
 

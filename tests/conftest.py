@@ -1,7 +1,9 @@
 import gc
 import os
+import re
 import subprocess
 import sys
+import time
 
 import guards
 import jax
@@ -15,7 +17,9 @@ from jaxpso._fused import machine
 def _if_known(flags):
     """These flags, or none: one that this version of XLA does not know would end the process."""
     start = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
-    tried = subprocess.run(start, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+    tried = subprocess.run(
+        start, env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}, capture_output=True
+    )
     return "" if tried.returncode else flags
 
 
@@ -33,6 +37,38 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers, which share the cor
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The workers share a card too.
+
+# On a card, no test begins after this time, so that the command ends within eight minutes.
+_LAST_START_ON_A_CARD = time.monotonic() + 400
+
+
+def pytest_addoption(parser):
+    parser.addoption("--on-card", action="store_true", help="run even small jobs on the GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("on_card"):
+        if jax.default_backend() == "cpu":
+            raise pytest.UsageError("JAX sees no card: install it with CUDA, as `dev.py` does")
+        jax.config.update("jax_default_device", jax.devices()[0])
+    else:
+        jax.config.update("jax_platforms", "cpu")
+        os.environ["JAX_PLATFORMS"] = "cpu"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Skip a module that compares with a peer which is not installed. Some have few wheels."""
+    report, peers = (yield), "cma|distributed|evosax|nlopt|pygmo|pymoo"
+    if missing := report.failed and re.search(f"No module named '({peers})'", str(report.longrepr)):
+        report.outcome, report.longrepr = "skipped", (str(collector.path), 0, missing[0])
+    return report
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("on_card") and time.monotonic() > _LAST_START_ON_A_CARD:
+        pytest.skip("the time for the card is up")
 
 
 @pytest.fixture(params=["float64", "float32"])

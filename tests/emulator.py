@@ -18,6 +18,7 @@ from guards import POISON
 from jaxpso._core import machine as hardware
 from jaxpso._fused import machine
 from jaxpso._fused.gpu import function, ptx
+from jaxpso._fused.gpu import launch as launching
 from jaxpso._fused.program import find_address
 from jaxpso._jax import cache, deferred
 
@@ -92,7 +93,7 @@ def run_block(kernel, block, threads, shared, arrays):
     for thread in team:
         thread.start()
     for thread in team:
-        thread.join(timeout=600)
+        thread.join(timeout=200)
         assert not thread.is_alive(), "the block's threads have parted ways"
 
 
@@ -153,8 +154,9 @@ def as_a_gpu(threads=None, edit=lambda text: text):
         mock.patch.object(hardware, "name_platform", lambda device: "cuda"),
         mock.patch.object(deferred, "_run_on", lambda _, *a, **k: run_on("cuda", *a, **k)),
         mock.patch.object(ptx, "make_ptx", edit),
+        mock.patch.object(launching, "_OLDEST_JAX", ()),
         mock.patch.object(jax.ffi, "ffi_call", call),
-        mock.patch.object(function, "count_threads", lambda steps: threads or count(steps)),
+        mock.patch.object(function, "count_threads", lambda memory: threads or count(memory)),
     ):
         forget_programs()
         try:

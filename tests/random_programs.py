@@ -484,3 +484,13 @@ def random_program(seed):
 
     traced, (exact, _) = jax.make_jaxpr(program, return_shape=True)(*inputs)
     return traced, inputs, len(exact)
+
+
+def assert_same(found, expected, exact, seed):
+    for place, pair in enumerate(zip(found, expected, strict=True)):
+        where = f"output {place} of program {seed}"
+        if place < exact:
+            np.testing.assert_array_equal(*pair, where, strict=True)
+        else:
+            tolerance = 200 * np.finfo(pair[0].dtype).eps
+            np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import platformdirs
 
 from jaxpso._cli import commands, pictures
 from jaxpso._cli.arguments import parse
@@ -65,9 +64,9 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _set_up_jax(options: argparse.Namespace) -> None:
     if options.distributed:
-        # JAX's service for preemptions would swallow SIGTERM.
-        jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize()
+        # JAX's service for preemptions has now taken SIGTERM over, and would swallow it.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     precision_is_given = options.float32 or options.float64
     defaults_to_float32 = not precision_is_given and jax.default_backend() == "tpu"
     jax.config.update("jax_enable_x64", not (options.float32 or defaults_to_float32))
@@ -79,6 +78,8 @@ def _set_up_jax(options: argparse.Namespace) -> None:
 
 def _set_up_compilation_cache() -> None:
     """Keep compiled programs for the next command, since compiling is most of a small run."""
+    import platformdirs  # `benchmark` needs none but the libraries that compute.
+
     settings = jax.config.values
     if settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):

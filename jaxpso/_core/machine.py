@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import math
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
+import psutil
 from threadpoolctl import ThreadpoolController
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -25,12 +25,8 @@ Device: TypeAlias = Any
 
 
 def measure_host_memory() -> float:
-    """Return the bytes that this process may use: the machine's, or a container's if that
-    has a limit.
-    """
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """Return the bytes that this process may use: the machine's, or its container's."""
+    limits = [psutil.virtual_memory().total]
     groups = {Path("/")}
     with contextlib.suppress(OSError):
         lines = (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines())

@@ -243,10 +243,12 @@ class Scatter(Node):
     Attributes:
         target: where the updates would go with no offsets.
         combiner: makes the new entry from the old one and the update; `None` to take the update.
+        may_overlap: whether two windows may have an entry in common, and yet be different.
     """
 
     target: StridedView
     combiner: Block | None
+    may_overlap: bool
 
 
 @dataclasses.dataclass(eq=False, repr=False)

@@ -42,12 +42,8 @@ def apply(
             lambda carry: bodies[1](*inputs[body_start:carry_start], *carry),
             inputs[carry_start:],
         )
-    # A scan's inputs are its constants, its carry, and the arrays that it slices. What it slices or
-    # stacks has one more axis outside its body than inside.
-    inner = parameters["jaxpr"]
-    slices_start = _count_of_equal_rank(equation.invars, inner.in_avals)
-    carried = _count_of_equal_rank(equation.outvars, inner.out_avals)
-    carry_start = slices_start - carried
+    carry_start, slices_start = jaxprs.split_scan(equation)
+    carried = slices_start - carry_start
 
     def step(carry: list[Any], slices: list[Any]) -> tuple[Any, Any]:
         outputs = bodies[0](*inputs[:carry_start], *carry, *slices)
@@ -58,10 +54,6 @@ def apply(
         step, inputs[carry_start:slices_start], inputs[slices_start:], **options
     )
     return carry + stacked
-
-
-def _count_of_equal_rank(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
-    return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
 
 
 def trace_derivative(equation: JaxprEqn) -> Any:

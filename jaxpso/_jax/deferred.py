@@ -86,8 +86,11 @@ def _run_on(
 
 
 def _add_an_axis(
-    leaves: Any, places: Any, call: _DeferredCall, axes: Sequence[Axis], work: float
+    _: Any, leaves: Any, places: Any, call: _DeferredCall, axes: Sequence[Axis], work: float
 ) -> tuple[Any, Any]:
+    if all(at is None for at in places):
+        outputs = _DEFERRED.bind(*leaves, call=call, axes=axes, work=work)
+        return outputs, [None] * len(outputs)
     pairs = list(zip(leaves, places, strict=True))
     leading = [each if at is None else jnp.moveaxis(each, at, 0) for each, at in pairs]
     size = next(each.shape[at] for each, at in pairs if at is not None)
@@ -118,7 +121,7 @@ def _lower_for(platform: str, context: Any, *leaves: Any, **parameters: Any) -> 
 
 
 _DEFERRED.def_impl(_run_eagerly)
-batching.primitive_batchers[_DEFERRED] = _add_an_axis
+batching.fancy_primitive_batchers[_DEFERRED] = _add_an_axis
 mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, "other"))
 for _platform in "cpu", "cuda":
     mlir.register_lowering(_DEFERRED, functools.partial(_lower_for, _platform), platform=_platform)

@@ -148,7 +148,7 @@ def list_calls(
         return [*fixed, *(changing if in_loops else [None] * len(changing))]
 
     if name == "scan":
-        count = parameters.get("num_consts", 0)
+        count, _ = split_scan(equation)
         found = [(parameters["jaxpr"], of_loop(operands[:count], operands[count:]))]
     elif name == "while":
         first, second = parameters["cond_nconsts"], len(operands) - len(equation.outvars)
@@ -169,3 +169,18 @@ def list_calls(
 def is_call(equation: JaxprEqn) -> bool:
     """Whether the equation's outputs are just those of its one inner jaxpr for its inputs."""
     return equation.primitive.name in _CALLS
+
+
+def split_scan(equation: JaxprEqn) -> tuple[int, int]:
+    """Return where a scan's carry begins among its inputs, and where the arrays that it slices do.
+
+    Its parameters differ between versions of JAX, so this goes by the shapes: what it slices or
+    stacks has one more axis outside its body than inside.
+    """
+
+    def count_of_equal_rank(atoms: Sequence[Any], avals: Sequence[Any]) -> int:
+        return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
+
+    body = equation.params["jaxpr"]
+    slices_start = count_of_equal_rank(equation.invars, body.in_avals)
+    return slices_start - count_of_equal_rank(equation.outvars, body.out_avals), slices_start

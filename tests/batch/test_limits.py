@@ -102,7 +102,18 @@ def test_a_slow_function_gets_chunks_whose_generation_is_short():
     assert Plan.for_xla(*ready(heavy, jaxpso.pso()), "gpu", 128).rounds_per_check == 1
 
 
+def test_the_more_cores_the_host_has_the_larger_the_jobs_that_stay_there(monkeypatch):
+    cpu = jax.devices("cpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpu if backend else [GPU])
+    for algorithm in None, jaxpso.pso():
+        task = ready(DISC, algorithm)[0]
+        for cores, expected in (2, [GPU]), (64, cpu):
+            monkeypatch.setattr(machine, "count_cores", lambda cores=cores: cores)
+            assert choose_devices(task, 8192, work=100) == expected
+
+
 def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypatch):
+    monkeypatch.setattr(machine, "count_cores", lambda: 1)
     cpu = jax.devices("cpu")
     monkeypatch.setattr(
         jax, "local_devices", lambda backend=None: cpu if backend == "cpu" else [GPU]

@@ -6,10 +6,9 @@
 import os
 
 import jax
-import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
-from random_programs import random_program
+from random_programs import assert_same, random_program
 
 from jaxpso._core.layout import enable_x64
 from jaxpso._fused import machine, program
@@ -25,16 +24,6 @@ ELSEWHERE = {"stack", "unstack", "tile", "polynomial", "checkpoint", "remat2", "
 ELSEWHERE |= {"add_any", "closed_call", "custom_vjp_call", "custom_vmap_call", "platform_index"}
 ELSEWHERE |= {"device_put", "name", "random_clone", "random_wrap", "raw_bits", "fmuladd"}
 ELSEWHERE |= {"empty", "empty2", *calls.RULES}
-
-
-def assert_same(found, expected, exact, seed):
-    for place, pair in enumerate(zip(found, expected, strict=True)):
-        where = f"output {place} of program {seed}"
-        if place < exact:
-            np.testing.assert_array_equal(*pair, where, strict=True)
-        else:
-            tolerance = 200 * np.finfo(pair[0].dtype).eps
-            np.testing.assert_allclose(*pair, tolerance, tolerance, err_msg=where)
 
 
 def assert_as_under_xla(seed, monkeypatch):

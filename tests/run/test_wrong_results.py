@@ -8,6 +8,7 @@ from support import so_far
 
 import jaxpso
 from jaxpso import Problem, black_box, minimize
+from jaxpso._jax.indices import fold_constants
 from jaxpso.variables import Integer
 
 SWARM = {"algorithm": jaxpso.pso(size=20), "max_evals": 400}
@@ -44,6 +45,19 @@ def test_an_index_past_the_end_at_the_answer_is_an_error_with_the_result(price):
 )
 def test_an_index_that_does_not_reach_the_answer_is_none(price, best):
     assert minimize(supplier(price), **SWARM).x == best
+
+
+def test_a_fixed_index_that_a_scan_is_given_is_checked():
+    def objective(x):
+        index = jnp.int32(1) + 2
+        return jax.lax.scan(lambda total, _: (total + x[index], None), 0.0, length=2)[0]
+
+    traced = jax.make_jaxpr(objective)(np.zeros(3))
+    folded = fold_constants(traced, [None])
+    (operands,) = (known for each, known in folded if each.primitive.name == "dynamic_slice")
+    assert operands[1] == 3
+    with pytest.raises(IndexError):
+        minimize(Problem(objective, [0] * 3, 1), **SWARM)
 
 
 def test_one_wrong_instance_among_many_is_found():

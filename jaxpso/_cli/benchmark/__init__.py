@@ -1,4 +1,5 @@
-"""`jaxpso benchmark`: known answers and rates on this machine's device, as a report to paste.
+"""`jaxpso benchmark`: known answers and rates on this machine, as a report to paste.
 
-Start with `command`.
+Start with `command`. It starts a `trial` for each device and compiler, in a process of its own,
+which does the jobs in `known_answers` and `rates`.
 """

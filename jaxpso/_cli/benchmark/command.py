@@ -1,87 +1,86 @@
-"""The command, and its report. A failure becomes a line of the report, and the rest goes on."""
+"""The command, and its report. A failure or a crash becomes a line of it, and the rest goes on."""
 
+import json
+import os
 import platform
+import subprocess
 import sys
-from collections.abc import Callable
-from typing import Any
+import time
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
-from jaxpso._cli.benchmark import known_answers, rates
+import jaxpso
+from jaxpso._cli.benchmark import trial
+from jaxpso._cli.benchmark.trial import Outcome
 from jaxpso._core import machine
-from jaxpso._core.layout import enable_x64
 from jaxpso._files.archive import list_versions
 from jaxpso._results.table import Table
 
-_RUNS = 1, 16, 256, 4096, 65_536
+MOST_SECONDS = 285
+_LONGEST_MESSAGE = 200
+
+
+class Trial(NamedTuple):
+    """A column of the report: its heading, a platform as JAX names it, and a compiler."""
+
+    heading: str
+    platform: str
+    compiler: str
+
+
+def list_trials() -> list[Trial]:
+    """Return the trials for this machine. XLA's is last, since it may need the most time."""
+    device, host = machine.list_devices()[0], machine.list_host_devices()[0]
+    cores = f"{machine.count_cores()} cores"
+    name = cores if device.platform == "cpu" else device.device_kind
+    trials = []
+    if machine.name_platform(device) == "cuda":
+        trials.append(Trial(f"{name}, fused", device.platform, "fused"))
+    if host.platform == "cpu":
+        trials.append(Trial(f"{cores}, fused", "cpu", "fused"))
+    return [*trials, Trial(f"{name}, XLA", device.platform, "xla")]
 
 
 def benchmark() -> tuple[str, bool]:
-    """Return the report, and whether every known answer was right."""
-    device, host = machine.list_devices()[0], machine.list_host_devices()[0]
-    # Small jobs would otherwise stay on the host.
-    with jax.default_device(device):
-        checks, is_right = _checks()
-    places = {device.device_kind: device} | ({} if device == host else {"the host's CPU": host})
-    # As on the command line, a TPU computes in float32.
-    precision = "float32" if device.platform == "tpu" else "float64"
-    with enable_x64(precision == "float64"):
-        rows: list[list[Any]] = [
-            [f"{runs:,} runs", *(_rate(runs, on) for on in places.values())] for runs in _RUNS
-        ]
-        graphs: Any = "not tried: they are for a GPU"
-        if device.platform == "gpu":
-            graphs = _in_millions(_attempt("graphs for loops", rates.with_graphs_for_loops))
-    rows.append(
-        [
-            f"{rates.RUNS_WITH_GRAPHS:,} runs, with XLA's graphs for loops",
-            graphs,
-            *[None] * (len(places) - 1),
-        ]
-    )
+    """Return the report, and whether nothing went wrong."""
+    deadline, trials, columns = time.monotonic() + MOST_SECONDS, list_trials(), []
+    jobs = trial.list_jobs(machine.list_devices()[0].platform)
+    for done, each in enumerate(trials):
+        print(f"jaxpso: {each.heading}", file=sys.stderr, flush=True)
+        seconds = (deadline - time.monotonic()) / (len(trials) - done)
+        columns.append(_run(each, len(jobs), seconds))
+    rows = [[job.name, *(column[at].text for column in columns)] for at, job in enumerate(jobs)]
     libraries = ", ".join(f"{name} {version}" for name, version in list_versions().items())
+    devices = f"{machine.list_devices()[0].device_kind} (1 of {jax.local_device_count()})"
+    system = f"{platform.system()} on {platform.machine()}, Python {platform.python_version()}"
     title = (
-        f"Millions of evaluations a second: pso() on g07, in {precision}. {device.device_kind}"
-        f" (1 of {jax.local_device_count()}), {machine.count_cores()} cores ({platform.machine()}),"
-        f" {platform.system()}, Python {platform.python_version()}, {libraries}"
+        "Millions of evaluations a second on g07, with the seconds to compile; and known answers,"
+        f" with their relative errors. {devices}, {system}, {libraries}"
     )
-    timings = Table(["job", *places], rows, title)
-    return f"{checks.to_markdown()}\n\n{timings.to_markdown()}", is_right
+    report = Table(["job", *(each.heading for each in trials)], rows, title).to_markdown()
+    return report, not any(outcome.is_wrong for column in columns for outcome in column)
 
 
-def _checks() -> tuple[Table, bool]:
-    """Return the table of known answers, and whether all are right."""
-    rows, is_right = {name: [name] for name in known_answers.CHECKS}, True
-    for precision, most in known_answers.MOST_ERROR.items():
-        for name, check in known_answers.CHECKS.items():
-            with enable_x64(precision == "float64"):
-                error = _attempt(f"{name}, in {precision}", check)
-            holds = isinstance(error, float) and error <= most
-            if isinstance(error, str):
-                rows[name].append(error)
-            else:
-                rows[name].append(f"{'right' if holds else 'WRONG'} ({error:.0e})")
-            is_right &= holds
-    columns = ["known answer", *known_answers.MOST_ERROR]
-    return Table(columns, list(rows.values()), "Checks, with their relative errors"), is_right
-
-
-def _rate(runs: int, device: Any) -> str:
-    with jax.default_device(device):
-        rate = _attempt(
-            f"{runs:,} runs on {device.device_kind}", lambda: rates.evals_per_second(runs)
-        )
-    return _in_millions(rate)
-
-
-def _in_millions(rate: float | str) -> str:
-    return rate if isinstance(rate, str) else f"{rate / 1e6:,.1f}"
-
-
-def _attempt(what: str, action: Callable[[], float | str]) -> float | str:
-    """Return the action's figure, or the first line of its error."""
-    print(f"jaxpso: {what}", file=sys.stderr, flush=True)
+def _run(column: Trial, jobs: int, seconds: float) -> list[Outcome]:
+    """Return the outcome of each job of a trial, even if its process crashes or takes too long."""
+    package = str(Path(jaxpso.__file__).parent.parent)
+    environment = os.environ | {
+        "JAXPSO_COMPILER": column.compiler,
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # Another process may have most of the memory.
+        "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), package])),
+    }
+    command = [sys.executable, "-m", trial.__name__, column.platform]
     try:
-        return action()
-    except Exception as error:
-        return f"FAILED: {type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        ended = subprocess.run(command, env=environment, capture_output=True, timeout=seconds)
+    except subprocess.TimeoutExpired as stopped:
+        printed, last = stopped.stdout or b"", Outcome(f"stopped after {seconds:.0f} s")
+    else:
+        last_words = b"".join(ended.stderr.strip().splitlines()[-1:]).decode(errors="replace")
+        message = f"CRASHED with status {ended.returncode}: {last_words[:_LONGEST_MESSAGE]}"
+        printed, last = ended.stdout, Outcome(message, is_wrong=True)
+    lines = (line for line in printed.splitlines() if line.startswith(trial.MARK.encode()))
+    outcomes = [Outcome(*json.loads(line[len(trial.MARK) :])) for line in lines]
+    return [*outcomes, last, *[Outcome("not reached")] * jobs][:jobs]

@@ -36,10 +36,7 @@ def _disc(radius: Any = 1.0) -> Problem:
 
 
 def _minimize(**options: Any) -> Result:
-    result = minimize(_disc(), dtype=precision(), **options)
-    if "interrupted" in result.reason:
-        raise KeyboardInterrupt
-    return result
+    return minimize(_disc(), dtype=precision(), **options)
 
 
 def _error(found: Any, expected: Any) -> float:
@@ -50,13 +47,14 @@ def _swarm() -> float:
     return _error(_minimize(**_SWARM).fun, 16)
 
 
-def _default_solver() -> float:
+def check_default_solver() -> float:
+    """Return the error of a few short runs."""
     return _error(_minimize(runs=_RUNS, max_evals=500, progress=False).fun, 16)
 
 
 def _derivative() -> float:
     def least(radius: Any) -> Any:
-        return solve(_disc(radius), key=0, max_evals=500).fun
+        return solve(_disc(radius), psoepc(), key=0, max_evals=_SWARM["max_evals"]).fun
 
     return _error(jax.grad(least)(1.0), -8)
 
@@ -77,11 +75,9 @@ def _resumed_checkpoint() -> float:
     return _error(resumed.x, np.asarray(_minimize(**_SWARM).x, float))
 
 
-CHECKS: dict[str, Callable[[], float]] = {
+OF_A_SWARM: dict[str, Callable[[], float]] = {
     "a swarm": _swarm,
-    "the default solver": _default_solver,
     "a derivative": _derivative,
     "instances": _instances,
     "a resumed checkpoint": _resumed_checkpoint,
 }
-MOST_ERROR = {"float32": 1e-3, "float64": 1e-6}

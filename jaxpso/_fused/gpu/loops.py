@@ -96,7 +96,7 @@ class Loops:
         return [each.load() for each in totals]
 
     def write_scatter(self, node: nodes.Scatter) -> None:
-        """A scatter. The threads share each window, and finish it before the next begins."""
+        """A scatter, one window after another. A thread has the same places in every window."""
         writer, arrays, threads = self._writer, self._arrays, self._threads
         updates, offsets, is_inside = node.operands
         is_in_window = [
@@ -121,7 +121,7 @@ class Loops:
                         old = writer.load(address, node.dtype)
                         (update,) = self._formulas.combine(node.combiner, [old], [update])
                     writer.store(address, update)
-            if window and any(indices):
+            if node.may_overlap and any(indices):
                 threads.wait()
 
 

@@ -140,6 +140,7 @@ def _scatter(equation: Equation) -> StridedView:
         array.dtype,
         _first_windows(windows, memory, updates.shape).take_axes(axes),
         combiner,
+        any(sizes[axis] > 1 for axis in windows.indexed),
         operands=tuple(view.take_axes(axes) for view in (updates, offsets, is_inside)),
         after=(copy, memory.node, *nodes.needs_of(combiner.results if combiner else [])),
     )
