@@ -135,7 +135,9 @@ def plan(task: str, *rest: str) -> tuple[Environment, list[list[str]]]:
         environment = usual("benchmark")
         if rest[0] == "--newest" and rest[1:]:
             environment, rest = newest("benchmark"), rest[1:]
-        elif rest[0] in ("gpu", "kernel", "lock_step"):
+        elif rest[0] == "kernel":
+            environment = usual("test")  # That has NVIDIA's assembler.
+        elif rest[0] in ("gpu", "lock_step"):
             environment = WITH_CUDA
         return environment, [["python", "-m", f"experiments.{rest[0]}", *rest[1:]]]
     return usual("plot"), [["jaxpso", task, *rest]]

@@ -11,5 +11,7 @@ Start at `program.py`. A jaxpr goes through these steps:
 3. `emit/` writes them as LLVM's text, and lets their arrays share memory.
 4. `machine.py` has LLVM turn that into machine code.
 
+For an NVIDIA GPU, `gpu/` takes over after the second step.
+
 XLA defines what a program computes. Sums may be added in another order, and so round differently.
 """

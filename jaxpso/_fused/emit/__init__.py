@@ -1,5 +1,5 @@
 """From a graph to LLVM's text.
 
 Start with `function`, which writes the whole program. It leaves each loop over arrays to `kernels`,
-and each operation on a vector to the table in `operations`.
+a loop's body to `formulas`, and each operation on a vector to the table in `operations`.
 """
