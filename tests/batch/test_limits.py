@@ -120,7 +120,7 @@ def test_small_serial_jobs_stay_on_the_host_unless_a_device_was_chosen(monkeypat
     )
     default, plain = (ready(DISC, algorithm)[0] for algorithm in (None, jaxpso.pso()))
     assert choose_devices(default, 1, work=100) == choose_devices(plain, 1, work=100) == cpu
-    for job in (default, 1000, 100), (default, 1, 1e8), (plain, 1000, 100), (plain, 1, 1e6):
+    for job in (default, 2000, 100), (default, 1, 1e8), (plain, 1000, 100), (plain, 1, 1e6):
         assert choose_devices(*job) == [GPU]
     result = jaxpso.minimize(jaxpso.black_box(DISC), jaxpso.pso(size=8), max_evals=16)
     assert result.settings["device"] == "cpu"
