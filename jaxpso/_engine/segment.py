@@ -38,6 +38,11 @@ class Chunk(NamedTuple):
     runs: Any
     boxes: Boxes | None = None
 
+    @property
+    def groups(self) -> int:
+        """The number of groups of runs that share their data."""
+        return max((len(leaf) for leaf in self.data.values()), default=1)
+
 
 def advance_or_begin(
     task: Task,
@@ -65,8 +70,7 @@ def advance_chunk(
     task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk, plan: Plan
 ) -> Any:
     """Return a chunk's states after as much work as `work` generations. New runs are started."""
-    size = len(chunk.seeds)
-    groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
+    size, groups = len(chunk.seeds), chunk.groups
 
     def started(seed: jax.Array, boxes: Boxes | None) -> Run:
         return begin(task.of_instance(boxes), jax.random.fold_in(key, seed))
@@ -118,8 +122,7 @@ def _spread(
     task: Task, functions: Traced, key: Any, work: Any, chunk: Chunk
 ) -> tuple[tuple[int, int], tuple[Any, ...]]:
     """Return the shape of a batch that has a row for each group of runs; and the same, for it."""
-    groups = max((len(leaf) for leaf in chunk.data.values()), default=1)
-    batch = groups, len(chunk.seeds) // groups
+    batch = chunk.groups, len(chunk.seeds) // chunk.groups
     data = {place: leaf[:, None] for place, leaf in chunk.data.items()}
     own = chunk.seeds, chunk.runs, chunk.boxes
     own = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), own)

@@ -153,17 +153,11 @@ class Graph:
             return self.constant(np.zeros(view.shape, view.dtype))
         if view.size == 1:
             return self.scalar(view).view(view.shape)
-        if self._is_whole(view):
+        if view.is_whole:
             return view.node.view(view.shape)
         return self._map_along("copy", [view], find_long_axes(view.shape), view.dtype).view(
             view.shape
         )
-
-    def _is_whole(self, view: StridedView) -> bool:
-        is_in_order = view.take_axes(find_long_axes(view.shape)) == view.node.view(
-            squeeze(view.shape)
-        )
-        return is_in_order and view.size == math.prod(view.node.shape)
 
     def convert(self, view: StridedView, dtype: Any) -> StridedView:
         """Return the entries in another type."""
@@ -224,7 +218,7 @@ class Graph:
         if updates.node is array.node:
             axes = find_long_axes(updates.shape)
             updates = self._map_along("copy", [updates], axes, updates.dtype).view(updates.shape)
-        is_whole = array.size > 1 and self._is_whole(array)
+        is_whole = array.size > 1 and array.is_whole
         shape = array.node.shape if is_whole else (array.size,)
         memory = nodes.Storage(self.block, shape, array.dtype).view(array.shape)
         if not is_whole:

@@ -67,6 +67,14 @@ class StridedView(NamedTuple):
         node = self.node
         return node.value[()] if isinstance(node, Constant) and not node.shape else None
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has all of its node's entries, in their order."""
+        is_in_order = self.take_axes(find_long_axes(self.shape)) == self.node.view(
+            squeeze(self.shape)
+        )
+        return is_in_order and self.size == math.prod(self.node.shape)
+
     def take_axes(self, axes: Sequence[int | None]) -> "StridedView":
         """Return the view with these axes in this order. `None` is a new axis of length one.
 
@@ -165,6 +173,11 @@ class Node:
             yield view.node, view == view.node.view()
             yield from ((scalar, False) for scalar, _ in view.shifts)
         yield from ((node, False) for node in self.after)
+
+
+def list_nodes(views: Sequence[StridedView]) -> list[Node]:
+    """Return the node that each view reads."""
+    return [view.node for view in views]
 
 
 def needs_of(views: Sequence[StridedView]) -> tuple[Node, ...]:

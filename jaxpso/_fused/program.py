@@ -19,7 +19,7 @@ from jaxpso._fused.python_function import PythonFunction, raise_any_error
 from jaxpso._fused.translate import build_graph, describe_array
 
 # Offsets in the scratch memory are counted in 32 bits.
-MOST_SCRATCH_BYTES = 2**31 - 1
+_MOST_SCRATCH_BYTES = 2**31 - 1
 
 # NumPy's C interface has the address of an array's data just after Python's header. Reading it
 # there takes a tenth of the time of `array.ctypes.data`.
@@ -55,6 +55,12 @@ def write_code(traced: ClosedJaxpr, target: Processor, shared: int = 0) -> Code:
     return emit(build_graph(traced), shared, target.register_bytes, has_guards)
 
 
+def refuse_if_too_large(scratch_bytes: int) -> None:
+    """Raise `Unsupported` if a program's offsets would not reach all of its scratch memory."""
+    if scratch_bytes > _MOST_SCRATCH_BYTES:
+        raise Unsupported("more than 2 GB of arrays")
+
+
 def compile_jaxpr(traced: ClosedJaxpr, shared: int = 0) -> Compiled:
     """Return the machine code for a closed jaxpr.
 
@@ -62,8 +68,7 @@ def compile_jaxpr(traced: ClosedJaxpr, shared: int = 0) -> Compiled:
     """
     launcher.find_launch()
     code = write_code(traced, machine.describe_host(), shared)
-    if code.scratch_bytes > MOST_SCRATCH_BYTES:
-        raise Unsupported("more than 2 GB of arrays")
+    refuse_if_too_large(code.scratch_bytes)
     inputs, outputs = (
         [*map(describe_array, avals)] for avals in (traced.in_avals, traced.out_avals)
     )

@@ -20,7 +20,7 @@ from jaxpso._core.layout import precision
 from jaxpso._fused.gpu.launch import Kernel, compile_kernel
 from jaxpso._fused.gpu.packing import Axes
 from jaxpso._fused.nodes import Unsupported
-from jaxpso._fused.program import Launch, Program, compile_jaxpr
+from jaxpso._fused.program import Compiled, Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites.loops import is_a_key
 from jaxpso._jax import program_store
 
@@ -126,6 +126,10 @@ class Fused:
         return lambda *arguments: self.rebuild(call(jax.tree.leaves(arguments)))
 
 
+def _load(compiled: Compiled, outputs: Any) -> Fused:
+    return Fused(Program(compiled), outputs)
+
+
 class Cache:
     """The programs for these constants: a pytree whose numbers may change without compiling.
 
@@ -206,11 +210,7 @@ class Cache:
         the former are shared, as they must be in a program that another calls.
         """
         shared = shares * len(self.leaves)
-        found = self._compile(compile_jaxpr, shared, function, example, static)
-        loaded = _find_others(self._key).setdefault("loaded", {})
-        if id(found) not in loaded:
-            loaded[id(found)] = Fused(Program(found[0]), found[1])
-        return loaded[id(found)]
+        return self._compile(compile_jaxpr, shared, _load, function, example, static)
 
     def make_kernel(
         self, function: Callable[..., Any], *example: Any, axes: tuple[Axes, ...], **static: Any
@@ -219,24 +219,25 @@ class Cache:
 
         Each of its inputs varies along its own `axes` of a batch.
         """
-        return self._compile(compile_kernel, axes, function, example, static)
+        return self._compile(compile_kernel, axes, lambda *pair: pair, function, example, static)
 
     def _compile(
         self,
-        compiler: Callable[[ClosedJaxpr, Any], T],
+        compiler: Callable[[ClosedJaxpr, Any], Any],
         option: Any,
+        load: Callable[[Any, Any], T],
         function: Callable[..., Any],
         example: Any,
         static: dict[str, Any],
-    ) -> tuple[T, Any]:
-        """Return `compiler(jaxpr, option)` and the types of the outputs, as one remembered pair.
+    ) -> T:
+        """Return what `load` makes of `compiler(jaxpr, option)` and the types of the outputs.
 
-        A refusal is remembered too.
+        That is kept in memory. The compiled code, or a refusal, may also be stored on disk.
         """
         leaves, structure = jax.tree.flatten(example)
         types = list(map(_Type.of, leaves))
 
-        def compile_or_refuse() -> tuple[T, Any] | str:
+        def compile_or_refuse() -> tuple[Any, Any] | str:
             trace = jax.make_jaxpr(self._flatten(function, **static), return_shape=True)
             arguments = jax.tree.unflatten(structure, map(_Type.describe, types))
             traced, outputs = trace([*map(_Type.describe, self._types)], *arguments)
@@ -248,10 +249,13 @@ class Cache:
 
         are_weak = tuple(each.is_weak for each in self._types)
         name = compiler, option, function, are_weak, structure, *types, *static, *static.values()
-        found = self.remember(name, compile_or_refuse)
-        if isinstance(found, str):
-            raise Unsupported(found)
-        return found
+        kept = _find_others(self._key)
+        if ("loaded", name) not in kept:
+            found = self.remember(name, compile_or_refuse)
+            if isinstance(found, str):
+                raise Unsupported(found)
+            kept["loaded", name] = load(*found)
+        return kept["loaded", name]
 
     def bind(
         self, function: Callable[..., Any], *example: Any, **static: Any

@@ -19,7 +19,6 @@ from jaxpso._files.archive import list_versions
 from jaxpso._results.table import Table
 
 MOST_SECONDS = 285
-_LONGEST_MESSAGE = 200
 
 
 class Trial(NamedTuple):
@@ -79,7 +78,7 @@ def _run(column: Trial, jobs: int, seconds: float) -> list[Outcome]:
         printed, last = stopped.stdout or b"", Outcome(f"stopped after {seconds:.0f} s")
     else:
         last_words = b"".join(ended.stderr.strip().splitlines()[-1:]).decode(errors="replace")
-        message = f"CRASHED with status {ended.returncode}: {last_words[:_LONGEST_MESSAGE]}"
+        message = f"CRASHED with status {ended.returncode}: {last_words[: trial.LONGEST_MESSAGE]}"
         printed, last = ended.stdout, Outcome(message, is_wrong=True)
     lines = (line for line in printed.splitlines() if line.startswith(trial.MARK.encode()))
     outcomes = [Outcome(*json.loads(line[len(trial.MARK) :])) for line in lines]

@@ -15,7 +15,7 @@ MARK = "outcome: "
 """What tells those lines from anything that a library prints."""
 
 _MOST_ERROR = {"float32": 1e-3, "float64": 1e-6}
-_LONGEST_MESSAGE = 200
+LONGEST_MESSAGE = 200
 
 
 class Outcome(NamedTuple):
@@ -84,7 +84,7 @@ def main(platform: str) -> None:
             ):
                 outcome = job.action(job.precision)
         except Exception as error:
-            message = str(error).partition("\n")[0][:_LONGEST_MESSAGE]
+            message = str(error).partition("\n")[0][:LONGEST_MESSAGE]
             outcome = Outcome(f"FAILED: {type(error).__name__}: {message}", is_wrong=True)
         print(MARK + json.dumps(outcome), flush=True)
 

@@ -2,7 +2,6 @@
 
 import ctypes
 import re
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxpso._fused import nodes
@@ -11,7 +10,7 @@ from jaxpso._fused.emit.kernels import Kernels
 from jaxpso._fused.emit.llvm_text import Value, Writer, name_type, point_to
 from jaxpso._fused.emit.memory import Buffer, Memory
 from jaxpso._fused.graph import Graph
-from jaxpso._fused.nodes import Block, Node, StridedView
+from jaxpso._fused.nodes import Block, Node
 from jaxpso._fused.python_function import PythonFunction
 from jaxpso._fused.schedule import Timetable
 
@@ -183,7 +182,7 @@ class _BlockWriter:
         writer, arrays, name = self._writer, self._arrays, self._writer.name("while")
         carried = [self._begin_carrying(view.node) for view in node.first]
         presents, spares, results = (
-            _list_nodes(views)
+            nodes.list_nodes(views)
             for views in (node.test.parameters, node.body.parameters, node.body.results)
         )
         self._memory.step += 1
@@ -247,7 +246,3 @@ def _find_makers(result: Node, body: Block) -> list[Node]:
     new += [n for n in memories if isinstance(n, nodes.Map)]
     in_the_body = [node for node in new if node.block is body]
     return in_the_body[:1] or [node for node in new if node.block.parent is body]
-
-
-def _list_nodes(views: Sequence[StridedView]) -> list[Node]:
-    return [view.node for view in views]

@@ -21,7 +21,6 @@ from jaxpso._fused.gpu.steps import (
     Itinerary,
     Repeat,
     Step,
-    is_whole,
 )
 from jaxpso._fused.gpu.threads import WARP, Threads
 from jaxpso._fused.graph import Graph
@@ -193,7 +192,7 @@ class _StepWriter:
 
     def _has_vanished(self, node: Node, step: Step) -> bool:
         """Whether a node is a copy from a place to itself."""
-        if not isinstance(node, nodes.Write) or not is_whole(node.target):
+        if not isinstance(node, nodes.Write) or not node.target.is_whole:
             return False
         pair = node.target.node, node.operands[0].node
         return pair in step.copies and self._are_merged(*pair)

@@ -12,7 +12,7 @@ from jaxpso._fused.gpu import ptx
 from jaxpso._fused.gpu.function import NAME, write_kernel
 from jaxpso._fused.gpu.packing import Axes, Packing
 from jaxpso._fused.nodes import Shape, Unsupported
-from jaxpso._fused.program import MOST_SCRATCH_BYTES
+from jaxpso._fused.program import refuse_if_too_large
 from jaxpso._fused.translate import build_graph, describe_array
 
 # XLA passes such a kernel a pointer for each operand, and then one for each result. Its attributes
@@ -65,6 +65,5 @@ def compile_kernel(traced: ClosedJaxpr, axes: Sequence[Axes]) -> Kernel:
     packing = Packing(inputs, outputs, axes)
     graph = build_graph(traced, saves_memory=True)
     text, threads, shared_bytes, global_bytes = write_kernel(graph, packing)
-    if global_bytes > MOST_SCRATCH_BYTES:
-        raise Unsupported("more than 2 GB of arrays")
+    refuse_if_too_large(global_bytes)
     return Kernel(ptx.make_ptx(text), packing, threads, shared_bytes, global_bytes)

@@ -8,7 +8,6 @@ saved in memory, since a large program has far more scalars than a thread has re
 """
 
 import dataclasses
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -95,12 +94,12 @@ class Itinerary:
         self.owners: dict[Node, Node] = {}
         self.variables: set[Node] = set()
         self._schedule = schedule
-        self._external = {*outputs, *_list_nodes(program.parameters)}
+        self._external = {*outputs, *nodes.list_nodes(program.parameters)}
         # The step that will save scalars before the next jump; and that step for each scalar.
         self._saving = Copy()
         self._savings: dict[Node, Copy] = {}
         self.steps = self._list_steps(program)
-        self.steps.append(self._copy(zip(outputs, _list_nodes(program.results), strict=True)))
+        self.steps.append(self._copy(zip(outputs, nodes.list_nodes(program.results), strict=True)))
 
     def _list_steps(self, block: Block) -> list[Step]:
         """Return a block's steps. Its last scalars stay in registers, for the caller's steps."""
@@ -165,14 +164,14 @@ class Itinerary:
         for node in group:
             for view in node.operands:
                 if view.node not in inside:
-                    self._read_view(step, view, bool(view.shape) and is_whole(view))
+                    self._read_view(step, view, bool(view.shape) and view.is_whole)
             if isinstance(node, nodes.Lookup):
                 self._read_view(step, node.table)
             if isinstance(node, nodes.Write):
                 source, target = node.operands[0], node.target
                 self._load(step, (scalar for scalar, _ in target.shifts))
-                self._write(step, target.node, is_whole(target))
-                if is_whole(target) and is_whole(source) and source.node in self.owners:
+                self._write(step, target.node, target.is_whole)
+                if target.is_whole and source.is_whole and source.node in self.owners:
                     step.copies += [(target.node, source.node)] * (source.node not in inside)
             elif not node.shape:
                 self._savings[node] = self._saving
@@ -229,16 +228,19 @@ class Itinerary:
 
         A body's results go by way of the spares, since one may be the old value of another.
         """
-        presents, spares = _list_nodes(node.test.parameters), _list_nodes(node.body.parameters)
+        presents, spares = (
+            nodes.list_nodes(node.test.parameters),
+            nodes.list_nodes(node.body.parameters),
+        )
         scalars = [each for each in (*presents, *spares) if not each.shape]
         if len(scalars) <= 2 * _MOST_SCALARS_IN_REGISTERS and not self._has_loops(node.body):
             self.variables.update(scalars)
             self._external.update(scalars)
-        yield self._copy(zip(presents, _list_nodes(node.first), strict=True))
+        yield self._copy(zip(presents, nodes.list_nodes(node.first), strict=True))
         test, goes_on = [*self._list_steps(node.test), Step()], node.test.results[0].node
         self._load(test[-1], [goes_on])
         body = self._list_steps(node.body)
-        following = zip(spares, _list_nodes(node.body.results), strict=True)
+        following = zip(spares, nodes.list_nodes(node.body.results), strict=True)
         body.append(self._copy(pair for pair in following if not isinstance(pair[1], nodes.Write)))
         body.append(self._copy(zip(presents, spares, strict=True)))
         yield Repeat(test, goes_on, body)
@@ -253,11 +255,6 @@ class Itinerary:
         return any(is_a_loop) or any(map(self._has_loops, cases))
 
 
-def is_whole(view: StridedView) -> bool:
-    """Whether a view has all of its node's entries, in their order."""
-    return view == view.node.view(view.shape) and view.size == math.prod(view.node.shape)
-
-
 def walk(steps: Iterable[Step], depth: int = 0) -> Iterator[tuple[Step, int]]:
     """Give every step, with the number of loops around it."""
     for step in steps:
@@ -267,7 +264,3 @@ def walk(steps: Iterable[Step], depth: int = 0) -> Iterator[tuple[Step, int]]:
                 yield from walk(case, depth)
         elif isinstance(step, Repeat):
             yield from walk([*step.test, *step.body], depth + 1)
-
-
-def _list_nodes(views: Sequence[StridedView]) -> list[Node]:
-    return [view.node for view in views]
