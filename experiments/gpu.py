@@ -22,7 +22,7 @@ def of_minimize(device: Any, name: str) -> Any:
     """One segment of `minimize`, for an algorithm on g07."""
     problem = jaxpso.suites.get("g07")
     functions = prepare_functions(problem)
-    task = read_setup(problem, PARTICLE_SWARMS[name](), RunOptions()).make_task(
+    task = read_setup(problem, functions, PARTICLE_SWARMS[name](), RunOptions()).make_task(
         functions.constraints
     )
     runs = jax.tree.map(

@@ -98,7 +98,7 @@ def measure(name: str, device: Any) -> list[Any]:
     problem, keys = jaxpso.suites.get(name), jax.random.split(jax.random.key(0), RUNS)
 
     functions = prepare_functions(problem)
-    task = read_setup(problem, None, RunOptions()).make_task(functions.constraints)
+    task = read_setup(problem, functions, None, RunOptions()).make_task(functions.constraints)
 
     def solve(platform: str, key: jax.Array) -> jax.Array:
         plan = Plan.for_xla(task, functions, platform, RUNS, Horizon.of(task))

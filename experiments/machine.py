@@ -1,5 +1,6 @@
 """What an experiment ran on, and how it is timed."""
 
+import os
 import platform
 import time
 from collections.abc import Callable
@@ -7,17 +8,15 @@ from typing import Any
 
 import jax
 
-from jaxpso._jobs import chunks
-
 
 def describe() -> str:
     """The device and the versions, for a table's title."""
     devices = jax.local_devices()
     where = f"{len(devices)} x {devices[0].device_kind}"
     if devices[0].platform == "cpu":
-        where = (
-            f"{chunks.count_chunk_threads(devices) * len(devices)} CPU cores ({platform.machine()})"
-        )
+        has_affinity = hasattr(os, "sched_getaffinity")
+        cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count()
+        where = f"{cores} CPU cores ({platform.machine()})"
     return f"{where}, JAX {jax.__version__}, Python {platform.python_version()}"
 
 

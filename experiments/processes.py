@@ -12,8 +12,6 @@ from typing import Any
 
 import jax
 
-from jaxpso._core import files
-
 # The variable that names a folder for finished jobs. A stopped experiment then resumes from it.
 FINISHED_JOBS = "JAXPSO_FINISHED_JOBS"
 _SPAWN = multiprocessing.get_context("spawn")  # A fork of JAX's threads may deadlock.
@@ -43,6 +41,7 @@ def _done_once(work: Callable[[Any], Any], item: Any) -> Any:
     if path.exists():
         return pickle.loads(path.read_bytes())
     outcome = work(item)
-    with files.replace_atomically(path) as file:
-        pickle.dump(outcome, file)
+    unfinished = path.with_suffix(".part")
+    unfinished.write_bytes(pickle.dumps(outcome))
+    unfinished.replace(path)
     return outcome

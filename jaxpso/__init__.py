@@ -5,9 +5,10 @@ returns a `Result`. `black_box` marks functions that JAX cannot trace, and `init
 leave the loop to you. `compare` runs several algorithms on several problems. `pareto` is for
 several objectives.
 
-The default algorithm is `hybrid`, and `pso` is the plain swarm. The papers' are `psoepc`,
-`micro_pso`, `multistage_pso`, `ipso` and `deps`. `lshade` and `cmaes` are baselines. Subclass
-`Algorithm` to write your own; `from_evosax` and `external` bring other libraries'.
+The default algorithm is `hybrid`, `sqp` is its local search alone, and `pso` is the plain swarm.
+The papers' are `psoepc`, `micro_pso`, `multistage_pso`, `ipso` and `deps`. `lshade` and `cmaes` are
+baselines. Subclass `Algorithm` to write your own; `from_evosax` and `external` bring other
+libraries'.
 """
 
 from jaxpso import constraints, pareto, plots, suites, swarm, variables
@@ -35,6 +36,7 @@ from jaxpso._solvers.adapters.external import external
 from jaxpso._solvers.cmaes.algorithm import cmaes
 from jaxpso._solvers.default.algorithm import Hybrid, hybrid
 from jaxpso._solvers.lshade import lshade
+from jaxpso._solvers.one_descent import sqp
 from jaxpso._solvers.papers.deps import deps
 from jaxpso._solvers.papers.ipso import ipso
 from jaxpso._solvers.papers.micro_pso import micro_pso
@@ -84,6 +86,7 @@ __all__ = [
     "psoepc",
     "refine",
     "solve",
+    "sqp",
     "step",
     "suites",
     "swarm",

@@ -64,7 +64,7 @@ def python(*arguments, wait=True, **environment):
 def ready(problem, algorithm, max_evals=None):
     """The task and the functions of a job, as `minimize` makes them."""
     functions = prepare_functions(problem)
-    setup = read_setup(problem, algorithm, RunOptions(max_evals))
+    setup = read_setup(problem, functions, algorithm, RunOptions(max_evals))
     return setup.make_task(functions.constraints), functions
 
 

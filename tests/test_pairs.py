@@ -30,6 +30,7 @@ def uniform_search(evaluate, lower, upper, seed):
 ALGORITHMS = {
     "default": lambda job: (pareto if "front" in job else jaxpso).hybrid(),
     "large": lambda job: (pareto if "front" in job else jaxpso).hybrid(),
+    "sqp": lambda job: jaxpso.sqp(),
     "own": lambda job: RandomSearch(),
     "lshade": lambda job: jaxpso.lshade(size=20),
     "cmaes": lambda job: jaxpso.cmaes(),
@@ -41,6 +42,10 @@ OTHERS = "choice", "kinds", "random", "front", "precondition", "workers", "aux",
 
 # What a refusal must name. Every other pair must work.
 REFUSED = {
+    "sqp+front": "algorithm is for one objective",
+    "sqp+random": "algorithm is sqp.*random=True",
+    "sqp+choice": "algorithm is sqp.*choices",
+    "sqp+kinds": "algorithm is sqp.*permutations",
     "lshade+front": "algorithm is for one objective",
     "cmaes+front": "algorithm is for one objective",
     "evosax+front": "algorithm is for one objective",

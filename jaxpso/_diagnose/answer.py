@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import checks
+from jaxpso._core.batching import max_over_batch
 from jaxpso._core.feasibility import find_best
 from jaxpso._core.layout import precision
 from jaxpso._core.warn import protect_result
 from jaxpso._diagnose.plain_calls import find_disagreement
 from jaxpso._engine.status import Status
-from jaxpso._jax import compat, silent_faults
+from jaxpso._jax import compat, runtime_errors, silent_faults
 from jaxpso._jax.on_host import call_on_host
 from jaxpso._jax.program import Trace
 from jaxpso._problem.flat import FlatProblem
@@ -52,6 +53,8 @@ def check_result(
     is_traced = checks.is_traced((problem, functions, result)) or compat.is_under_a_transformation()
     can_be_called = not (is_traced or problem.random or functions.costs.has_effects)
     with protect_result(lambda: result):
+        if functions.code.may_raise:
+            result = _raise_if_all_failed(problem, flat, functions, result, is_traced)
         if can_be_called:
             _check_by_plain_calls(problem, flat, functions, jax.device_get(result), instances)
         if can_be_called and not functions.code.has_suspects:
@@ -76,6 +79,28 @@ def check_result(
         return result
 
 
+def _raise_if_all_failed(
+    problem: Problem, flat: FlatProblem, functions: Traced, result: R, is_traced: bool
+) -> R:
+    """Return the result. If every point of every run has failed, raise the functions' own error."""
+    has_failed = (result.status == Status.FAILED.value).all()
+    if not (is_traced or has_failed):
+        return result
+    inputs = [_flatten_points(flat, result)[0], *jax.tree.leaves(functions.args)]
+    traced = functions.trace_again(problem).jaxpr
+    if not is_traced:
+        runtime_errors.raise_now(traced, inputs)
+        return result
+    return runtime_errors.raise_later(traced, inputs, ~max_over_batch(~has_failed), result)
+
+
+def _flatten_points(flat: FlatProblem, result: Result | Front) -> jax.Array:
+    """Return all of a result's points, as rows."""
+    coordinates = encode_values("x", flat.box.variables, jax.lax.stop_gradient(result.x))
+    points = flat.box.layout.flatten(coordinates, np.shape(result.violation))
+    return points.reshape(-1, flat.box.size).astype(precision())
+
+
 def _find_faults(
     flat: FlatProblem,
     functions: Traced,
@@ -86,9 +111,7 @@ def _find_faults(
     which: np.ndarray,
 ) -> jax.Array:
     """Whether some of these suspects go wrong, at each of a result's points."""
-    shape = np.shape(result.violation)
-    coordinates = encode_values("x", flat.box.variables, jax.lax.stop_gradient(result.x))
-    points = flat.box.layout.flatten(coordinates, shape).reshape(-1, flat.box.size)
+    shape, points = np.shape(result.violation), _flatten_points(flat, result)
     data = jax.tree.map(jnp.asarray, functions.convert_data(instances.varied) if instances else {})
     rows = instances.index_runs(len(points)) if instances else np.zeros(len(points), int)
 
@@ -98,7 +121,7 @@ def _find_faults(
         inputs = [point, *jax.tree.leaves(args)]
         return silent_faults.is_wrong(trace.jaxpr, suspects, which, inputs)
 
-    is_wrong = jax.lax.map(at_one, (points.astype(precision()), rows)).reshape(shape)
+    is_wrong = jax.lax.map(at_one, (points, rows)).reshape(shape)
     return is_wrong & (result.violation < np.inf)
 
 

@@ -1,5 +1,6 @@
 """How a compiled search reaches the problem's functions: inside its own program, or by calls."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +13,7 @@ from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._engine.task import Task
 from jaxpso._fused.linking import call_apart
 from jaxpso._jax.cache import Cache
+from jaxpso._jax.custom_rules import find_varied, push_forward
 from jaxpso._problem.derivatives import choose_linearisation, has_reverse_mode
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import ValueLayouts, Values
@@ -109,6 +111,14 @@ class Inline:
         return values, gradient
 
 
+class Differentiable(Inline):
+    """Inline functions for a step that the user may differentiate."""
+
+    def evaluate(self, points: jax.Array, count: Any, keys: Any) -> Values:
+        """As for an `Evaluator`."""
+        return _evaluate_differentiably(self._functions, points, count, keys)
+
+
 def _store_as_columns(values: Values) -> Values:
     return jax.tree.map(lambda a: materialise(a)[..., None], values)
 
@@ -117,6 +127,28 @@ def _evaluate(functions: Traced, points: jax.Array, count: Any, keys: Any) -> Va
     return (
         functions.at_columns(points, count) if keys is None else functions.at_samples(points, keys)
     )
+
+
+_evaluate_differentiably = jax.custom_jvp(_evaluate)
+
+
+@functools.partial(_evaluate_differentiably.defjvp, symbolic_zeros=True)
+def _differentiate_usable_points(primals: Any, tangents: Any) -> tuple[Values, Values]:
+    """Give failed points no derivative. In reverse mode their NaN would reach every input.
+
+    A mask on their values is not enough, since zero times NaN is NaN. So the derivative is taken
+    with a usable point in their place.
+    """
+    values = _evaluate_differentiably(*primals)
+    is_usable = jnp.isfinite(jnp.vstack(values)).all(axis=0)
+    stand_ins = jnp.where(is_usable, jnp.arange(len(is_usable)), is_usable.argmax())
+
+    def evaluate(functions: Traced, points: jax.Array, count: Any, keys: Any) -> Values:
+        keys = None if keys is None else keys[stand_ins]
+        return _evaluate(functions, points[:, stand_ins], None, keys)
+
+    _, changes = push_forward(evaluate, primals, find_varied(tangents))
+    return values, jax.tree.map(lambda rows: jnp.where(is_usable, rows, 0), changes)
 
 
 def _linearise(functions: Traced, point: jax.Array) -> tuple[Values, Callable[[], Values]]:

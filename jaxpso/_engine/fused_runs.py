@@ -36,7 +36,6 @@ class FusedRuns:
 
     Attributes:
         scratch_bytes: the memory that each thread needs.
-        calls_python: whether it calls Python, and so cannot be traced into a program of XLA's.
         uses_xla: whether it has XLA evaluate the functions.
     """
 
@@ -78,7 +77,6 @@ class FusedRuns:
                 else _fuse_link(each, functions)
                 for each in links
             ]
-        self.calls_python = any(p.calls_python for p in (self._fused.program, *self._callees))
         self._shared = [describe_array(jax.typeof(leaf)) for leaf in jax.tree.leaves(functions)]
         self.uses_xla = any(isinstance(each, PythonFunction) for each in self._callees)
         of_callees = max((each.scratch_bytes for each in self._callees), default=0)

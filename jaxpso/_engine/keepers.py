@@ -2,27 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import zero_from_primal
 from jax.typing import ArrayLike
 
-from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import max_over_batch, select
 from jaxpso._core.feasibility import Quality, beats
 from jaxpso._core.part import Part, static
 from jaxpso._engine.archive import Archive
 from jaxpso._engine.gauge import Gauge
-from jaxpso._engine.record import Gain, Record
+from jaxpso._engine.record import Record
 from jaxpso._engine.search import View
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 
-# Near an objective of zero, any gain would pass a relative test. So a gain must also exceed this
-# many rounding errors of the first feasible objective, whose size is capped at one.
-_ROUNDINGS_IN_A_GAIN = 50
 # A point is near another if each variable is within this share of its value there.
 _NEAR = 0.01
 
@@ -82,7 +80,10 @@ class Keeper(Part):
             _take_column(objective, first),
         )
         entered = _note_milestone(entered, is_feasible & (quality.objective <= self.milestone))
-        return entered._replace(gain=entered.gain and _update_gain(entered, entered.gain))
+        if entered.gain is None:
+            return entered
+        gain = entered.gain.update(entered.evals, entered.best.quality, entered.first_feasible_fun)
+        return entered._replace(gain=gain)
 
     def follow(self, problem: FlatProblem, record: Record, view: View) -> Record:
         """Copy into the record whatever the search itself keeps for it, after each request."""
@@ -270,6 +271,7 @@ def _note_milestone(record: Record, is_reached: jax.Array) -> Record:
     return record._replace(milestone_evals=jnp.where(is_now, record.evals, record.milestone_evals))
 
 
+@jax.custom_jvp
 def _find_best_and_first_feasible(
     violation: jax.Array, objective: jax.Array
 ) -> tuple[Quality, jax.Array, jax.Array]:
@@ -293,20 +295,15 @@ def _find_best_and_first_feasible(
     return Quality(least_violation, least_objective), best, first
 
 
+@_find_best_and_first_feasible.defjvp
+def _follow_the_best(primals: Any, tangents: Any) -> Any:
+    """Give the best point's quality the derivative that it has at that point."""
+    found = _, best, first = _find_best_and_first_feasible(*primals)
+    changes = Quality(*(_take_column(each, best) for each in tangents))
+    return found, (changes, zero_from_primal(best), zero_from_primal(first))
+
+
 def _take_column(rows: jax.Array, index: jax.Array) -> jax.Array:
     if not rows.size:  # Under a mesh, JAX could not tell how to shard the gather.
         return rows[..., 0]
     return jax.lax.dynamic_index_in_dim(rows, index, rows.ndim - 1, keepdims=False)
-
-
-def _update_gain(record: Record, last: Gain) -> Gain:
-    """Return the present state if it improves significantly on the `last` gain, and
-    otherwise that.
-    """
-    now = Gain(record.evals, record.violation, record.values.objective)
-    least_gain = Accuracy.real_gain_in_objective * abs(now.objective)
-    size = jnp.minimum(abs(record.first_feasible_fun), 1)
-    least_gain += _ROUNDINGS_IN_A_GAIN * Accuracy.epsilon * size
-    gains_in_violation = now.violation < (1 - Accuracy.real_gain_in_violation) * last.violation
-    gains_in_objective = (now.violation == 0) & (now.objective + least_gain < last.objective)
-    return select(gains_in_violation | gains_in_objective, now, last)

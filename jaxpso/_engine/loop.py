@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.batching import count_over_batch, max_over_batch, select
-from jaxpso._engine.evaluator import Evaluator, Inline
+from jaxpso._engine.evaluator import Differentiable, Evaluator
 from jaxpso._engine.plan import Batching, Plan
 from jaxpso._engine.requests import Computation, JacobianRequest, Loop, Mode, Request, ValuesRequest
 from jaxpso._engine.run import AnyRequest, Run, compute, tell, tell_jacobian
 from jaxpso._engine.task import Task
 from jaxpso._jax.control_flow import hoist_invariants
+from jaxpso._jax.custom_rules import refuse_derivative
 from jaxpso._problem.traced import Traced
 
 # Roughly the solver's own operations in a generation, and in a local solver's subproblem.
@@ -24,6 +25,10 @@ _GENERATION_WORK, _SUBPROBLEM_WORK = 5e4, 1e6
 # In lock step, a batch stays with its explorers, or with its descents, while more than this share
 # of its runs wait there. A round of descents is the more expensive.
 _LEAST_SHARE_EXPLORING, _LEAST_SHARE_DESCENDING = 0.15, 0.45
+_NO_DERIVATIVE = (
+    "step has a derivative only for a swarm or an Algorithm, and not for a local solver's"
+    " iterations. For the derivative of a minimum, use solve"
+)
 
 
 class _Carry(NamedTuple):
@@ -156,7 +161,9 @@ def _wants(requests: Sequence[AnyRequest], run: Run) -> jax.Array:
 
 def advance_one_round(task: Task, functions: Traced, run: Run) -> Run:
     """Make one round of the loop that the run waits in, and any computing that then follows."""
-    driver = _Driver(task, Inline(task, functions), may_follow_tell=True)
+    if task.facts.has_local_solver:
+        task, functions, run = refuse_derivative(_NO_DERIVATIVE, (task, functions, run))
+    driver = _Driver(task, Differentiable(task, functions), may_follow_tell=True)
     evaluating = [loop for loop in driver.loops if loop.values_requests]
     index = jnp.argmax(jnp.array([*(_wants(loop.requests, run) for loop in evaluating), True]))
     branches = [functools.partial(driver.make_round, loop) for loop in evaluating]

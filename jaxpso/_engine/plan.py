@@ -44,6 +44,8 @@ _MOST_WORK_FOR_LOCK_STEP = 3000
 
 # The solver's own work in one evaluation, for each variable or constraint.
 _WORK_PER_ROW = 30
+# Below some microseconds for a point, even a whole default budget takes no time worth saving.
+_TIMES_OWN_WORK_IF_DEAR, _LEAST_WORK_IF_DEAR = 30, 1e4
 # XLA spreads a large array over the cores, and factorises a large matrix faster. So fused code is
 # for a state of at most so many bytes, none of whose matrices has more rows and columns than this.
 _MOST_BYTES_OF_STATE, _LARGEST_MATRIX = 2**24, 320
@@ -241,6 +243,13 @@ def estimate_run_bytes(task: Task) -> int:
     state = sum(leaf.size for leaf in jax.tree.leaves(find_shapes(task).search))
     values = task.facts.generation_size * (sum(task.problem.counts) + _OTHER_NUMBERS_PER_POINT)
     return _COPIES * (state + values) * precision().itemsize
+
+
+def are_dear(functions: Traced, variables: int) -> bool:
+    """Whether an evaluation costs far more than the default solver's own work for it."""
+    own_work = _WORK_PER_ROW * (variables + functions.constraints.width)
+    least = max(_TIMES_OWN_WORK_IF_DEAR * own_work, _LEAST_WORK_IF_DEAR)
+    return functions.costs.needs_a_callback or functions.work > least
 
 
 def _bound_work(functions: Traced) -> float:

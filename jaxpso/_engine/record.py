@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxpso._core.accuracy import Accuracy
+from jaxpso._core.batching import select
 from jaxpso._core.feasibility import Quality, restore_infinity
 from jaxpso._core.layout import Array, choose_array_module, format_path
 from jaxpso._engine.archive import Archive
@@ -18,6 +20,9 @@ from jaxpso._problem.values import Values
 
 # A history's samples lie at the cubes of even steps through the budget.
 _SAMPLES, _SPACING_POWER = 128, 3
+# Near an objective of zero, any gain would pass a relative test. So a gain must also exceed this
+# many rounding errors of a typical objective, whose size is capped at one.
+_ROUNDINGS_IN_A_GAIN = 50
 # The standard errors in a one-sided 95% confidence bound.
 _ERRORS_FOR_CONFIDENCE = 1.645
 
@@ -46,6 +51,17 @@ class Gain(NamedTuple):
     evals: jax.Array
     violation: jax.Array
     objective: jax.Array
+
+    def update(self, evals: jax.Array, best: Quality, typical: jax.Array) -> "Gain":
+        """Return the run's present `best` if that is a significant gain, and otherwise the last.
+
+        `typical` is an early value of the objective.
+        """
+        least_gain = Accuracy.real_gain_in_objective * abs(best.objective)
+        least_gain += _ROUNDINGS_IN_A_GAIN * Accuracy.epsilon * jnp.minimum(abs(typical), 1)
+        gains_in_violation = best.violation < (1 - Accuracy.real_gain_in_violation) * self.violation
+        gains_in_objective = (best.violation == 0) & (best.objective + least_gain < self.objective)
+        return select(gains_in_violation | gains_in_objective, Gain(evals, *best), self)
 
 
 class Record(NamedTuple):

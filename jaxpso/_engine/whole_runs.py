@@ -69,16 +69,8 @@ def _run_all(
     horizon: Horizon, platform: str, is_portable: bool, arguments: _Arguments, axes: Sequence[Axis]
 ) -> Record:
     """Return the records of a batch, as a `defer` function gives them."""
-    leaves, structure = jax.tree.flatten(arguments)
-    is_mapped = [[axis.is_mapped[place] for axis in axes] for place in range(len(leaves))]
-    first = (
-        leaf[(0,) * sum(flags)] if any(flags) else leaf
-        for leaf, flags in zip(leaves, is_mapped, strict=True)
-    )
-    task, functions, key = jax.tree.unflatten(structure, first)
-    batch = tuple(axis.size for axis in axes)
+    batch, (task, functions, key), spread = deferred.spread_over_batch(arguments, axes)
     if can_fuse_on(platform) and not is_portable:
-        spread = jax.tree.unflatten(structure, map(_add_missing_axes, leaves, is_mapped))
         run_fused = _run_on_cpu if platform == "cpu" else _run_on_gpu
         try:
             return run_fused(horizon, batch, (task, functions.limit_memory(), key), spread)
@@ -86,26 +78,14 @@ def _run_all(
             refuse_if_asked_for(reason)
 
     plan = Plan.for_xla(task, functions, platform, math.prod(batch), horizon)
-
-    def run(leaves: list[Any]) -> Record:
-        return _run_under_xla(plan, jax.tree.unflatten(structure, leaves))
-
-    batched: Any = run
-    for axis in reversed(axes):
-        in_axes = [0 if flag else None for flag in axis.is_mapped]
-        if plan.batching == Batching.IN_TURN:
-            batched = functools.partial(deferred.map_in_turn, batched, axes=in_axes)
-        else:
-            batched = jax.vmap(batched, (in_axes,))
-    return batched(leaves)
+    run = functools.partial(_run_under_xla, plan)
+    return deferred.map_over_batch(run, arguments, axes, plan.batching == Batching.IN_TURN)
 
 
 def _run_on_cpu(horizon: Horizon, batch: Shape, one: _Arguments, every: _Arguments) -> Record:
     """Return a batch's records by fused code, from the arguments of `one` run and of all."""
     task, functions, key = one
     runs = FusedRuns(_run_fused, task, functions, (key,))
-    if runs.calls_python:
-        raise Unsupported("a callback, inside a program of XLA's")
     return runs.trace(batch, count_threads(task, functions, horizon, math.prod(batch)), *every)
 
 
@@ -120,9 +100,3 @@ def _run_on_gpu(horizon: Horizon, batch: Shape, one: _Arguments, every: _Argumen
 
     new = jax.tree.map(lambda each: jnp.zeros(batch + each.shape, each.dtype), shapes)
     return jax.lax.while_loop(lambda runs: runs.running.any(), launch, new).record
-
-
-def _add_missing_axes(leaf: Any, is_mapped: list[bool]) -> Any:
-    """Give a mapped leaf an axis of length one for each of the batch's axes that it lacks."""
-    lacking = [axis for axis, flag in enumerate(is_mapped) if not flag]
-    return jnp.expand_dims(leaf, lacking) if any(is_mapped) else leaf

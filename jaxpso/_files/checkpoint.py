@@ -26,7 +26,8 @@ from jaxpso._problem.traced import Traced
 
 # Settings that change the rounding, but not what the study is.
 _CIRCUMSTANCES = "versions", "device", "devices", "compiler", "chunk_size"
-_NOT_COMPARED = *_CIRCUMSTANCES, "problem", "program", "constants", "workers"
+_EFFORT = "max_evals", "workers", "stops_when_confirmed"
+_NOT_COMPARED = *_CIRCUMSTANCES, "problem", "program", "constants", *_EFFORT[1:]
 # The interval between saves is the job's age divided by `_SAVES_PER_AGE`, within these seconds.
 _SAVES_PER_AGE, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 10, 0.5, 30
 # It is also at least this many times as long as the last save took.
@@ -116,27 +117,27 @@ class Checkpoint:
         functions: Traced | Calls,
         key: jax.Array,
         extent: Extent,
-        task_for: Callable[[int, int | None], Task],
+        task_for: Callable[..., Task],
     ) -> Snapshot | None:
         """Return the saved batch, or `None` if there is no file.
 
         Args:
             settings: those that were not yet known when the file was opened.
             task, functions, key, extent: the study's.
-            task_for: makes the study's task for another `max_evals`, and other `workers`.
+            task_for: makes the study's task for other values of the `_EFFORT`.
         """
         self._task, self._key, self._extent = task, key, extent
         self._witness = Witness(task, functions, self._journal, extent)
         self._settings = self._settings | settings | identify_task(task) | self._witness.describe()
         return cluster.on_first(lambda: self._read(task_for) if self.exists else None)
 
-    def _read(self, task_for: Callable[[int, int | None], Task]) -> Snapshot:
+    def _read(self, task_for: Callable[..., Task]) -> Snapshot:
         stored, settings, task = self._stored, self._earlier, self._task
         del self._stored
         with archive.refuse_damage(self._name, "checkpoint"):
             self._circumstances = {each: settings[each] for each in _CIRCUMSTANCES}
-            effort = settings["max_evals"], settings.get("workers")
-        has_same_effort = effort == (self._settings["max_evals"], self._settings.get("workers"))
+            effort = [settings.get(name) for name in _EFFORT]
+        has_same_effort = effort == [self._settings.get(name) for name in _EFFORT]
         earlier = task if has_same_effort else task_for(*effort)
         if earlier.users_code and settings.get("parts") == earlier.users_code.outline:
             settings["parts"] = self._settings["parts"]  # A budget may be a constant in that code.

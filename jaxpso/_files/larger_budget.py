@@ -15,6 +15,7 @@ from jaxpso._engine.search import Earlier
 from jaxpso._engine.status import Status
 from jaxpso._engine.task import Task
 from jaxpso._jax.cache import Cache
+from jaxpso._solvers.default.stopping import SelfStopping
 
 _MOST_BYTES_OF_SEARCHES = 2**28
 # The searches are held as they were saved, fresh, converted, and in the batch.
@@ -36,7 +37,10 @@ def adapt_snapshot(
     if records.history and like.record.history and task.sample_evals is not None:
         history = _add_missing_figures(records.history, like.record.history)
         records = records._replace(history=_resample(history, np.asarray(task.sample_evals)))
-    goes_on = np.isin(records.status, [Status.RUNNING, Status.MAX_EVALS]) & (records.evals > 0)
+    unfinished = [Status.RUNNING, Status.MAX_EVALS]
+    if isinstance(earlier.search, SelfStopping) and not isinstance(task.search, SelfStopping):
+        unfinished.append(Status.CONVERGED)  # A budget that the user has now given is spent.
+    goes_on = np.isin(records.status, unfinished) & (records.evals > 0)
     has_search = np.isin(np.arange(len(goes_on)), saved.indices)
     needed = _COPIES_OF_THE_SEARCHES * int(goes_on.sum()) * count_bytes(like.search)
     if needed > machine.measure_host_memory():
@@ -72,9 +76,10 @@ def _resume_runs(shared: Task, earlier: Task, key: Any, *each: Any, mode: Mode) 
         # With the run's own key, a part that starts anew would ask for its first points again.
         new_key = jax.random.fold_in(jax.random.fold_in(key, seed), record.evals)
         fresh = begin(task, new_key).search
-        search = task.search.resume(
-            task.pose_problem(), Earlier(earlier.search, saved, record.best), fresh, mode
-        )
+        before = Earlier(earlier.search, saved, record.best)
+        if isinstance(earlier.search, SelfStopping):  # Its evidence is gathered anew.
+            before = Earlier(earlier.search.inner, saved.inner, record.best)
+        search = task.search.resume(task.pose_problem(), before, fresh, mode)
         return update_status(task, Run(record, select(has_search, search, fresh)))
 
     return jax.vmap(resume_one)(*each)

@@ -118,7 +118,6 @@ class Block:
     Attributes:
         parent: the block around it. A loop's body lies inside its test.
         repeats: whether it is a loop's test, so that work which does not change can leave it.
-        is_a_case: whether it is one of a branch's.
         parameters, results: what it is given, and what it gives.
         owner: the node that runs it.
         known: the pure nodes in it by their descriptions, so that each is made only once.
@@ -126,7 +125,6 @@ class Block:
 
     parent: "Block | None" = None
     repeats: bool = False
-    is_a_case: bool = False
     parameters: list[StridedView] = dataclasses.field(default_factory=list)
     results: list[StridedView] = dataclasses.field(default_factory=list)
     owner: "Node | None" = None

@@ -15,7 +15,7 @@ from jaxpso._fused.emit.function import Code, emit
 from jaxpso._fused.emit.memory import ALIGNMENT
 from jaxpso._fused.machine import Processor
 from jaxpso._fused.nodes import Shape, Type, Unsupported
-from jaxpso._fused.python_function import PythonFunction, raise_any_error
+from jaxpso._fused.python_function import raise_any_error
 from jaxpso._fused.translate import build_graph, describe_array
 
 # Offsets in the scratch memory are counted in 32 bits.
@@ -91,12 +91,12 @@ class Program:
         compiled: what was loaded.
         cell: an array that holds the address of its `run`.
         scratch_bytes: what it needs for itself.
-        calls_python: whether it may, and so must be launched from Python, and on one thread.
     """
+
+    calls_python = False
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled, self.scratch_bytes = compiled, compiled.scratch_bytes
-        self.calls_python = any(isinstance(each, PythonFunction) for each in compiled.foreign)
         self._library = machine.Library(compiled.content)
         self.cell = np.array([self._library.address("run")], np.uint64)
 
@@ -146,7 +146,7 @@ class Launch:
         strides = self.arrange(given, made, [[0] * len(batch)] * len(callees))
         needed = program.scratch_bytes + max((each.scratch_bytes for each in callees), default=0)
         for_one = math.ceil((needed + 8 * len(strides)) / ALIGNMENT) * ALIGNMENT
-        self.calls_python = any(each.calls_python for each in (program, *callees))
+        self.calls_python = any(each.calls_python for each in callees)
         assert threads == 1 or not self.calls_python
         threads = max(min(threads, math.prod(batch)), 1)
         unshared = self.input_count + len(made)

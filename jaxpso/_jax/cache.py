@@ -5,10 +5,11 @@ A global `jax.jit` would keep every program for ever: some 27 MB and 600 memory 
 
 import contextlib
 import functools
+import gc
 import inspect
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -22,7 +23,7 @@ from jaxpso._fused.gpu.packing import Axes
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._fused.program import Compiled, Launch, Program, compile_jaxpr
 from jaxpso._fused.rewrites.loops import is_a_key
-from jaxpso._jax import program_store
+from jaxpso._jax import compat, program_store
 
 T = TypeVar("T")
 
@@ -126,6 +127,18 @@ class Fused:
         return lambda *arguments: self.rebuild(call(jax.tree.leaves(arguments)))
 
 
+@contextlib.contextmanager
+def _pause_garbage_collector() -> Iterator[None]:
+    """Compiling makes many objects that stay alive, and each full collection takes 0.1 s."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _load(compiled: Compiled, outputs: Any) -> Fused:
     return Fused(Program(compiled), outputs)
 
@@ -164,7 +177,8 @@ class Cache:
     def _is_at_hand(self) -> bool:
         """Whether the constants are concrete, and are to be computed on by the CPU."""
         platform = (self._device or machine.list_devices()[0]).platform
-        return platform == "cpu" and not checks.is_traced(self.leaves)
+        is_traced = checks.is_traced(self.leaves) or compat.is_under_a_transformation()
+        return platform == "cpu" and not is_traced
 
     @functools.cached_property
     def programs(self) -> Programs:
@@ -237,6 +251,7 @@ class Cache:
         leaves, structure = jax.tree.flatten(example)
         types = list(map(_Type.of, leaves))
 
+        @_pause_garbage_collector()
         def compile_or_refuse() -> tuple[Any, Any] | str:
             trace = jax.make_jaxpr(self._flatten(function, **static), return_shape=True)
             arguments = jax.tree.unflatten(structure, map(_Type.describe, types))

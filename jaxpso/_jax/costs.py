@@ -31,7 +31,7 @@ class Costs(NamedTuple):
         epsilon: the machine epsilon of the coarsest float type that it computes in.
         is_opaque: whether it holds a callback or a `while_loop`, which may take any time at all.
         has_callback: whether it holds a callback, which runs on the host.
-        needs_a_callback: whether it takes values from one at every point, and not only in a branch.
+        needs_a_callback: whether it takes values from one, and does not only print by it.
         calls_lapack: whether on a CPU it factorises a matrix, or solves with one.
         waits_for_threads: whether on a CPU it hands work to XLA's thread pool, and blocks on it.
         has_effects: whether a call has side effects, as `jax.debug.print` has.
@@ -59,7 +59,9 @@ class Costs(NamedTuple):
             epsilon=_find_coarsest_epsilon(equations),
             is_opaque=any(map(_is_opaque, equations)),
             has_callback=any("callback" in each.primitive.name for each in equations),
-            needs_a_callback=any(map(_needs_a_callback, traced.eqns)),
+            needs_a_callback=any(
+                "callback" in each.primitive.name and each.outvars for each in equations
+            ),
             calls_lapack=any(map(calls_lapack, traced.eqns)),
             waits_for_threads=any(map(_waits_for_threads, equations)),
             has_effects=bool(traced.effects),
@@ -69,14 +71,6 @@ class Costs(NamedTuple):
 def calls_lapack(equation: Any) -> bool:
     """Whether on a CPU the equation factorises a matrix, or solves with one."""
     return any(each.primitive.name in _FACTORISATIONS for each in list_equations(equation))
-
-
-def _needs_a_callback(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name == "cond":  # This is how diffrax and Equinox raise their errors.
-        return False
-    inside = (each for inner in list_inner_jaxprs(equation) for each in inner.eqns)
-    return ("callback" in name and bool(equation.outvars)) or any(map(_needs_a_callback, inside))
 
 
 def _is_opaque(equation: Any) -> bool:

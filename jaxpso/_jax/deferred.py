@@ -99,6 +99,41 @@ def _add_an_axis(
     return outputs, [0] * len(outputs)
 
 
+def spread_over_batch(arguments: Any, axes: Sequence[Axis]) -> tuple[tuple[int, ...], Any, Any]:
+    """Return a deferred call's batch, the arguments of its first member, and those of all.
+
+    In the last, a mapped leaf has a length of one along any axis that it is not mapped over.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    first, every = [], []
+    for place, leaf in enumerate(leaves):
+        lacking = [number for number, axis in enumerate(axes) if not axis.is_mapped[place]]
+        count = len(axes) - len(lacking)
+        first.append(leaf[(0,) * count] if count else leaf)
+        every.append(jnp.expand_dims(leaf, lacking) if count else leaf)
+    batch = tuple(axis.size for axis in axes)
+    return batch, jax.tree.unflatten(structure, first), jax.tree.unflatten(structure, every)
+
+
+def map_over_batch(
+    function: Callable[[Any], Any], arguments: Any, axes: Sequence[Axis], in_turn: bool
+) -> Any:
+    """Return a function's results for a deferred call's batch: by `vmap`, or else `in_turn`."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def of_leaves(leaves: list[Any]) -> Any:
+        return function(jax.tree.unflatten(structure, leaves))
+
+    batched: Any = of_leaves
+    for axis in reversed(axes):
+        in_axes = [0 if flag else None for flag in axis.is_mapped]
+        if in_turn:
+            batched = functools.partial(map_in_turn, batched, axes=in_axes)
+        else:
+            batched = jax.vmap(batched, (in_axes,))
+    return batched(leaves)
+
+
 def map_in_turn(function: Callable[[Any], Any], arguments: Any, axes: Sequence[int | None]) -> Any:
     """Like `jax.vmap`, for the leaves of one argument, but one member after another."""
     leaves, structure = jax.tree.flatten(arguments)

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxpso._core.kernels import end_kernel
 from jaxpso._core.layout import choose_array_module, precision
-from jaxpso._jax import control_flow, costs, jaxprs
+from jaxpso._jax import control_flow, costs, jaxprs, runtime_errors
 from jaxpso._jax.in_turn import run_unbatched_on_cpu
 from jaxpso._jax.operations import Body, Operation, RolledLoop, find_last_uses, reroll
 
@@ -303,11 +304,28 @@ def _key_parameters(equation: JaxprEqn, orders: int, bodies: Sequence[Any]) -> A
         return type(value), value
 
     parameters = equation.params
+    if runtime_errors.is_equinox_error(equation):  # It is never called.
+        parameters = parameters | {"callback": None}
     if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
         return tuple((name, key(parameters[name])) for name in sorted(parameters))
+    if _is_rule_of_equinox(equation):
+        return key(parameters["call_jaxpr"])
     # A custom derivative is Python code that has not run yet. Its key is that of its trace.
     try:
         rule = key(control_flow.trace_derivative(equation), orders - 1) if orders else None
     except Exception:  # The rule is the user's own code, which may refuse to run.
-        rule = object()
+        # On the identity, refusing is all that it is for.
+        rule = object() if parameters["call_jaxpr"].eqns else None
     return key(parameters["call_jaxpr"], 0), rule
+
+
+def _is_rule_of_equinox(equation: JaxprEqn) -> bool:
+    """Whether a custom derivative is one inside Equinox's loops, which follows from its function.
+
+    Some of those cannot be traced alone, and diffrax uses over a hundred.
+    """
+    files = (
+        Path(at.code.co_filename) for at in jaxprs.list_call_sites(equation) if not at.is_in_jax
+    )
+    caller = next((file for file in files if not file.match("equinox/_ad.py")), Path())
+    return "equinox/internal/" in caller.as_posix()

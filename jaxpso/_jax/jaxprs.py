@@ -93,9 +93,12 @@ def is_our_vmap_rule(parameter: Any) -> bool:
 
 
 def list_inner_jaxprs(equation: JaxprEqn) -> list[Any]:
-    """Return the jaxprs among an equation's parameters."""
+    """Return the jaxprs among an equation's parameters, but for those that lack their constants."""
     parameters = jax.tree.leaves(list(equation.params.values()))
-    return [parameter for parameter in parameters if hasattr(parameter, "eqns")]
+    found = (parameter for parameter in parameters if hasattr(parameter, "eqns"))
+    return [
+        each for each in found if len(unwrap(each).constvars) == len(getattr(each, "consts", ()))
+    ]
 
 
 def list_equations(*equations: Any) -> Iterator[Any]:
@@ -109,17 +112,26 @@ def list_equations(*equations: Any) -> Iterator[Any]:
 def list_constants(traced: Jaxpr | ClosedJaxpr) -> Iterator[Any]:
     """Give every literal and every closed-over array of a jaxpr, at any depth, in a fixed order."""
     yield from getattr(traced, "consts", ())
+    # `checkify` gives each check a new number whenever it is traced.
+    checks = (each for each in traced.eqns if each.primitive.name == "check")
+    checked = {id(atom) for each in checks for atom in each.invars if is_whole(atom.aval)}
     for equation in traced.eqns:
+        if equation.primitive.name == "select_n" and id(equation.outvars[0]) in checked:
+            continue
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
         for inner in list_inner_jaxprs(equation):
             yield from list_constants(inner)
     yield from (atom.val for atom in unwrap(traced).outvars if isinstance(atom, Literal))
 
 
+def holds(name: str, traced: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether a jaxpr uses the primitive of this name, at any depth."""
+    return any(equation.primitive.name == name for equation in list_equations(*traced.eqns))
+
+
 def has_custom_vjp(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether a function holds a `jax.custom_vjp`."""
-    equations = list_equations(*jax.make_jaxpr(function)(*arguments).eqns)
-    return any(equation.primitive.name == "custom_vjp_call" for equation in equations)
+    return holds("custom_vjp_call", jax.make_jaxpr(function)(*arguments))
 
 
 def bind(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:

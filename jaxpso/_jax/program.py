@@ -14,9 +14,9 @@ from jax.extend.core import JaxprEqn
 
 from jaxpso._core import checks
 from jaxpso._core.layout import precision
-from jaxpso._jax import interpreter, jaxprs, numpy_inputs
+from jaxpso._jax import interpreter, jaxprs, numpy_inputs, runtime_errors
 from jaxpso._jax.costs import Costs
-from jaxpso._jax.in_turn import run_one_by_one
+from jaxpso._jax.in_turn import run_one_by_one, run_unbatched_on_cpu
 from jaxpso._jax.interpreter import Numbers
 
 _Evaluate: TypeAlias = Callable[[Numbers, Sequence[Any], bool], list[Any]]
@@ -134,10 +134,7 @@ class Trace:
             operations, numbers = interpreter.take_apart(self.jaxpr)
         program = _PROVEN.get(operations.key)
         if program is None:
-            costs = Costs.of(self.jaxpr)
-            program = TracedProgram(
-                operations.evaluate, operations.key, operations.outline(), costs
-            )
+            program = self._make_program(operations.evaluate, operations.key, operations.outline())
             self._try_a_batch(program, numbers)
             _PROVEN[operations.key] = program
         return program, numbers
@@ -157,10 +154,29 @@ class Trace:
 
         arrays = [_freeze_constant(constant) for constant in self.jaxpr.consts]
         outline = [equation.primitive.name for equation in jaxpr.eqns]
-        program = TracedProgram(evaluate, object(), outline, costs)
+        program = self._make_program(evaluate, object(), outline)
         numbers = Numbers(np.zeros(0, precision()), arrays)
         self._try_a_batch(program, numbers)
         return program, numbers
+
+    def _make_program(self, evaluate: _Evaluate, key: Any, outline: Any) -> TracedProgram:
+        """Make the program. A point at which the function would raise an error gets NaN."""
+        if not runtime_errors.may_raise(self.jaxpr):
+            return TracedProgram(evaluate, key, outline, Costs.of(self.jaxpr))
+
+        def evaluate_alone(arguments: Any) -> list[Any]:
+            return runtime_errors.fail_instead_of_raising(evaluate_plainly, *arguments)
+
+        def evaluate_plainly(numbers: Numbers, inputs: Sequence[Any]) -> list[Any]:
+            return evaluate(numbers, inputs, False)
+
+        def evaluate_safely(numbers: Numbers, inputs: Sequence[Any], for_batch: bool) -> list[Any]:
+            if for_batch:
+                return run_unbatched_on_cpu(evaluate_alone, (numbers, inputs))
+            return evaluate_alone((numbers, inputs))
+
+        costs = Costs.of(runtime_errors.trace_without_errors(self.jaxpr))
+        return TracedProgram(evaluate_safely, key, outline, costs)
 
     def _try_a_batch(self, program: TracedProgram, numbers: Numbers) -> None:
         """Trace the program for a batch of points, so that it fails now if it is going to."""

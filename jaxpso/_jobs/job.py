@@ -89,7 +89,7 @@ class Job:
         self._functions = functions = prepare_functions(problem, instances)
         self._extent = extent = Extent(batch.runs, instances, Boxes.of(problem, instances, x0))
         self._setup = setup = read_setup(
-            problem, algorithm, options._replace(x0=x0), extent.boxes, repeats_best=True
+            problem, functions, algorithm, options._replace(x0=x0), extent.boxes, repeats_best=True
         )
 
         if checks.is_traced((functions.of_instance(extent.data(0)), setup, batch.key)):
@@ -172,8 +172,8 @@ class Job:
         if self._store is None:
             return Snapshot.blank(like, self._extent.size)
 
-        def make_earlier_task(max_evals: int, workers: int | None) -> Task:
-            return self._setup.change_effort(max_evals, workers).make_task(task.problem.constraints)
+        def make_earlier_task(*effort: Any) -> Task:
+            return self._setup.change_effort(*effort).make_task(task.problem.constraints)
 
         called = self._calls or cast(Traced, self._functions)
         saved = self._store.resume(

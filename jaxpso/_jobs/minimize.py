@@ -61,7 +61,8 @@ def minimize(
         instances: a tree like `args` with one more leading axis, and `None` for any leaf that they
             share; or `Instances`, for bounds and starting points too. Each is solved with the same
             seeds, and the result gains a first axis over them.
-        max_evals: the budget of each run; by default, the algorithm's own.
+        max_evals: the budget of each run; by default, the algorithm's own. Without this, `patience`
+            or `target`, the default solver stops a run of dear functions once it is confirmed.
         patience: a run stops, as `converged`, once so many evaluations have brought no real gain.
         target: a run stops once it holds a feasible point with `fun <= target`.
         x0: a point within bounds to start from, or several along a leading axis.

@@ -117,7 +117,7 @@ def solve(
     problem = shape_like(mark_as_front(problem, points), x0)
     functions = prepare_traced_functions(problem, "pareto.minimize")
     options = RunOptions(max_evals, x0=x0, history=history)
-    task = read_setup(problem, algorithm, options).make_task(functions.constraints)
+    task = read_setup(problem, functions, algorithm, options).make_task(functions.constraints)
     front = Cache(task, functions).call(_run_once, read_key("key", key), horizon=Horizon.of(task))
     return check_result(problem, functions, front)
 

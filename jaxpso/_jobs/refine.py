@@ -40,7 +40,7 @@ from jaxpso._results.from_records import make_result
 from jaxpso._results.front import Front
 from jaxpso._results.result import Result, follow_precision_of_result, make_zero_point
 from jaxpso._results.runs import convert_to_numpy
-from jaxpso._solvers.catalogue import Polish
+from jaxpso._solvers.one_descent import sqp
 from jaxpso._solvers.sqp.limits import explain_too_large
 
 _VALUES = "x", "fun", "inequality", "equality"
@@ -93,7 +93,7 @@ def refine(
     box = boxes.generalise(box) if boxes else box
 
     starts = jax.vmap(functools.partial(_bring_inside, box))(read_result(before, box), boxes)
-    setup = Setup.of(problem, Polish(), box, starts[0], Limits(read_budget(max_evals)))
+    setup = Setup.of(problem, sqp(), box, starts[0], Limits(read_budget(max_evals)))
     each = _Polishing(
         starts,
         find_data_of_runs(cases, count),

@@ -15,6 +15,7 @@ from jaxpso._core.layout import Array, precision
 from jaxpso._core.part import Part, holds_users_code, static
 from jaxpso._diagnose.functions import trace_and_check
 from jaxpso._engine.keepers import EstimateKeeper, FrontKeeper, Keeper
+from jaxpso._engine.plan import are_dear
 from jaxpso._engine.record import place_samples
 from jaxpso._engine.search import Facts
 from jaxpso._engine.status import Limits
@@ -46,6 +47,7 @@ from jaxpso._solvers.fronts.catalogue import (
     make_front_search,
 )
 from jaxpso._solvers.fronts.default.algorithm import FrontHybrid
+from jaxpso._solvers.one_descent import LocalSearch
 from jaxpso._solvers.situation import Situation
 
 # Without x64 the counter has 32 bits. Half its range leaves room to add the cost of a request.
@@ -123,9 +125,14 @@ class Setup(Part):
         algorithm = algorithm if history else change_swarm(algorithm, report=None)
         return cls(algorithm, outline, tolerances, limits, milestone, situation, edges)
 
-    def change_effort(self, max_evals: int, workers: int | None) -> "Setup":
-        """Return the setup of the same job with another budget, or other workers."""
-        situation = self.situation._replace(max_evals=max_evals, workers=workers or 1)
+    def change_effort(self, max_evals: int, workers: int | None, stops: bool) -> "Setup":
+        """Return the setup of the same job with another budget or other workers.
+
+        `stops` is whether its runs end when they are confirmed.
+        """
+        situation = self.situation._replace(
+            max_evals=max_evals, workers=workers or 1, stops_when_confirmed=stops
+        )
         return self.replace(limits=self.limits.replace(max_evals=max_evals), situation=situation)
 
     def make_task(self, constraints: ValueLayouts | None) -> Task:
@@ -161,6 +168,7 @@ class Setup(Part):
             **describe_algorithm(self.algorithm),
             **({"points": points} if points else {}),
             **self.limits.describe(),
+            **({"stops_when_confirmed": True} if self.situation.stops_when_confirmed else {}),
             "milestone": milestone if math.isfinite(milestone) else None,
             "history": self.situation.history,
         }
@@ -191,6 +199,7 @@ def prepare_traced_functions(problem: Problem, remedy: str) -> Traced:
 
 def read_setup(
     problem: Problem,
+    functions: Traced | BlackBox,
     algorithm: Any,
     options: RunOptions,
     boxes: Boxes | None = None,
@@ -227,7 +236,11 @@ def read_setup(
         kept_evals=int(repeats_best and max_evals > (1 if x0 is None else x0.shape[1])),
     )
     milestone = read_level("milestone", options.milestone)
-    return Setup.of(problem, algorithm, box, x0, limits, milestone, bool(options.history))
+    setup = Setup.of(problem, algorithm, box, x0, limits, milestone, bool(options.history))
+    has_own_limit = any(each is not None for each in (options.max_evals, options.target, patience))
+    stops = isinstance(algorithm, Hybrid) and not (has_own_limit or problem.random)
+    stops = stops and (isinstance(functions, BlackBox) or are_dear(functions, box.size))
+    return setup.replace(situation=setup.situation._replace(stops_when_confirmed=stops))
 
 
 def _read_algorithm(problem: Problem, algorithm: Any, options: RunOptions) -> Any:
@@ -253,6 +266,11 @@ def _read_algorithm(problem: Problem, algorithm: Any, options: RunOptions) -> An
     checks.instance("algorithm", algorithm, AnyAlgorithm, "an algorithm, such as jaxpso.psoepc()")
     if problem.random:
         precondition = problem._calling and problem._calling.precondition
+        if isinstance(algorithm, LocalSearch):
+            raise TypeError(
+                "algorithm is sqp(), which needs exact values: for random=True use the default,"
+                " which is a stochastic descent"
+            )
         _refuse_with("random=True", patience=options.patience, precondition=precondition)
     return algorithm
 

@@ -24,7 +24,8 @@ from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.from_records import make_result
 from jaxpso._results.result import Result
-from jaxpso._sensitivity.implicit import Inputs, Solution, attach_derivatives, remove_margins
+from jaxpso._sensitivity.implicit import Inputs, Solution, attach_derivatives
+from jaxpso._sensitivity.near import remove_margins
 from jaxpso._solvers.catalogue import AnyAlgorithm
 from jaxpso._solvers.random.validated import Validated
 
@@ -57,13 +58,13 @@ def solve(
         problem, algorithm, max_evals, patience, target, x0, history: as for `minimize`.
         key: a JAX key. Run `i` of `minimize` uses `jax.random.fold_in(key, i)`.
         unconverged: the derivative of an infeasible or unconverged run. `"zero"` leaves such runs
-            out of a batch's gradient; `optimality` tells which they are.
+            out of a batch's gradient; `optimality` tells which they are, and why.
     """
     refuse_external(algorithm, "solve")
     problem = shape_like(problem, x0)
     functions = prepare_traced_functions(problem, "minimize")
     options = RunOptions(max_evals, patience, target, x0=x0, history=history)
-    task = read_setup(problem, algorithm, options).make_task(functions.constraints)
+    task = read_setup(problem, functions, algorithm, options).make_task(functions.constraints)
     checks.known("unconverged", unconverged, ["nan", "zero"])
     cache = Cache(task, functions)
     result = cache.call(
@@ -81,13 +82,13 @@ def run_once(
         fixed_task, fixed_functions = jax.lax.stop_gradient((task, functions))
         record = check_tolerances(fixed_task, record, fixed_functions.at_columns)
     solution = Solution(record.point, record.values, record.violation)
-    problem = task.problem.replace(x0=None)  # A minimum does not depend on where the search began.
+    problem = task.problem.replace(x0=None)
     inputs = Inputs(problem, functions)
     if isinstance(task.search, Validated):
         assert record.errors is not None
         means = functions.averaged(*task.search.find_last_sample(key))
         errors = record.errors.inequality
         inputs = Inputs(remove_margins(problem, means, record.point, errors), means)
-    solution = attach_derivatives(unconverged, solution, inputs)
+    solution = attach_derivatives(unconverged, solution, inputs, (task.search, task.problem.x0))
     result = make_result(task, record._replace(**solution._asdict()))
     return dataclasses.replace(result, aux=functions.compute_aux(solution.point))

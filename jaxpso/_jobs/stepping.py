@@ -221,7 +221,10 @@ def init(
     problem = shape_like(problem, x0)
     functions = prepare_functions(problem)
     setup = read_setup(
-        problem, algorithm, RunOptions(max_evals, patience, target, x0=x0, history=history)
+        problem,
+        functions,
+        algorithm,
+        RunOptions(max_evals, patience, target, x0=x0, history=history),
     )
     task = setup.make_task(functions.constraints if isinstance(functions, Traced) else None)
     key = read_key("key", key)
@@ -233,8 +236,9 @@ def init(
 def step(state: State) -> State:
     """Evaluate one generation with the problem's own functions, and move on.
 
-    While `hybrid()` refines, a step is one step of SQP instead. A black box's own pool of
-    `workers` lasts for one step, so give it an `executor` if its calls are short.
+    For a swarm or an `Algorithm` it can be differentiated, by the settings, the start and the
+    problem's numbers. While `hybrid()` refines, a step is one step of SQP instead. A black box's
+    own pool of `workers` lasts for one step, so give it an `executor` if its calls are short.
     """
     checks.instance("state", state, State, "what jaxpso.init returned")
     if isinstance(state._functions, Traced):

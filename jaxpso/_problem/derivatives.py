@@ -109,18 +109,23 @@ def has_second_derivatives(evaluate: Evaluate, point: Any) -> bool:
     return True
 
 
-def take_differences(
-    function: Callable[[jax.Array], Any], box: Box, point: jax.Array, share: Any = 1
-) -> Any:
-    """Return the Jacobian by central differences inside the box, with this share of the
-    usual step.
+def place_differences(
+    box: Box, point: jax.Array, share: Any = 1
+) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
+    """Return the rows for central differences inside the box, with this share of the usual step.
+
+    The function that comes with them makes the Jacobian, from a value for each of those rows.
     """
     size = jnp.clip(abs(point), _LEAST_SHARE_OF_SCALE * box.unit(point), box.unit(point))
     step = jnp.diag(share * Accuracy.central_step * size * ~box.integer)
     ends = jnp.clip(point + jnp.concatenate([step, -step]), box.lower, box.upper)
-    above, below = jnp.split(jax.vmap(function)(ends), 2)
     width = jnp.diagonal(ends[: box.size] - ends[box.size :])
-    return (above - below).T / jnp.where(width > 0, width, 1)
+
+    def divide(values: jax.Array) -> jax.Array:
+        above, below = jnp.split(values, 2)
+        return (above - below).T / jnp.where(width > 0, width, 1)
+
+    return ends, divide
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from jaxpso._core.part import Part, static
 from jaxpso._jax.costs import Costs
 from jaxpso._jax.interpreter import Numbers
 from jaxpso._jax.program import Trace, TracedProgram
+from jaxpso._jax.runtime_errors import may_raise
 from jaxpso._jax.silent_faults import find_suspects
 from jaxpso._problem import objectives
 from jaxpso._problem.args import Args, Forms, convert_to_floats
@@ -50,6 +51,7 @@ class _TracedCode:
         constants: every constant in the functions that is not traced.
         forms: in which it takes the leaves of `args`.
         has_suspects: whether it holds an index or an integer that may go wrong in silence.
+        may_raise: whether they hold checks that raise errors, for which the program gives NaN.
         aux: a second program, which gives the leaves of their `aux`, and the structure of those.
         aux_order: that of the dicts in their `aux`.
     """
@@ -60,6 +62,7 @@ class _TracedCode:
     constants: list[Any] = dataclasses.field(compare=False)
     forms: Forms = dataclasses.field(compare=False)
     has_suspects: bool = dataclasses.field(compare=False)
+    may_raise: bool = dataclasses.field(compare=False)
     aux: tuple[TracedProgram, Any] | None
     aux_order: KeyOrder
 
@@ -230,7 +233,17 @@ def trace_functions(problem: Problem, varied: dict[int, Any] | None = None) -> t
         aux_program, aux_numbers = aux_trace.program()
         aux = aux_program, jax.tree.structure(aux_trace.shapes)
     constants, has_suspects = _list_concrete_constants(trace), bool(find_suspects(trace.jaxpr))
-    code = _TracedCode(program, forms.floats, source, constants, forms, has_suspects, aux, order)
+    code = _TracedCode(
+        program,
+        forms.floats,
+        source,
+        constants,
+        forms,
+        has_suspects,
+        may_raise(trace.jaxpr),
+        aux,
+        order,
+    )
     return Traced(numbers, inputs, code, constraints, aux_numbers=aux_numbers), trace
 
 

@@ -51,7 +51,8 @@ class Evolution:
         functions: Functions,
         rule: StoppingRule,
     ) -> None:
-        setup, called = read_setup(problem, algorithm, options), BlackBox.of(problem)
+        called = BlackBox.of(problem)
+        setup = read_setup(problem, called, algorithm, options)
         self._setup = setup.replace(situation=setup.situation._replace(adapts_to_budget=False))
         self._functions, self._rule, self._simulator = functions, rule, Simulator(called)
         self.run = BlackBoxRun(SearchStepper(self._setup.make_task(None), key), called)

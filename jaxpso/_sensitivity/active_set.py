@@ -152,13 +152,19 @@ def find_active_set(gradient: jax.Array, faces: Faces) -> ActiveSet:
     return jax.lax.fori_loop(0, _ROUNDS, extend, start)
 
 
-def drop_redundant(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array) -> ActiveSet:
+def measure_gaps(faces: Faces, active_set: ActiveSet) -> jax.Array:
+    """Return the distance to each active inequality and bound."""
+    return jnp.where(active_set.active & ~faces.two_sided, faces.slack, 0)
+
+
+def drop_redundant(faces: Faces, active_set: ActiveSet) -> ActiveSet:
     """Give the active set, less inequalities and bounds until none is a combination of the others.
 
     Where redundant constraints do not move together, a least-squares compromise among them is the
     derivative of no nearby problem. An independent set with non-negative multipliers gives that of
     one. As in the proof of Carathéodory's theorem, the multipliers move along a linear dependence
-    until one of them is zero, and that constraint goes.
+    until one of them is zero, and that constraint goes. They move towards the constraints that are
+    nearer, as in the simplex method, so that of two parallel ones the farther goes.
     """
     least_share = Accuracy.quarter_of_the_digits
 
@@ -168,16 +174,20 @@ def drop_redundant(faces: Faces, active_set: ActiveSet, is_wanted: jax.Array) ->
         return jnp.where(of.active & ~faces.two_sided, 1 - leverages, 0)
 
     def has_redundancy(of: ActiveSet) -> jax.Array:
-        return is_wanted & (redundancies(of).max() > least_share)
+        return redundancies(of).max() > least_share
 
     def with_one_fewer(of: ActiveSet) -> ActiveSet:
         def dependence_of(index: jax.Array) -> jax.Array:
             """Weights for which the active normals sum to zero."""
             return (-faces.normals[index] @ of.inverse).at[index].add(1)
 
+        def can_leave(weights: jax.Array) -> jax.Array:
+            return (weights > Accuracy.half_of_the_digits) & (redundancies(of) > least_share**2)
+
         weights = dependence_of(redundancies(of).argmax())
-        can_leave = (weights > Accuracy.half_of_the_digits) & (redundancies(of) > least_share**2)
-        distances = jnp.where(can_leave, of.multipliers / weights, jnp.inf)
+        is_backwards = (weights @ measure_gaps(faces, of) < 0) & can_leave(-weights).any()
+        weights = jnp.where(is_backwards, -weights, weights)
+        distances = jnp.where(can_leave(weights), of.multipliers / weights, jnp.inf)
         leaving = distances.argmin()
         active = of.active.at[leaving].set(False)
         # Greville's update of the pseudo-inverse, for a row that is removed.

@@ -1,27 +1,25 @@
 """The optimality (KKT) conditions at a point: its multipliers, and Newton's step from it."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._problem.derivatives import (
-    differentiate_by_any_mode,
-    differentiate_lagrangian,
-    take_differences,
-)
+from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.values import Evaluate, Values
+from jaxpso._problem.values import Values
 from jaxpso._sensitivity.active_set import (
     ActiveSet,
     Faces,
     drop_redundant,
     find_active_set,
     find_faces,
+    measure_gaps,
     release_inactive,
 )
+from jaxpso._sensitivity.expansion import Expansion
+from jaxpso._sensitivity.finding import Finding, choose_finding
 
 
 class Conditions(NamedTuple):
@@ -31,8 +29,7 @@ class Conditions(NamedTuple):
         point: where they hold.
         multipliers: of the inequalities and equalities, as `Values` with an objective of 1.
         bounds: the bounds' multipliers: positive on an upper bound, negative on a lower one.
-        stationary: the point is feasible, and the objective can fall no further nearby.
-        converged: moreover it is an isolated minimum, and the point is within a Newton step of it.
+        status: a `Finding`.
         jacobian: of the functions.
         from_constraints, from_slope: the point's response to a shift of the constraints, and to a
             change in the Lagrangian's gradient.
@@ -42,12 +39,26 @@ class Conditions(NamedTuple):
     point: jax.Array
     multipliers: Values
     bounds: jax.Array
-    stationary: jax.Array
-    converged: jax.Array
+    status: jax.Array
     jacobian: Values
     from_constraints: jax.Array
     from_slope: jax.Array
     active: jax.Array
+
+    @classmethod
+    def blank(cls, problem: FlatProblem) -> "Conditions":
+        """Return zeros in the shapes of a problem's conditions."""
+        variables, rows = problem.box.size, sum(problem.counts)
+        return cls(
+            point=jnp.zeros(variables),
+            multipliers=problem.constraints.split(jnp.zeros(1 + rows).at[0].set(1)),
+            bounds=jnp.zeros(variables),
+            status=jnp.int32(0),
+            jacobian=problem.constraints.split(jnp.zeros((1 + rows, variables))),
+            from_constraints=jnp.zeros((variables, rows + variables)),
+            from_slope=jnp.zeros((variables, variables)),
+            active=jnp.zeros(rows + variables, bool),
+        )
 
     def move(self, shift: jax.Array, tilt: jax.Array) -> jax.Array:
         """Return how the solution moves, to first order, when the problem changes.
@@ -67,75 +78,72 @@ class NewtonStep(NamedTuple):
     """Newton's step on the optimality conditions, and what is needed to judge it.
 
     Attributes:
-        conditions: those at the point from which it starts.
+        conditions: those at the point from which it starts, judged by that point alone.
+        expansion: the functions there, with zeros in the Hessian where it is not finite.
         step: the step.
-        step_rounding: how far rounding alone may move each variable.
-        values: the functions' values before the step.
-        hessian_magnitudes: the magnitudes of the entries of the Lagrangian's Hessian.
-        is_dropped: the near constraints that a step has failed to reach, and that so are inactive.
+        step_rounding: how far the rounding of the variables and of the gradient may move each.
+        directions: as columns, conjugate directions along the active constraints.
+        is_curved: along which of them the curvature is positive, and above its rounding.
     """
 
     conditions: Conditions
+    expansion: Expansion
     step: jax.Array
     step_rounding: jax.Array
-    values: Values
-    hessian_magnitudes: jax.Array
-    is_dropped: jax.Array
+    directions: jax.Array
+    is_curved: jax.Array
+
+    @classmethod
+    def blank(cls, problem: FlatProblem) -> "NewtonStep":
+        """Return what comes before the first step, when there are no multipliers."""
+        blank = Conditions.blank(problem)
+        zeros, matrix = blank.point, blank.from_slope
+        expansion = Expansion(blank.multipliers, blank.jacobian, matrix)
+        return cls(blank, expansion, zeros, zeros, matrix, zeros > 0)
 
 
 # The units in the last place that a computed value may be off by.
 ROUNDINGS = 16
 # A stationary point's objective may differ from the minimum's by this share of it. Tuned.
 SHARE_OF_VALUE = 0.01
+_LEAST_SHARE_OF_RANGE = 1e-3
 # Units in the last place again, for a slope that is left along a direction with no curvature.
 _ROUNDINGS_OF_A_SLOPE = 256
 # The same, for a curvature relative to its own terms, and for an entry of a projection.
 _ROUNDINGS_OF_A_CURVATURE, _ROUNDINGS_OF_A_PROJECTION = 50, 4
 
 
-def take_newton_step(
-    evaluate: Evaluate, problem: FlatProblem, point: jax.Array, is_dropped: jax.Array, share: Any
-) -> NewtonStep:
+def measure_sizes(box: Box, point: jax.Array) -> jax.Array:
+    """Return the length by which each variable's distances are judged.
+
+    A variable in large units may happen to lie near zero, where only its range shows those units.
+    """
+    return jnp.maximum(
+        box.sizes(point), _LEAST_SHARE_OF_RANGE * (box.upper - box.lower) * ~box.open
+    )
+
+
+def take_newton_step(problem: FlatProblem, point: jax.Array, expansion: Expansion) -> NewtonStep:
     """Return the conditions at a feasible point, and Newton's step from it.
 
     Inside, each variable is measured in its own size. Equalities stay where they are within their
     tolerances, and the step ends on the active inequalities and bounds.
-
-    Args:
-        evaluate, problem, point: the functions, the problem, and where.
-        is_dropped: the constraints that earlier steps did not reach. They count only if violated.
-        share: if given, the Hessian is taken by differences, with this share of the usual step.
     """
     box, roundings = problem.box, ROUNDINGS * Accuracy.epsilon
-    unit, values = box.sizes(point), evaluate(point)
-    jacobian = jax.tree.map(
-        lambda a: jnp.where(box.integer, 0, a), differentiate_by_any_mode(evaluate, point)
-    )
+    unit, values = measure_sizes(box, point), expansion.values
+    jacobian = jax.tree.map(lambda a: jnp.where(box.integer, 0, a), expansion.jacobian)
 
     # The active constraints, and their multipliers.
     faces = find_faces(point, values, jacobian, box, problem.tolerances, unit)
     distance_rounding = roundings * abs(faces.normals) @ (abs(point) / unit)
-    is_dropped &= faces.slack >= -distance_rounding
-    faces = faces._replace(near=faces.near & ~is_dropped)
     has_derivatives = faces.is_finite & jnp.isfinite(jacobian.objective.sum())
     gradient = jnp.where(has_derivatives, jacobian.objective * unit, 0)
     blocking = find_active_set(gradient, faces)
-    can_all_hold = ~_find_unreached(faces, blocking, distance_rounding).any()
-    active_set = drop_redundant(faces, blocking, can_all_hold)
+    active_set = drop_redundant(faces, blocking)
     is_redundant = blocking.active & ~active_set.active
 
-    # The Lagrangian's Hessian. It needs no update after the release, which only removes
-    # constraints with negligible multipliers.
-    slope = functools.partial(
-        differentiate_lagrangian, evaluate, _solve_multipliers(values, faces, active_set)[0]
-    )
-    hessian = (
-        differentiate_by_any_mode(slope, point)
-        if share is None
-        else take_differences(slope, box, point, share)
-    )
-    is_finite = jnp.isfinite(hessian)
-    hessian = jnp.where(is_finite, hessian * unit * unit[:, None], 0)
+    is_finite = jnp.isfinite(expansion.hessian)
+    hessian = jnp.where(is_finite, expansion.hessian * unit * unit[:, None], 0)
     active_set = release_inactive(gradient, faces, active_set, hessian)
     is_on_bound = active_set.active[-box.size :]
     has_derivatives &= (is_finite | is_on_bound | is_on_bound[:, None]).all()
@@ -147,53 +155,47 @@ def take_newton_step(
         onto_constraints - reduced.inverse @ hessian @ onto_constraints
     )
     from_slope = -unit[:, None] * reduced.inverse * unit
-    gaps = _measure_gaps(faces, active_set)
-    step = from_slope @ (gradient / unit) - from_constraints @ (gaps * faces.lengths)
+    gaps = measure_gaps(faces, active_set)
+    # The multipliers change nothing here, but that the projection then rounds a far smaller vector.
+    residual = gradient + active_set.multipliers @ faces.normals
+    step = from_slope @ (residual / unit) - from_constraints @ (gaps * faces.lengths)
     lagrangian_terms = reduced.gradient_terms + abs(active_set.multipliers) @ abs(faces.normals)
     step_rounding = roundings * (abs(point) + abs(from_slope) @ (lagrangian_terms / unit))
     step_rounding += abs(from_constraints) @ (distance_rounding * abs(faces.lengths))
 
-    is_unreached = _find_unreached(faces, active_set, distance_rounding)
     # An inactive constraint may not be violated already, by more than a step's length. One that
     # this step crosses becomes active at the next.
     overrun = faces.normals @ (step / unit) - faces.slack
     overrun_allowed = abs(faces.normals) @ ((step_rounding + 2 * abs(step)) / unit)
     is_inactive = ~(active_set.active | is_redundant)
     is_violated = is_inactive & (overrun > overrun_allowed + distance_rounding)
-    stationary = has_derivatives & reduced.is_stationary & ~(is_unreached | is_violated).any()
-
+    status = choose_finding(
+        {
+            Finding.NOT_FINITE: ~has_derivatives,
+            Finding.UNCONVERGED: reduced.has_slope | is_violated.any(),
+            Finding.NOT_A_MINIMUM: reduced.is_concave,
+            Finding.NOT_ISOLATED: ~reduced.is_curved.all(),
+        }
+    )
     multipliers, bounds = _solve_multipliers(values, faces, active_set)
     conditions = Conditions(
         point=point,
         multipliers=multipliers,
         bounds=bounds,
-        stationary=stationary,
-        converged=stationary & reduced.is_isolated,
+        status=status,
         jacobian=jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), jacobian),
         from_constraints=from_constraints,
         from_slope=from_slope,
         active=active_set.active,
     )
-    magnitudes = abs(hessian) / unit / unit[:, None]
     return NewtonStep(
-        conditions, step, step_rounding, values, magnitudes, is_dropped | is_unreached
+        conditions=conditions,
+        expansion=Expansion(values, conditions.jacobian, hessian / unit / unit[:, None]),
+        step=jnp.where(jnp.isfinite(step) & ~box.integer, step, 0),
+        step_rounding=step_rounding,
+        directions=unit[:, None] * reduced.directions,
+        is_curved=reduced.is_curved,
     )
-
-
-def _measure_gaps(faces: Faces, active_set: ActiveSet) -> jax.Array:
-    """Return the distance to each active inequality and bound."""
-    return jnp.where(active_set.active & ~faces.two_sided, faces.slack, 0)
-
-
-def _find_unreached(faces: Faces, active_set: ActiveSet, rounding: jax.Array) -> jax.Array:
-    """Return the active inequalities and bounds that a step onto all of them falls short of.
-
-    Of two nearly parallel constraints that both seem active, it can reach only one.
-    """
-    gaps = _measure_gaps(faces, active_set)
-    gaps_left = gaps - faces.normals @ (active_set.inverse @ gaps)
-    allowed = rounding + Accuracy.half_of_the_digits * abs(gaps).max()
-    return active_set.active & ~faces.two_sided & (gaps_left > allowed)
 
 
 def _solve_multipliers(
@@ -210,15 +212,17 @@ class _Reduced(NamedTuple):
 
     Attributes:
         inverse: of its Hessian, in those of the directions that have a curvature.
-        is_stationary: whether the point is near a minimum, or the slope is zero, along every
-            direction, and none is concave.
-        is_isolated: whether it is near a minimum with positive curvature along every direction.
+        directions, is_curved: as in a `NewtonStep`.
+        has_slope: whether a slope is left along some direction that has no positive curvature.
+        is_concave: whether some direction has a negative one.
         gradient_terms: the size of the terms that add up to each entry of the gradient.
     """
 
     inverse: jax.Array
-    is_stationary: jax.Array
-    is_isolated: jax.Array
+    directions: jax.Array
+    is_curved: jax.Array
+    has_slope: jax.Array
+    is_concave: jax.Array
     gradient_terms: jax.Array
 
 
@@ -245,13 +249,17 @@ def _restrict_to_constraints(
     all_terms = abs(gradient * is_free).max() + gradient_terms @ abs(along @ directions)
     rounding = ROUNDINGS * Accuracy.epsilon * all_terms
 
-    near = Accuracy.quarter_of_the_digits
-    is_near_a_minimum = is_curved & (slopes <= near * curvatures + rounding)
     is_level = slopes <= _ROUNDINGS_OF_A_SLOPE * Accuracy.epsilon * projected_terms + rounding
     largest_curvature = jnp.where(hessian.any(), abs(hessian).max(), 1)
-    negligible = near * (projected_terms + Accuracy.half_of_the_digits * largest_curvature)
-    is_stationary = (curvatures >= -negligible) & (is_near_a_minimum | is_level)
-    return _Reduced(inverse, is_stationary.all(), is_near_a_minimum.all(), gradient_terms)
+    negligible = projected_terms + Accuracy.half_of_the_digits * largest_curvature
+    return _Reduced(
+        inverse=inverse,
+        directions=along @ directions,
+        is_curved=is_curved,
+        has_slope=~(is_curved | is_level).all(),
+        is_concave=(curvatures < -Accuracy.quarter_of_the_digits * negligible).any(),
+        gradient_terms=gradient_terms,
+    )
 
 
 def _measure_curvatures(

@@ -11,20 +11,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxpso._core.kernels import in_full_precision
-from jaxpso._jax.jaxprs import has_custom_vjp
+from jaxpso._jax.custom_rules import find_varied, fix_others, push_forward, refuse_derivative
+from jaxpso._jax.jaxprs import holds
 from jaxpso._problem.derivatives import (
+    differentiate_by_any_mode,
     differentiate_lagrangian,
     explain_callbacks,
     has_second_derivatives,
-    take_differences,
+    place_differences,
     weigh_values,
 )
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.traced import Traced
 from jaxpso._problem.values import Values
-from jaxpso._sensitivity.analysis import analyse
 from jaxpso._sensitivity.conditions import Conditions
+from jaxpso._sensitivity.finding import is_converged, is_stationary
 from jaxpso._sensitivity.large_conditions import LargeConditions
+from jaxpso._sensitivity.near import analyse_near
+
+_FIRST_ORDER_ONLY = "jaxpso.solve has first derivatives only"
 
 
 class Solution(NamedTuple):
@@ -43,65 +48,38 @@ class Inputs(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach_derivatives(unconverged: str, solution: Solution, inputs: Inputs) -> Solution:
-    """Return the solution itself, but with the derivatives that it has as a minimum."""
+def attach_derivatives(
+    unconverged: str, solution: Solution, inputs: Inputs, settings: Any
+) -> Solution:
+    """Return the solution itself, but with the derivatives that it has as a minimum.
+
+    A minimum does not depend on the `settings` of its search. An unconverged run does.
+    """
     return solution
 
 
-@jax.custom_jvp
-def _refuse_second_order(inputs: Inputs) -> Inputs:
-    """Return the inputs, refusing a derivative.
-
-    `_differentiate_solution` would give a wrong second derivative.
-    """
-    return inputs
-
-
-@_refuse_second_order.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("jaxpso.solve has first derivatives only")
-
-
 def _find_direct_changes(
-    inputs: Inputs,
-    input_tangents: Any,
-    kkt: Conditions | LargeConditions,
-    masked: Callable[[Any], Any],
+    inputs: Inputs, varied: dict[int, Any], kkt: Conditions | LargeConditions
 ) -> tuple[Values, jax.Array, jax.Array]:
-    """Return the derivatives along `input_tangents` with the point held fixed.
+    """Return the derivatives along some inputs' tangents, with the point held fixed.
 
     They are those of the functions' values, of each constraint's and bound's excess over its
-    limit, and of the Lagrangian's gradient. Each tangent goes through `masked` first.
+    limit, and of the Lagrangian's gradient.
     """
-    (leaves, structure), tangents = jax.tree.flatten(inputs), jax.tree.leaves(input_tangents)
-    # Only those that do vary: data may be large, and zero times an infinite slope is NaN.
-    varied = [
-        i
-        for i, tangent in enumerate(tangents)
-        if isinstance(tangent, jax.Array | float) and jnp.result_type(tangent) != jax.dtypes.float0
-    ]
-    primals, directions = [leaves[i] for i in varied], [masked(tangents[i]) for i in varied]
     point, box, evaluate = kkt.point, inputs.problem.box, inputs.functions.__call__
 
-    def derivative(function: Callable[[Inputs], Any], in_reverse: bool = False) -> Any:
-        def of_varied(*changed: Any) -> Any:
-            every = dict(enumerate(leaves)) | dict(zip(varied, changed, strict=True))
-            return function(jax.tree.unflatten(structure, every.values()))
+    def derivative(function: Callable[[Inputs], Any], by_matrix: bool = False) -> Any:
+        if not (by_matrix and varied):
+            return push_forward(function, [inputs], varied)[1]
+        of_varied, primals = fix_others(function, [inputs], varied)
+        slopes = differentiate_by_any_mode(of_varied, primals, (jax.jacrev, jax.jacfwd))
 
-        if not in_reverse:
-            return jax.jvp(of_varied, primals, directions)[1]
-        slopes = jax.jacrev(lambda changed: of_varied(*changed))(primals)
-        return jax.tree.map(
-            lambda value, by_input: sum(
-                (
-                    jnp.tensordot(s, d, jnp.ndim(d))
-                    for s, d in zip(by_input, directions, strict=True)
-                ),
-                start=jnp.zeros(value.shape),
-            ),
-            jax.eval_shape(function, inputs),
-            slopes,
-        )
+        def multiply(_: Any, by_input: dict[int, jax.Array]) -> Any:
+            return sum(
+                jnp.tensordot(by_input[at], each, jnp.ndim(each)) for at, each in varied.items()
+            )
+
+        return jax.tree.map(multiply, jax.eval_shape(function, inputs), slopes)
 
     def limits(inputs: Inputs) -> jax.Array:
         low = inputs.problem.box.lower
@@ -117,22 +95,27 @@ def _find_direct_changes(
         ]
         return jnp.concatenate(rows)
 
-    in_reverse = has_custom_vjp(evaluate, point)
-    direct = derivative(lambda inputs: inputs.functions(point), in_reverse)
+    # The derivative must have both of JAX's modes. If the functions lack one, it is a product with
+    # their whole Jacobian.
+    traced = jax.make_jaxpr(evaluate)(point)
+    by_matrix = holds("custom_vjp_call", traced) or holds("while", traced)
+    direct = derivative(lambda inputs: inputs.functions(point), by_matrix)
     excess = jnp.concatenate([direct.inequality, direct.equality])
     excess = jnp.pad(excess, (0, box.size)) - derivative(limits)
     if has_second_derivatives(evaluate, point):
         gradient = derivative(
-            lambda inputs: differentiate_lagrangian(inputs.functions, kkt.multipliers, point)
+            lambda inputs: differentiate_lagrangian(inputs.functions, kkt.multipliers, point),
+            by_matrix,
         )
     else:
 
         def lagrangian(x: jax.Array) -> jax.Array:
             return derivative(
-                lambda inputs: weigh_values(kkt.multipliers, inputs.functions(x)), in_reverse
+                lambda inputs: weigh_values(kkt.multipliers, inputs.functions(x)), by_matrix
             )
 
-        gradient = take_differences(lagrangian, box, point)
+        around, divide = place_differences(box, point)
+        gradient = divide(jax.vmap(lagrangian)(around))
     return direct, excess, gradient
 
 
@@ -142,23 +125,23 @@ def _find_direct_changes(
 def _differentiate_solution(
     unconverged: str, primals: Any, tangents: Any
 ) -> tuple[Solution, Solution]:
-    """Return the implicit function theorem, applied to the KKT conditions of the active
-    constraints.
-    """
-    solution, inputs = primals[0], _refuse_second_order(primals[1])
+    """Apply the implicit function theorem to the KKT conditions of the active constraints."""
+    solution, inputs = primals[0], refuse_derivative(_FIRST_ORDER_ONLY, primals[1])
     box = inputs.problem.box
-    kkt = analyse_near(*inputs, solution.point, solution.violation == 0)
+    kkt = analyse_near(inputs.problem, inputs.functions, solution.point, solution.violation == 0)
+    converged, stationary = is_converged(kkt.status), is_stationary(kkt.status)
+    point_ok, value_ok = (jnp.where(ok, 1, jnp.nan) for ok in (converged, stationary))
 
     def zero_unless_converged(tangent: Any) -> Any:
-        return jnp.where(kkt.converged, tangent, 0)
-
-    def nan_unless_stationary(tangent: Any) -> Any:
-        return tangent * jnp.where(kkt.stationary, 1, jnp.nan)
+        return jnp.where(converged, tangent, 0)
 
     # Reverse mode needs a mask on the input tangents too. Zeros keep a failed run's NaN out of the
     # sum over a batch. NaN reaches an input that only an inactive constraint depends on.
-    masked = zero_unless_converged if unconverged == "zero" else nan_unless_stationary
-    direct, excess, gradient = _find_direct_changes(inputs, tangents[1], kkt, masked)
+    varied = {
+        place: zero_unless_converged(tangent) if unconverged == "zero" else tangent * value_ok
+        for place, tangent in find_varied(tangents[1]).items()
+    }
+    direct, excess, gradient = _find_direct_changes(inputs, varied, kkt)
     excess = jnp.where(kkt.active, excess, 0)
     gradient = jnp.where(kkt.active[-box.size :], 0, gradient)
     move = jnp.where(box.integer, 0, kkt.move(excess, gradient))
@@ -171,42 +154,10 @@ def _differentiate_solution(
     if unconverged == "zero":
         return solution, jax.tree.map(zero_unless_converged, change)
     # The objective's derivative needs no isolated minimum; the point's does.
-    point_ok, value_ok = (jnp.where(ok, 1, jnp.nan) for ok in (kkt.converged, kkt.stationary))
     factors = Solution(point_ok, Values(value_ok, point_ok, point_ok), value_ok)
-    return solution, jax.tree.map(jnp.multiply, factors, change)
+    of_settings = sum(jnp.sum(tangent) for tangent in find_varied(tangents[2]).values())
 
+    def mark_unknown(factor: jax.Array, tangent: jax.Array) -> jax.Array:
+        return factor * (tangent + jnp.where(factor == 1, 0, of_settings))
 
-# A search keeps a safety margin from a random inequality. Slack counts as such a margin if it is
-# within this many standard errors, plus the change over this share of the variables' sizes.
-_ERRORS_IN_A_MARGIN, _SIZES_IN_A_MARGIN = 10, 1e-3
-
-
-def remove_margins(
-    problem: FlatProblem, functions: Traced, point: jax.Array, errors: jax.Array
-) -> FlatProblem:
-    """Return the problem with each inequality tightened by its safety margin, so that it is active.
-
-    Args:
-        problem, functions: the problem, and the means of its functions over a sample.
-        point, errors: the search's answer, and the standard errors of the inequalities there.
-    """
-    limits = problem.tolerances.inequality
-    box, functions, point, errors = jax.lax.stop_gradient((problem.box, functions, point, errors))
-    values = functions(point).inequality
-    signs = jnp.where(jnp.arange(box.size) % 2, 1, -1)
-    steps = _SIZES_IN_A_MARGIN * box.sizes(point) * jnp.stack([signs, signs**2, -(signs**2)])
-    neighbours = jnp.clip(point + steps, box.lower, box.upper)
-    nearby = jax.lax.map(functions.__call__, neighbours).inequality
-    reach = _ERRORS_IN_A_MARGIN * errors + abs(nearby - values).max(axis=0)
-    margins = jax.lax.stop_gradient(jnp.where(limits - values < reach, limits - values, 0))
-    return problem.replace(tolerances=problem.tolerances._replace(inequality=limits - margins))
-
-
-def analyse_near(
-    problem: FlatProblem, functions: Traced, point: jax.Array, is_feasible: jax.Array
-) -> Conditions | LargeConditions:
-    """Return the optimality conditions near a search's answer."""
-    if functions.samples:
-        # The sample has played no part in the search, so its own optimum is a little way off.
-        point = analyse(functions.__call__, problem, point, is_feasible).point
-    return analyse(functions.__call__, problem, point, is_feasible)
+    return solution, jax.tree.map(mark_unknown, factors, change)

@@ -18,6 +18,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Evaluate, Values
 from jaxpso._sensitivity import krylov
 from jaxpso._sensitivity.conditions import ROUNDINGS, SHARE_OF_VALUE
+from jaxpso._sensitivity.finding import Finding, choose_finding
 from jaxpso._solvers.lbfgs.descent import PROBES, choose_units, fixed_draws
 
 # All tuned.
@@ -34,8 +35,7 @@ class LargeConditions(NamedTuple):
     point: jax.Array
     multipliers: Values
     bounds: jax.Array
-    stationary: jax.Array
-    converged: jax.Array
+    status: jax.Array
     active: jax.Array
     move: Callable[[jax.Array, jax.Array], jax.Array]
     change_in_values: Callable[[jax.Array], Values]
@@ -177,7 +177,6 @@ def analyse(
 
     probe = system.random[1] * ~last.is_held
     is_convex = krylov.is_semidefinite(along_constraints, probe)
-    stationary = feasible & last.has_settled & last.is_solved & is_near & is_convex
     # The minimum is isolated if a random change in the gradient moves it by a bounded amount.
     response, is_solved = krylov.minres(system.product, jnp.pad(probe, (0, len(last.multipliers))))
     is_bounded = abs(response[: box.size]).max() * Accuracy.half_of_the_digits <= 1
@@ -185,8 +184,14 @@ def analyse(
         point=last.point,
         multipliers=as_values(jnp.append(1, last.multipliers)),
         bounds=jnp.where(last.is_held, -system.gradient, 0),
-        stationary=stationary,
-        converged=stationary & is_solved & is_bounded,
+        status=choose_finding(
+            {
+                Finding.INFEASIBLE: ~feasible,
+                Finding.UNCONVERGED: ~(last.has_settled & last.is_solved & is_near),
+                Finding.NOT_A_MINIMUM: ~is_convex,
+                Finding.NOT_ISOLATED: ~(is_solved & is_bounded),
+            }
+        ),
         active=jnp.concatenate([last.is_active, last.is_held]),
         move=system.move,
         change_in_values=lambda move: as_values(system.slopes(move)),

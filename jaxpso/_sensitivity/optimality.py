@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._diagnose.functions import trace_and_check
-from jaxpso._engine.plan import should_fuse_functions
 from jaxpso._jax.cache import Cache
 from jaxpso._problem.derivatives import explain_callbacks
 from jaxpso._problem.flat import FlatProblem
@@ -20,8 +19,8 @@ from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.result import Result, follow_precision_of_result, make_zero_point
 from jaxpso._results.runs import convert_to_numpy
-from jaxpso._sensitivity.analysis import is_matrix_free
-from jaxpso._sensitivity.implicit import analyse_near, remove_margins
+from jaxpso._sensitivity.finding import Finding, is_converged, is_stationary
+from jaxpso._sensitivity.near import analyse_near, is_matrix_free, remove_margins
 
 _SAMPLES = 2**14
 # For each variable, second derivatives hold a few copies of the functions' arrays and of a row of
@@ -41,6 +40,7 @@ class Optimality(NamedTuple):
         lower, upper: those of the bounds, shaped like `x`; zero for an integer variable.
         stationary: the run is feasible, and cannot improve nearby: `fun` has a derivative.
         converged: it is moreover on an isolated minimum: `x` has a derivative too.
+        status: a code for what was found; `reason` gives it in words.
     """
 
     inequality: Any
@@ -49,6 +49,17 @@ class Optimality(NamedTuple):
     upper: Any
     stationary: Any
     converged: Any
+    status: Any
+
+    @property
+    def reason(self) -> Any:
+        """`"converged"`, or else why `x` has no derivative; an array for several runs.
+
+        It is one of `"not_isolated"`, `"infeasible"`, `"not_finite"`, `"kink"`, `"not_a_minimum"`
+        and `"unconverged"`.
+        """
+        words = np.array([finding.name.lower() for finding in Finding])[np.asarray(self.status)]
+        return words if words.ndim else str(words)
 
 
 @follow_precision_of_result
@@ -92,9 +103,7 @@ def optimality(problem: Problem, result: Result, *, instances: Any = None) -> Op
         errors,
     )
     runs = np.shape(result.fun)
-    found = Cache(flat, functions, *each, fuses=should_fuse_functions(functions)).call(
-        _analyse_runs
-    )
+    found = Cache(flat, functions, *each).call(_analyse_runs)
     found = jax.tree.map(lambda a: a.reshape((*runs, *a.shape[1:])), found)
     found = found if checks.is_traced(found) else convert_to_numpy(found)
     constraints = flat.constraints.order.restore(found[:2])
@@ -136,7 +145,7 @@ def _analyse_run(
     problem = problem if errors is None else remove_margins(problem, functions, point, errors)
     kkt = analyse_near(problem, functions, point, feasible)
     box, constraints = problem.box, problem.constraints
-    known = _mark_slope_unknown(jnp.where(kkt.stationary, 1, jnp.nan), fun)
+    known = _mark_slope_unknown(jnp.where(is_stationary(kkt.status), 1, jnp.nan), fun)
     bounds = jnp.where(box.integer, 0, kkt.bounds)
     return Optimality(
         inequality=constraints.inequality.unflatten(
@@ -145,6 +154,7 @@ def _analyse_run(
         equality=constraints.equality.unflatten(known * kkt.multipliers.equality),
         lower=box.layout.unflatten(known * jnp.maximum(-bounds, 0)),
         upper=box.layout.unflatten(known * jnp.maximum(bounds, 0)),
-        stationary=kkt.stationary,
-        converged=kkt.converged,
+        stationary=is_stationary(kkt.status),
+        converged=is_converged(kkt.status),
+        status=kkt.status,
     )

@@ -14,12 +14,12 @@ from jaxpso._solvers.adapters.search import AlgorithmSearch
 from jaxpso._solvers.cmaes.algorithm import cmaes
 from jaxpso._solvers.default.adaptation import make_default_search
 from jaxpso._solvers.default.algorithm import Hybrid, hybrid
-from jaxpso._solvers.descent.solver import SqpSolver
+from jaxpso._solvers.default.search import HybridSearch
+from jaxpso._solvers.default.stopping import SelfStopping, StoppingRule
 from jaxpso._solvers.fronts.default.algorithm import FrontHybrid
 from jaxpso._solvers.fronts.mopso import Mopso
-from jaxpso._solvers.lbfgs.descent import LbfgsSolver
-from jaxpso._solvers.local import OneDescent
 from jaxpso._solvers.lshade import lshade
+from jaxpso._solvers.one_descent import LocalSearch, OneDescent, sqp
 from jaxpso._solvers.papers.deps import deps
 from jaxpso._solvers.papers.ipso import ipso
 from jaxpso._solvers.papers.micro_pso import micro_pso
@@ -30,20 +30,21 @@ from jaxpso._solvers.random.averaged import Averaged
 from jaxpso._solvers.random.descent.search import StochasticDescent
 from jaxpso._solvers.random.validated import SamplingSearch, Validated
 from jaxpso._solvers.situation import Situation
-from jaxpso._solvers.sqp.limits import MOST_VARIABLES, explain_too_large
+from jaxpso._solvers.sqp.limits import MOST_VARIABLES
 from jaxpso.constraints._handler import Handler
 from jaxpso.constraints._rules import FeasibilityRule
 from jaxpso.swarm import Swarm
 from jaxpso.swarm._engine import SwarmSearch
 
 T = TypeVar("T")
-AnyAlgorithm: TypeAlias = Swarm | Hybrid | Algorithm | External
+AnyAlgorithm: TypeAlias = Swarm | Hybrid | LocalSearch | Algorithm | External
 
 PARTICLE_SWARMS: dict[str, Callable[..., Swarm | Hybrid]] = {
     make.__name__: make for make in (hybrid, pso, psoepc, micro_pso, multistage_pso, ipso, deps)
 }
 ALGORITHMS: dict[str, Callable[..., AnyAlgorithm]] = {
     **PARTICLE_SWARMS,
+    "sqp": sqp,
     "lshade": lshade,
     "cmaes": cmaes,
 }
@@ -54,10 +55,6 @@ _BUDGET_IF_RANDOM = 1_000_000
 # In very many variables a whole gradient counts as one evaluation. To bound the work, the default
 # budget is then a number of coordinates divided by the variables, with a lower limit. Tuned.
 _LEAST_EVALS_IF_LARGE, _COORDINATES_IF_LARGE = 10_000, 1e8
-
-
-class Polish(Part):
-    """The algorithm of `refine`: one descent from the starting point."""
 
 
 def make_by_name(name: str, **settings: Any) -> AnyAlgorithm:
@@ -88,9 +85,7 @@ def choose_budget(
     return _EVALS_PER_VARIABLE * variables
 
 
-def make_search(
-    algorithm: AnyAlgorithm | Polish, problem: FlatProblem, situation: Situation
-) -> Search[Any]:
+def make_search(algorithm: AnyAlgorithm, problem: FlatProblem, situation: Situation) -> Search[Any]:
     """Make the search for one run of an algorithm, on a problem with one objective."""
     max_evals = situation.max_evals
     if situation.is_random:
@@ -99,12 +94,8 @@ def make_search(
         return AlgorithmSearch.of(algorithm, problem, max_evals, situation.history)
     if isinstance(algorithm, External):
         return ExternalSearch(algorithm)
-    if isinstance(algorithm, Polish):
-        reason = explain_too_large(problem)
-        if reason and situation.is_black_box:
-            raise ValueError(f"problem: {reason}")
-        return OneDescent[Any](LbfgsSolver() if reason else SqpSolver())
-
+    if isinstance(algorithm, LocalSearch):
+        return OneDescent.of(problem, situation)
     generations = max(max_evals // algorithm.size, 1)
     if isinstance(algorithm, Swarm):
         # As an input, the number would be divided by in another way, which rounds differently.
@@ -113,11 +104,15 @@ def make_search(
     # user's own part may need it as a Python number.
     swarm = algorithm.swarm
     search = SwarmSearch(swarm, FixedCount(generations) if holds_users_code(swarm) else generations)
-    return make_default_search(algorithm, search, problem, situation)
+    default = make_default_search(algorithm, search, problem, situation)
+    has_a_swarm = isinstance(default, HybridSearch) and not default.facts.is_matrix_free
+    if situation.stops_when_confirmed and has_a_swarm and problem.knows_constraints:
+        return SelfStopping(cast(HybridSearch, default), StoppingRule.by_default(problem))
+    return default
 
 
 def _make_sampling_search(
-    algorithm: AnyAlgorithm | Polish, problem: FlatProblem, situation: Situation
+    algorithm: AnyAlgorithm, problem: FlatProblem, situation: Situation
 ) -> SamplingSearch[Any]:
     """Make the search that an algorithm becomes on random functions."""
     max_evals = situation.max_evals

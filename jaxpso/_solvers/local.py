@@ -1,10 +1,10 @@
-"""What the default solver needs of a local solver, and one descent as a search of its own."""
+"""What a search needs of a local solver."""
 
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,12 @@ from jax.typing import ArrayLike
 
 from jaxpso._core.batching import select
 from jaxpso._core.feasibility import Quality
-from jaxpso._core.part import static
 from jaxpso._engine.requests import Loop, Mode
-from jaxpso._engine.search import Facts, Search
 from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent.frame import Frame
 from jaxpso._solvers.integers.cuts import Linearisation
+from jaxpso._solvers.situation import Situation
 
 S = TypeVar("S")
 
@@ -87,6 +86,10 @@ class LocalSolver(Generic[S]):
 
     is_matrix_free: ClassVar[bool] = False
 
+    def use_workers(self, problem: FlatProblem, situation: Situation) -> Self:
+        """Return the solver that makes the best use of a black box's workers."""
+        return self
+
     def begin(self, problem: FlatProblem, start: DescentStart) -> S:
         """Return the state of a new descent."""
         raise NotImplementedError
@@ -120,25 +123,3 @@ def resume_descent(local: LocalSolver[S], problem: FlatProblem, state: S, mode: 
         for jacobian in loop.jacobians:
             state = select(jacobian.is_wanted(state), local.stop(state), state)
     return state
-
-
-class OneDescent(Search[S]):
-    """A single descent, from the first of the problem's starting points."""
-
-    local: LocalSolver[S] = static()
-
-    @property
-    def facts(self) -> Facts:
-        return Facts(
-            generation_size=1,
-            is_matrix_free=self.local.is_matrix_free,
-            has_local_solver=True,
-            treats_precondition_as_constraints=True,
-            handles_early_failures=True,
-        )
-
-    def start(self, problem: FlatProblem, key: jax.Array) -> S:
-        return self.local.begin(problem, DescentStart.at(problem.box, problem.x0[:, 0]))
-
-    def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[S]]:
-        return self.local.loops(problem, mode)

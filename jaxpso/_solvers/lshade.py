@@ -116,7 +116,7 @@ class LShade(Algorithm):
 
     def tell(self, state: LShadeState, points: jax.Array, values: PointValues) -> LShadeState:
         trials, parents = values.score(self.handler), state.score
-        state = state._replace(handler=self._adapt_handler(state, trials))
+        state = state._replace(handler=jax.lax.stop_gradient(self._adapt_handler(state, trials)))
 
         # Selection (equation 6). Only a trial that is strictly better is a success.
         is_preferred = self.handler.prefers(state.handler, trials, parents)
@@ -244,7 +244,8 @@ def _remember(state: LShadeState, weights: jax.Array) -> LShadeState:
     """Return the state with the successful parameters in memory (algorithm 1, and equation 7)."""
 
     def lehmer_mean(values: jax.Array) -> jax.Array:
-        return (weights * values**2).sum() / (weights * values).sum()
+        total = (weights * values).sum()
+        return (weights * values**2).sum() / jnp.where(total > 0, total, 1)
 
     index = state.memory_index
     was_terminal = state.crossover_memory[index] == _TERMINAL

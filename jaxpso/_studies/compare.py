@@ -230,7 +230,10 @@ def _check_budgets(
         for name, algorithm in algorithms.items():
             budget, history = choose_problem_budget(problem, asked[name]), options["history"]
             setup = read_setup(
-                problem, algorithm, RunOptions(budget, options["patience"], history=history)
+                problem,
+                functions,
+                algorithm,
+                RunOptions(budget, options["patience"], history=history),
             )
             with warnings.catch_warnings(action="ignore"):
                 setup.make_task(functions.constraints if isinstance(functions, Traced) else None)

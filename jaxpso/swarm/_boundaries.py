@@ -36,10 +36,11 @@ class Halve(Part):
         """The flight, inside the box."""
         bound = confine(flight.position, flock.lower, flock.upper)
         step, outside = flight.position - flock.position, bound != flight.position
-        factor = _power_of_two_below((bound - flock.position) / step)
+        factor = _power_of_two_below(jax.lax.stop_gradient((bound - flock.position) / step))
+        factor = jnp.where(outside, factor, 1)  # Elsewhere it may be NaN, as a derivative would be.
         return Flight(
             jnp.where(outside, flock.position + factor * step, flight.position),
-            jnp.where(outside, factor * flight.velocity, flight.velocity),
+            factor * flight.velocity,
         )
 
 

@@ -258,6 +258,8 @@ def _update_bests(swarm: Swarm, state: SwarmState, score: Score, clock: Clock) -
             lambda: as_state(handler.init(score)),
             lambda: as_state(handler.update(state.handler, score, best, clock)),
         )
+    # It only decides comparisons, and the infinite scores in it would make a derivative NaN.
+    adapted = jax.lax.stop_gradient(adapted)
     improved = _compare(handler.prefers, adapted, score, best)
     bests = select(improved, (state.position, score), (state.personal_best, best))
     personal_best, best_score = materialise_on_accelerator(bests)

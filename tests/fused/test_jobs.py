@@ -176,11 +176,11 @@ def nearest(radius, key):
     return jaxpso.solve(problem, key=key, max_evals=400).fun
 
 
-def test_solve_is_one_custom_call_under_nested_vmaps_a_scan_and_grad():
+def test_a_search_and_its_analysis_are_one_custom_call_each_under_nested_vmaps_a_scan_and_grad():
     radii, keys = np.array([1.0, 2.0, 3.0]), jax.random.split(jax.random.key(0), 2)
     grid = jax.vmap(jax.vmap(jax.value_and_grad(nearest), (None, 0)), (0, None))
     program = jax.jit(lambda radii: jax.lax.map(lambda scale: grid(scale * radii, keys), radii[:2]))
-    assert program.lower(radii).as_text().count("custom_call @fused_") == 1
+    assert program.lower(radii).as_text().count("custom_call @fused_") == 2
     values, slopes = program(radii)
     np.testing.assert_allclose(values[..., 1], -(2**0.5) * np.outer(radii[:2], radii), rtol=1e-8)
     np.testing.assert_allclose(slopes, -(2**0.5), rtol=1e-6)

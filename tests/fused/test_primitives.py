@@ -1,5 +1,7 @@
 """The primitives that random programs leave out, and the accuracy of the elementary functions."""
 
+import functools
+
 import jax
 import jax.ad_checkpoint
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax import lax
 
 from jaxpso._fused.nodes import Unsupported
 from jaxpso._fused.program import Launch, Program, compile_jaxpr
+from jaxpso._jax.runtime_errors import fail_instead_of_raising
 
 pytestmark = pytest.mark.as_users_compile
 
@@ -150,7 +153,7 @@ def test_what_has_no_rule_is_refused_by_name():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["Tsit5", "Bosh3"])
-def test_diffrax_and_its_derivatives_and_its_errors(solver):
+def test_diffrax_and_its_derivatives(solver):
     diffrax = pytest.importorskip("diffrax")
 
     def decay(rate):
@@ -163,8 +166,7 @@ def test_diffrax_and_its_derivatives_and_its_errors(solver):
             1
         ]
 
-    rates = np.array([0.5, 1.0, 2.0])
-    values, slopes = fused(jax.vmap(jax.value_and_grad(decay)), rates)
-    np.testing.assert_allclose([values, -slopes], [np.exp(-rates)] * 2, rtol=1e-4)
-    with pytest.raises(Exception, match="maximum number of solver steps"):
-        fused(decay, 1e9)
+    rates, safe = np.array([0.5, 1.0, 2.0, 1e9]), functools.partial(fail_instead_of_raising, decay)
+    values, slopes = fused(jax.vmap(jax.value_and_grad(safe)), rates)
+    np.testing.assert_allclose([values[:3], -slopes[:3]], [np.exp(-rates[:3])] * 2, rtol=1e-4)
+    assert np.isnan(values[3])

@@ -1,4 +1,4 @@
-"""A derivative is within 2% or NaN, however slight a kink and however small the variables."""
+"""A derivative is right or NaN, however slight a kink and however small the variables."""
 
 import jax
 import jax.numpy as jnp
@@ -180,3 +180,74 @@ def test_a_failed_run_has_nan_in_reverse_mode_by_a_limit_that_is_not_active():
         return solution(problem, jnp.ones(()))
 
     assert np.isnan(jax.jit(jax.jacrev(at_a_kink))(3.0)).all()
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-4])
+def test_an_inflection_is_no_minimum_but_a_flat_bottom_is(start, precision):
+    def reason(power):
+        problem = Problem(lambda x: 1 + (x[0] - 0.5) ** power + x[1] ** 2, [-1, -1], 1)
+        return jaxpso.optimality(problem, made_result(1.0, x=np.array([0.5 + start, 0]))).reason
+
+    assert [reason(3), reason(4)] == ["not_a_minimum", "not_isolated"]
+
+
+@pytest.mark.slow
+def test_a_scan_tells_which_solve_has_no_derivative_and_why():
+    cases = {
+        "converged": (1, 0, -9, -np.inf),
+        "kink": (1, 3, -9, -np.inf),
+        "infeasible": (1, 0, 9, -np.inf),
+        "unconverged": (1, 0, -9, 99),
+        "not_isolated": (0, 0, -9, -np.inf),
+        "not_a_minimum": (-1, 0, -9, 99),
+    }
+
+    def step(_, case):
+        (curvature, weight, floor, target), x0 = case
+        problem = Problem(
+            lambda x: curvature * (x - 1) ** 2 + weight * abs(x),
+            -5,
+            5,
+            inequality=lambda x: floor - x,
+        )
+        result = jaxpso.solve(problem, jaxpso.sqp(), key=0, x0=x0, target=target)
+        return None, jaxpso.optimality(problem, result)
+
+    every = jnp.array(list(cases.values())), jnp.array([2.0, 2, 2, 2, 2, 1])
+    assert jax.lax.scan(step, None, every)[1].reason.tolist() == list(cases)
+
+
+@pytest.mark.slow
+def test_a_far_origin_inside_the_functions_costs_no_derivative(precision):
+    def first_push(gap, goal):
+        def cost(pushes):
+            positions = goal - gap + jax.lax.scan(lambda at, by: (at + by / 5,) * 2, 0.0, pushes)[1]
+            return ((positions - goal) ** 2).sum() + pushes @ pushes / 2
+
+        return jaxpso.solve(Problem(cost, [-1] * 15, 1), jaxpso.sqp(), key=0, x0=np.zeros(15)).x[0]
+
+    moves = np.tril(np.ones((15, 15))) / 5
+    expected = np.linalg.solve(moves.T @ moves + np.eye(15) / 2, moves.sum(axis=0))[0]
+    slopes = jax.jit(jax.vmap(jax.grad(first_push), (0, None)))
+    is_double = precision == "float64"
+    for goal in [0.0, 6.0, 300.0, 1e6] if is_double else [0.0, 6.0, 300.0]:
+        gaps = jnp.geomspace(1e-12 if is_double else 1e-5, 0.5, 300)
+        np.testing.assert_allclose(slopes(gaps, goal), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [10, 300, 10_000])
+def test_many_kinks_are_not_taken_for_rounding(size):
+    def slopes(data):
+        def centre(pull):
+            problem = Problem(lambda x: abs(x - data).mean() + (x - pull) ** 2, -9, 9)
+            return jaxpso.solve(problem, key=0, max_evals=600).x
+
+        x, slope = jax.value_and_grad(centre)(0.4)
+        return slope, abs(x - data).min()
+
+    found, gaps = jax.jit(jax.vmap(slopes))(np.random.default_rng(0).normal(size=(60, size)))
+    is_on_a_kink = gaps < 1e-4 / size
+    assert 5 < is_on_a_kink.sum() < 55 and np.isnan(found[is_on_a_kink]).all()
+    assert_right_or_nan(found, 1)
+    assert np.isfinite(found[~is_on_a_kink]).mean() > 0.95

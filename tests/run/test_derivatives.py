@@ -134,8 +134,9 @@ def test_a_plain_run_pays_nothing_and_second_order_is_refused():
     def least(radius):
         return jaxpso.solve(DISC.replace(args=DISC.args | {"radius": radius}), key=KEY, **SWARM).fun
 
-    assert "lapack" not in jax.jit(least).lower(1.0).as_text()
-    assert "lapack" in jax.jit(jax.grad(least)).lower(1.0).as_text()
+    # One deferred call is the search, and the other the analysis of its answer.
+    assert str(jax.make_jaxpr(least)(1.0)).count("jaxpso_deferred") == 1
+    assert str(jax.make_jaxpr(jax.grad(least))(1.0)).count("jaxpso_deferred") == 2
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.eval_shape(jax.hessian(least), 1.0)
 

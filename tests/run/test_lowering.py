@@ -22,7 +22,7 @@ def test_the_batched_run_lowers_with_no_callback_and_no_64_bit_arithmetic(name, 
     with computing_in("float32"):
         problem, key = jaxpso.suites.get("g05"), jax.random.key(0)
         functions = prepare_functions(problem)
-        setup = read_setup(problem, getattr(jaxpso, name)(), RunOptions(history=True))
+        setup = read_setup(problem, functions, getattr(jaxpso, name)(), RunOptions(history=True))
         task = setup.make_task(functions.constraints)
         plan = Plan.for_xla(task, functions, platform, 4)
         program = jax.jit(functools.partial(advance_chunk, task, functions, plan=plan))

@@ -11,7 +11,6 @@ from jaxpso._fused.emit.llvm_text import Value, Writer, name_type, point_to
 from jaxpso._fused.emit.memory import Buffer, Memory
 from jaxpso._fused.graph import Graph
 from jaxpso._fused.nodes import Block, Node
-from jaxpso._fused.python_function import PythonFunction
 from jaxpso._fused.schedule import Timetable
 
 # What stands for the size of the scratch memory in the text, until that is known.
@@ -140,8 +139,6 @@ class _BlockWriter:
                 arrays.take(outcome, address)
 
     def _find_function(self, function: Any) -> str:
-        if isinstance(function, PythonFunction):
-            return point_to(int(function.cell[0]))
         cell = self._writer.entry("%shared", self._links.index(function))
         return self._writer.let(f"load ptr, ptr {cell}")
 

@@ -4,17 +4,14 @@ import ctypes
 import functools
 from typing import Any
 
-import numpy as np
-
 from jaxpso._fused import nodes
-from jaxpso._fused.nodes import BOOLEAN, Node, StridedView, Unsupported
-from jaxpso._fused.python_function import PythonFunction
+from jaxpso._fused.nodes import BOOLEAN, Node, StridedView
 from jaxpso._fused.rules.equation import Equation, Rule
 
 # Equinox, on which diffrax is built, lowers each of these by tracing its definition in plain JAX.
 OF_EQUINOX = (
     *("unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "maybe_set", "vprim"),
-    *("nonbatchable", "nondifferentiable_backward"),
+    *("nonbatchable", "nontraceable", "nondifferentiable_backward"),
 )
 
 
@@ -33,23 +30,6 @@ def _call(equation: Equation, function: Any) -> list[StridedView]:
 def _call_a_link(equation: Equation) -> list[StridedView]:
     equation.graph.links[equation.parameters["link"]] = None
     return _call(equation, equation.parameters["link"])
-
-
-def _call_back(equation: Equation) -> list[StridedView]:
-    """Return a callback in a branch, which is how Equinox raises an error.
-
-    XLA does better with others.
-    """
-    graph, bind, parameters = equation.graph, equation.primitive.bind, equation.parameters
-    if not graph.block.is_a_case:
-        raise Unsupported("a callback")
-
-    def call(shared: Any, *arrays: np.ndarray) -> Any:
-        return bind(*map(np.copy, arrays), **parameters)
-
-    inputs = [(view.shape, view.dtype) for view in equation.inputs]
-    graph.foreign.append(PythonFunction(call, inputs, equation.types, {}))
-    return _call(equation, graph.foreign[-1])
 
 
 @functools.cache
@@ -83,5 +63,4 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(OF_EQUINOX, _inline_definition),
     "fused_call": _call_a_link,
     "fused_lapack": _call_lapack,
-    "pure_callback": _call_back,
 }

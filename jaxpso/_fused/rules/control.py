@@ -51,7 +51,7 @@ def _branch(equation: Equation) -> list[StridedView]:
         return equation.call(jaxprs[int(index.number or 0)], inputs)
     chooser, cases, returned = graph.scalar(index), [], []
     for jaxpr in jaxprs:
-        with graph.inside(Block(graph.block, is_a_case=True)) as case:
+        with graph.inside(Block(graph.block)) as case:
             returned.append(equation.call(jaxpr, inputs))
             case.results = [graph.dense(view) for view in returned[-1]]
         cases.append(case)

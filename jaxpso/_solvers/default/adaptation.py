@@ -1,6 +1,5 @@
 """How the default solver adapts to a job: to its size, to a small budget, and to workers."""
 
-import dataclasses
 from typing import Any
 
 from jaxpso._core.warn import warn
@@ -16,7 +15,6 @@ from jaxpso._solvers.default.scheduler import Scheduler
 from jaxpso._solvers.default.search import HybridSearch
 from jaxpso._solvers.default.starts import Anywhere, AtBest
 from jaxpso._solvers.default.turns import Team
-from jaxpso._solvers.descent.solver import SqpSolver
 from jaxpso._solvers.lbfgs.descent import LbfgsSolver
 from jaxpso._solvers.models.search import MOST_AT_ONCE, ModelSearch
 from jaxpso._solvers.situation import Situation
@@ -88,12 +86,7 @@ def _make_team(
     if len(problem.box.places.unordered) == problem.box.size:  # A descent could move nothing.
         explorers, starts = [explorer.replace(descent_share=0.0) for explorer in explorers], []
 
-    # Workers that would be idle can evaluate a trial's finite differences together with the trial,
-    # unless a precondition may move the trial away from them.
-    local, workers = solver._local, situation.workers
-    has_idle_workers = workers > 1 and 1 + problem.box.size < 2 * workers
-    if has_idle_workers and not situation.has_precondition and isinstance(local, SqpSolver):
-        local = SqpSolver(dataclasses.replace(local.settings, probes_ahead=True))
+    local = solver._local.use_workers(problem, situation)
     return Team(tuple(explorers), tuple(starts), local, solver._scheduler)
 
 

@@ -105,11 +105,12 @@ class Scheduler:
         exploration_if_favoured: the same after a guided descent, or after a long one. A run has
             time for only a few of those.
         long_descent: the cost above which a descent that has converged counts as long.
-        surcharge: the factor on a long descent's charge, unless its start was independent.
+        surcharge: the factor on the charge of a descent that is long, or that only finds the best
+            value again, unless its start was independent.
         most_generations: the limit on one turn of an explorer.
-        if_repeated: the growth of `stagnation` when a descent finds the best value again, which
-            suggests that descents have little left to find.
-        if_new: its growth when a descent ends at another value, which suggests that they have more.
+        if_repeated: the growth of `stagnation` when a descent from an independent start finds the
+            best value again, which suggests that descents have little left to find.
+        if_new: its growth after any other descent that gains nothing.
         if_unfinished: its growth when a descent runs out of iterations, which suggests that
             derivatives are of little use.
         if_explorer_gains: its growth when an explorer improves the best point.
@@ -146,11 +147,13 @@ class Scheduler:
         is_repeated = difference <= _AGREEMENT * (abs(best_value) + _SIZE_OF_ZERO)
         is_long = was_descent & (cost > self.long_descent) & ~outcome.is_unfinished
         is_favoured = outcome.is_guided | is_long
-        is_surcharged = is_long & jnp.logical_not(outcome.is_independent)
+        is_wasted = was_descent & is_repeated & jnp.logical_not(outcome.is_guided)
+        is_surcharged = (is_long | is_wasted) & jnp.logical_not(outcome.is_independent)
+        confirms = is_repeated & outcome.is_independent & ~is_favoured
         stagnation_after_descent = choose_first(
             (outcome.is_unfinished, stagnation + self.if_unfinished),
             (has_improved, jnp.zeros_like(stagnation)),
-            (is_repeated & ~is_favoured, stagnation + self.if_repeated),
+            (confirms, stagnation + self.if_repeated),
             otherwise=stagnation + self.if_new,
         )
         exploration = jnp.where(is_favoured, self.exploration_if_favoured, self.exploration)
@@ -169,6 +172,19 @@ class Scheduler:
             turns=schedule.turns + is_charged,
             evals_before=best.evals,
             best_before=quality,
+        )
+
+    def reward_descent(self, before: Schedule, after: Schedule, refund: float) -> Schedule:
+        """Return the accounts `after` a descent that has confirmed the best value.
+
+        Its kind gets back a multiple of its charge, and `stagnation` does not grow. So such
+        descents follow each other for as long as they succeed.
+        """
+        cost = after.evals_before - before.evals_before
+        return after._replace(
+            charges=before.charges - refund * (after.charges - before.charges),
+            owed_to_explorers=cost * (self.exploration_if_favoured + before.stagnation),
+            stagnation=before.stagnation,
         )
 
     def begin_turn(

@@ -1,8 +1,9 @@
-"""The default solver's own test for convergence, which `differential_evolution` uses.
+"""The default solver's own test for convergence.
 
-A run has converged once it has had no real gain for a while. That patience is shorter where few
-digits are asked for, and shortest once descents from independent starts have confirmed the best
-value. The numbers are tuned on `experiments/scipy_calls.py`.
+It ends a run of dear functions that was given no budget, and one of `differential_evolution`. A run
+has converged once it has had no real gain for a while. That patience is shorter where few digits
+are asked for, and shortest once descents from independent starts have confirmed the best value. The
+numbers are tuned on `experiments/scipy_calls.py` and `experiments/stopping.py`.
 """
 
 import dataclasses
@@ -12,13 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
+from jaxpso._core.feasibility import Quality
 from jaxpso._core.layout import choose_array_module
 from jaxpso._core.part import Part, static
 from jaxpso._engine.embedding import Embedding
-from jaxpso._engine.record import fill_with_nan
-from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
-from jaxpso._engine.search import Facts, Particles, Search, View
+from jaxpso._engine.record import Gain, fill_with_nan
+from jaxpso._engine.requests import Best, Computation, JacobianRequest, Loop, Mode, ValuesRequest
+from jaxpso._engine.search import Earlier, Facts, Particles, Search, View
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.default.search import HybridSearch
@@ -35,11 +38,17 @@ _TIMES_LONGER_IF_HARD = 4
 _TIMES_LONGER_UNTIL_REPEATED = 4
 # So many different minima suggest that there are more.
 _MINIMA_IF_RUGGED, _TIMES_LONGER_IF_RUGGED = 4, 1.6
-# Two values this close belong to one optimum. The second is in units of the objective.
+# Two values this close belong to one optimum. The second is in units of the objective, or of its
+# fall if that is less than one.
 _RELATIVE_AGREEMENT, _ABSOLUTE_AGREEMENT = 1e-6, 1e-10
 # How many descents from independent starts must end at the best value, to confirm it.
 _CONFIRMATIONS, _CONFIRMATIONS_IF_HARD, _CONFIRMATIONS_WITH_EQUALITIES = 2, 4, 8
 _CONFIRMATIONS_IF_HARD_AND_ALL_AGREE = 2
+# Where the user has asked for no accuracy: Boender and Rinnooy Kan's Bayesian rule (1987) takes a
+# minimum to be the only one after this many descents. An iteration is then SciPy's usual one.
+_CONFIRMATIONS_IF_THOROUGH, _ITERATION_PER_VARIABLE = 8, 15
+_REFUND = 3.0  # Confirming descents then go on while over a quarter of them succeed.
+_ROUNDINGS, _MOST_FALL_THAT_ROUNDS = 50, 1e6
 # The ends of so many descents are remembered: the latest ones.
 _ENDS_REMEMBERED = 64
 
@@ -53,6 +62,7 @@ class StoppingRule(Part):
         variables: how many variables are free.
         is_hard: whether the problem has constraints, integers, or bounds of many decades. It then
             gets more patience and needs more descents, and agreement in the swarm does not count.
+        is_thorough: whether to ask for the most evidence, whatever `tol` is.
     """
 
     tol: float
@@ -60,6 +70,15 @@ class StoppingRule(Part):
     per_iteration: int
     variables: int
     is_hard: bool = static()
+    is_thorough: bool = static(False)
+
+    @classmethod
+    def by_default(cls, problem: FlatProblem) -> "StoppingRule":
+        """Return the rule for a user who has asked for no accuracy, and so wants the minimum."""
+        box = problem.box
+        is_hard = bool(sum(problem.counts) or box.integers or box.wide)
+        per_iteration = _ITERATION_PER_VARIABLE * box.size
+        return cls(_RELATIVE_AGREEMENT, 0.0, per_iteration, box.size, is_hard, True)
 
     @property
     def longest_patience(self) -> int:
@@ -90,8 +109,9 @@ class Evidence(NamedTuple):
         ends, is_independent: the final objectives of the latest descents, with NaN for none, and
             whether each had an independent start.
         descents: how many have ended.
-        activity: whose turn it was at the last test.
+        agreement: how far a value may be above the best, and belong to the same optimum.
         typical: the median objective of the first generation that had usable values.
+        gain: the run's last real gain.
         is_due: whether there have been evaluations since the last test.
         is_refined: whether some descent has ended at the best value.
         has_converged: the outcome of the last test.
@@ -100,8 +120,9 @@ class Evidence(NamedTuple):
     ends: jax.Array
     is_independent: jax.Array
     descents: jax.Array
-    activity: jax.Array
+    agreement: jax.Array
     typical: jax.Array
+    gain: Gain
     is_due: jax.Array
     is_refined: jax.Array
     has_converged: jax.Array
@@ -127,6 +148,20 @@ class _Tested(Embedding[StoppingState, HybridState]):
         best: Best,
     ) -> StoppingState:
         state = super().tell(inner, problem, state, values, best)
+        # A Jacobian comes from the same pass through the functions, so no test may come between.
+        awaits_jacobian = inner.jacobian.is_wanted(state.inner) if inner.jacobian else False
+        return state._replace(
+            evidence=state.evidence._replace(is_due=jnp.logical_not(awaits_jacobian))
+        )
+
+    def tell_jacobian(
+        self,
+        inner: JacobianRequest[HybridState],
+        problem: FlatProblem,
+        state: StoppingState,
+        jacobian: Any,
+    ) -> StoppingState:
+        state = super().tell_jacobian(inner, problem, state, jacobian)
         return state._replace(evidence=state.evidence._replace(is_due=jnp.asarray(True)))
 
 
@@ -143,7 +178,10 @@ class SelfStopping(Search[StoppingState]):
     def start(self, problem: FlatProblem, key: jax.Array) -> StoppingState:
         zero, no = jnp.int32(0), jnp.asarray(False)
         ends, is_independent = fill_with_nan(_ENDS_REMEMBERED), jnp.zeros(_ENDS_REMEMBERED, bool)
-        evidence = Evidence(ends, is_independent, zero, zero, fill_with_nan(), no, no, no)
+        gain = Gain(jnp.zeros((), int), *Quality.worst())
+        evidence = Evidence(
+            ends, is_independent, zero, jnp.zeros(()), fill_with_nan(), gain, no, no, no
+        )
         return StoppingState(self.inner.start(problem, key), evidence)
 
     def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[StoppingState]]:
@@ -151,10 +189,18 @@ class SelfStopping(Search[StoppingState]):
             "inner", lambda state: ~(state.evidence.is_due | state.evidence.has_converged)
         )
         test = Computation[StoppingState](lambda state: state.evidence.is_due, self._test)
-        return [*tested.wrap_loops(self.inner.loops(problem, mode)), Loop([test])]
+        *others, turns = tested.wrap_loops(self.inner.loops(problem, mode))
+        turn = Computation(turns.requests[0].is_wanted, self._change_turn)
+        return [*others, Loop([test]), Loop([turn])]
 
     def view(self, state: StoppingState) -> View:
         return self.inner.view(state.inner)
+
+    def resume(
+        self, problem: FlatProblem, earlier: Earlier, fresh: StoppingState, mode: Mode
+    ) -> StoppingState:
+        inner = self.inner.resume(problem, earlier, fresh.inner, mode)
+        return fresh._replace(inner=inner)
 
     def is_exploring(self, state: StoppingState) -> bool:
         """Whether a concrete state waits for an explorer's generation, and not for a descent."""
@@ -164,39 +210,67 @@ class SelfStopping(Search[StoppingState]):
         """Bring the evidence up to date, and decide whether the run has converged."""
         rule, particles = self.rule, self.view(state).particles
         assert particles is not None
-        evidence = self._note_descent(problem, state)
+        evidence = state.evidence
         usable = jnp.where(
             jnp.isfinite(particles.best_objective), particles.best_objective, jnp.nan
         )
         typical = jnp.where(jnp.isnan(evidence.typical), jnp.nanmedian(usable), evidence.typical)
-        evidence = evidence._replace(typical=typical)
+        gain = evidence.gain.update(best.evals, best.quality, typical)
+        evidence = evidence._replace(typical=typical, gain=gain)
 
-        relative = jnp.minimum(rule.tol, _RELATIVE_AGREEMENT) * abs(best.objective)
-        is_at_best = evidence.ends <= best.objective + rule.atol + relative + _ABSOLUTE_AGREEMENT
+        # Neither small units, nor a large constant, nor a huge first value may make minima agree.
+        fall, size = abs(typical - best.objective), abs(best.objective)
+        agreement = rule.atol + jnp.minimum(rule.tol, _RELATIVE_AGREEMENT) * jnp.minimum(size, fall)
+        agreement += _ABSOLUTE_AGREEMENT * jnp.minimum(fall, 1)
+        agreement += (
+            _ROUNDINGS * Accuracy.epsilon * (size + jnp.minimum(fall, _MOST_FALL_THAT_ROUNDS))
+        )
+        is_at_best = evidence.ends <= best.objective + agreement
         is_confirmed = self._is_confirmed(problem, evidence, is_at_best, particles)
         patience = jnp.where(
             is_confirmed, rule.per_iteration, self._find_patience(evidence, is_at_best, best)
         )
-        has_converged = (best.violation == 0) & (best.idle_evals >= patience)
+        has_converged = (best.violation == 0) & (best.evals - gain.evals >= patience)
+        if rule.is_thorough:  # On a plateau, all descents agree where they begin.
+            has_converged &= fall > agreement
         evidence = evidence._replace(
-            is_due=jnp.asarray(False), is_refined=is_at_best.any(), has_converged=has_converged
+            agreement=agreement,
+            is_due=jnp.asarray(False),
+            is_refined=is_at_best.any(),
+            has_converged=has_converged,
         )
-        return state._replace(evidence=evidence)
+        inner = self._cut_confirmation_short(problem, state.inner, best, agreement)
+        return StoppingState(select(is_at_best.any(), inner, state.inner), evidence)
 
-    def _note_descent(self, problem: FlatProblem, state: StoppingState) -> Evidence:
-        """Remember the end of a descent. Its state is kept through the explorer's turn after it."""
-        team, evidence, activity = self.inner.team, state.evidence, state.inner.schedule.activity
+    def _cut_confirmation_short(
+        self, problem: FlatProblem, state: HybridState, best: Best, agreement: jax.Array
+    ) -> HybridState:
+        """End an independent descent that has come to the best value, which is polished already."""
+        team = self.inner.team
+        objective = team.local.summarise(problem, state.local).feasible_objective
+        confirms = team.is_independent(state.schedule.activity)
+        confirms &= abs(objective - best.objective) <= agreement
+        return state._replace(local=select(confirms, team.local.stop(state.local), state.local))
+
+    def _change_turn(self, problem: FlatProblem, state: StoppingState, best: Best) -> StoppingState:
+        """Go on to the default solver's next turn. If a descent has ended, remember where."""
+        team, evidence, before = self.inner.team, state.evidence, state.inner.schedule
         objective = team.local.summarise(problem, state.inner.local).feasible_objective
         place = evidence.descents % _ENDS_REMEMBERED
+        is_independent = team.is_independent(before.activity)
         noted = evidence._replace(
             ends=evidence.ends.at[place].set(objective),
-            is_independent=evidence.is_independent.at[place].set(
-                team.is_independent(evidence.activity)
-            ),
+            is_independent=evidence.is_independent.at[place].set(is_independent),
             descents=evidence.descents + 1,
         )
-        has_ended = team.is_descent(evidence.activity) & ~team.is_descent(activity)
-        return select(has_ended, noted, evidence)._replace(activity=activity)
+        ended = team.end_turn(problem, state.inner, best)
+        if self.rule.is_thorough:
+            confirms = is_independent & (objective <= best.objective + evidence.agreement)
+            confirms &= abs(evidence.typical - objective) > evidence.agreement
+            rewarded = team.scheduler.reward_descent(before, ended.schedule, _REFUND)
+            ended = ended._replace(schedule=select(confirms, rewarded, ended.schedule))
+        evidence = select(team.is_descent(before.activity), noted, evidence)
+        return StoppingState(team.begin_turn(problem, ended, best), evidence)
 
     def _is_confirmed(
         self, problem: FlatProblem, evidence: Evidence, is_at_best: jax.Array, particles: Particles
@@ -205,10 +279,13 @@ class SelfStopping(Search[StoppingState]):
         independent = (is_at_best & evidence.is_independent).sum()
         all_agree = (is_at_best | jnp.isnan(evidence.ends)).all()
         if self.rule.is_hard:
-            needed = _CONFIRMATIONS_WITH_EQUALITIES if problem.counts[1] else _CONFIRMATIONS_IF_HARD
-            return independent >= jnp.where(all_agree, _CONFIRMATIONS_IF_HARD_AND_ALL_AGREE, needed)
-        swarm_agrees = is_at_best.any() & (self.rule.measure_agreement(particles) >= 1)
-        return swarm_agrees | (independent >= jnp.where(all_agree, 1, _CONFIRMATIONS))
+            usual = _CONFIRMATIONS_WITH_EQUALITIES if problem.counts[1] else _CONFIRMATIONS_IF_HARD
+            needed = jnp.where(all_agree, _CONFIRMATIONS_IF_HARD_AND_ALL_AGREE, usual)
+        else:
+            needed = jnp.where(all_agree, 1, _CONFIRMATIONS)
+            swarm_agrees = is_at_best.any() & (self.rule.measure_agreement(particles) >= 1)
+            independent += swarm_agrees * needed
+        return independent >= (_CONFIRMATIONS_IF_THOROUGH if self.rule.is_thorough else needed)
 
     def _find_patience(self, evidence: Evidence, is_at_best: jax.Array, best: Best) -> jax.Array:
         """Return how many evaluations without a gain end a run whose best is not confirmed."""
@@ -219,12 +296,14 @@ class SelfStopping(Search[StoppingState]):
             allowed
         )
         least = _USUAL_LOG_FALL * (1 if rule.is_hard else 0.5)
+        least = _MOST_LOG_FALL if rule.is_thorough else least
         patience = rule.scale_patience(jnp.clip(log_fall, least, _MOST_LOG_FALL))
         if not rule.is_hard:
             patience *= jnp.where(
                 _count_minima(evidence.ends) >= _MINIMA_IF_RUGGED, _TIMES_LONGER_IF_RUGGED, 1
             )
-        return patience * jnp.where(is_at_best.sum() >= 2, 1, _TIMES_LONGER_UNTIL_REPEATED)
+        repeats = is_at_best & evidence.is_independent if rule.is_thorough else is_at_best
+        return patience * jnp.where(repeats.sum() >= 2, 1, _TIMES_LONGER_UNTIL_REPEATED)
 
 
 def _count_minima(ends: jax.Array) -> jax.Array:

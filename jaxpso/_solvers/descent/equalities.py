@@ -18,6 +18,8 @@ _SHARE_OF_TERMS, _ROUNDINGS = 1e-12, 8
 # a share of its terms, or so many of their roundings if that is more.
 _NOISES = 2
 _MOST_SHARE_OF_TERMS, _MOST_ROUNDINGS = 1e-5, 500
+# Where the variables are zero, constants inside the function still round.
+_LEAST_SHARE_OF_SIZE = 1e-6
 
 
 def _slopes(problem: FlatProblem, sqp: Sqp) -> jax.Array:
@@ -26,7 +28,8 @@ def _slopes(problem: FlatProblem, sqp: Sqp) -> jax.Array:
 
 def _most_for_noise(problem: FlatProblem, sqp: Sqp) -> jax.Array:
     box = problem.box
-    sizes = jnp.minimum(abs(sqp.point), box.upper - box.lower) * ~box.integer
+    sizes = jnp.maximum(abs(sqp.point), _LEAST_SHARE_OF_SIZE * box.sizes(sqp.point))
+    sizes = jnp.minimum(sizes, box.upper - box.lower) * ~box.integer
     share = max(_MOST_SHARE_OF_TERMS, _MOST_ROUNDINGS * Accuracy.epsilon)
     return share * _slopes(problem, sqp) @ sizes
 

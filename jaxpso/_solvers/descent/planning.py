@@ -36,8 +36,9 @@ def plan(
 
     iterations = descent.sqp.iterations + ~waiting.is_in(Phase.PLAN_NEIGHBOUR)
     planned = planned._replace(sqp=planned.sqp._replace(iterations=iterations))
-    is_over = stalls.is_out_of_iterations(problem, descent.sqp, best)
-    planned = select(is_over, planned.to(Phase.DONE), planned)
+    if not settings.is_alone:
+        is_over = stalls.is_out_of_iterations(problem, descent.sqp, best)
+        planned = select(is_over, planned.to(Phase.DONE), planned)
     if not mode.lock_step:
         return planned
     # An unfinished subproblem is built again in the next round, and its solution goes on.
@@ -111,7 +112,7 @@ def _use_subproblem(
     if descent.integers:
         outcomes[Phase.PLAN_NEIGHBOUR] = _try_neighbour(descent, step)
     planned = descent.choose_by_phase(outcomes, otherwise=descent)
-    if not settings.gives_up:
+    if settings.is_alone or not settings.gives_up:
         return planned
     is_in_sqp = descent.is_in(Phase.PLAN_STEP, Phase.PLAN_CORRECTION)
     gives_up = is_in_sqp & stalls.cannot_catch_up(problem, descent.sqp, planned.sqp, best)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ from jaxpso._solvers.descent.frame import Frame, list_free_variables, needs_a_fr
 from jaxpso._solvers.descent.state import DERIVATIVES, PLANS, TRIALS, Descent, Phase, begin_descent
 from jaxpso._solvers.integers.cuts import Linearisation
 from jaxpso._solvers.local import DescentEnd, DescentStart, LocalSolver
+from jaxpso._solvers.situation import Situation
 from jaxpso._solvers.sqp import limits
 from jaxpso._solvers.sqp.state import SqpSettings
 
@@ -55,6 +56,15 @@ class SqpSolver(LocalSolver[FramedDescent]):
     """Sequential quadratic programming with dense matrices, and moves in the integer variables."""
 
     settings: SqpSettings = dataclasses.field(default_factory=SqpSettings)
+
+    def use_workers(self, problem: FlatProblem, situation: Situation) -> Self:
+        # Workers that would be idle can evaluate a trial's finite differences together with the
+        # trial, unless a precondition may move the trial away from them.
+        has_idle_workers = situation.workers > 1 and 1 + problem.box.size < 2 * situation.workers
+        if not has_idle_workers or situation.has_precondition:
+            return self
+        settings = dataclasses.replace(self.settings, probes_ahead=True)
+        return dataclasses.replace(self, settings=settings)
 
     def begin(self, problem: FlatProblem, start: DescentStart) -> FramedDescent:
         frame, box = start.frame, problem.box
@@ -135,7 +145,7 @@ def _list_requests(variables: int, settings: SqpSettings, mode: Mode) -> list[Re
 
     def tell_trial(problem: FlatProblem, descent: Descent, values: Values, best: Best) -> Descent:
         own = equalities.pose_at_iterate(problem, descent.sqp)
-        return trials.tell(own, descent, jnp.vstack(values)[:, 0])
+        return trials.tell(own, settings, descent, jnp.vstack(values)[:, 0])
 
     def tell_jacobian(problem: FlatProblem, descent: Descent, jacobian: Values) -> Descent:
         return jacobians.tell(problem, settings, descent, jnp.vstack(jacobian))

@@ -14,9 +14,11 @@ from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.descent import equalities, kinks, noise, polish
 from jaxpso._solvers.descent.state import Descent, Phase, choose_phase_after_sqp
+from jaxpso._solvers.sqp import merit
+from jaxpso._solvers.sqp.margins import inner_bounds
 from jaxpso._solvers.sqp.state import Sqp, SqpSettings
 
-_MOST_RESETS = 2  # Tuned.
+_MOST_RESETS, _DECREASES_WORTH_A_RESET = 2, 1e4  # Tuned.
 _PENALTIES_ON_A_MISS = 10
 
 
@@ -36,7 +38,10 @@ def remedy(
     reset = descent.to(
         Phase.PLAN_STEP, sqp=sqp._replace(needs_reset=jnp.asarray(True)), resets=descent.resets + 1
     )
-    remedies = [(has_just_stalled & was_long & (descent.resets < _MOST_RESETS), reset)]
+    resets = was_long & (descent.resets < _MOST_RESETS)
+    if settings.is_alone:  # No other descent would show that it has stopped short.
+        resets |= _has_slope_left(problem, sqp)
+    remedies = [(has_just_stalled & resets, reset)]
 
     if not mode.exact_jacobians:
         measures = has_just_stalled & noise.is_worth_measuring(problem, descent.noise, sqp, best)
@@ -61,9 +66,26 @@ def remedy(
         repaired = polish.repair(problem, sqp, descent.failures)
         repairs = (repaired != sqp.point).any() & (descent.failures < polish.MOST_FAILED_REPAIRS)
         remedies.append((repairs, descent.try_point(Phase.TRY_REPAIR, repaired)))
+        if settings.is_alone:
+            remedies.append((kinks.needs_wider_margins(problem, sqp), widened))
     if problem.least_equality_tol is not None:
         remedies.append(_show_the_iterate(problem, descent, best))
     return choose_first(*remedies, otherwise=descent.to(choose_phase_after_sqp(problem)))
+
+
+def _has_slope_left(problem: FlatProblem, sqp: Sqp) -> jax.Array:
+    """Whether too large a Hessian may have stopped a descent that has gained since its reset.
+
+    The Lagrangian's gradient then promises much under the gentlest curvature that is in sight.
+    """
+    box, (lower, upper) = problem.box, inner_bounds(problem.box, sqp.point)
+    slope = one_sided.lagrangian_weights(problem, sqp.multipliers) @ sqp.jacobian
+    is_held = jnp.where(slope > 0, sqp.point <= lower, sqp.point >= upper) | box.integer
+    curvature = jnp.minimum(jnp.diagonal(sqp.hessian).min(), sqp.initial_slope)
+    promised = ((slope * sqp.variable_scale * ~is_held) ** 2).sum() / curvature
+    gained = abs(sqp.initial_objective - sqp.objective)
+    noticeable = merit.least_decrease(problem, sqp) + merit.noise(problem, sqp)
+    return jnp.minimum(promised, gained) > _DECREASES_WORTH_A_RESET * noticeable
 
 
 def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tuple[Any, Descent]:
@@ -77,8 +99,8 @@ def _show_the_iterate(problem: FlatProblem, descent: Descent, best: Best) -> tup
     ).all()
     # What it gains by missing an equality is no gain.
     misses = abs(one_sided.of(problem, sqp.values)) * ~one_sided.is_inequality(problem)
-    merit = sqp.objective + _PENALTIES_ON_A_MISS * sqp.penalty_weights @ misses
-    is_better = is_feasible & ((best.violation > 0) | (merit < best.objective))
+    value = sqp.objective + _PENALTIES_ON_A_MISS * sqp.penalty_weights @ misses
+    is_better = is_feasible & ((best.violation > 0) | (value < best.objective))
     shown = descent._replace(
         sqp=sqp, failures=jnp.full_like(descent.failures, polish.MOST_FAILED_REPAIRS)
     )

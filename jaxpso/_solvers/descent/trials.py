@@ -13,7 +13,7 @@ from jaxpso._solvers.sqp import line_search, merit
 from jaxpso._solvers.sqp.line_search import Verdict
 from jaxpso._solvers.sqp.margins import move_off_bounds
 from jaxpso._solvers.sqp.merit import Comparison
-from jaxpso._solvers.sqp.state import move_to_trial
+from jaxpso._solvers.sqp.state import SqpSettings, move_to_trial
 
 _MOST_FAILED_STARTS = 3
 
@@ -26,7 +26,9 @@ _PHASE_AFTER = {
 
 
 @in_full_precision
-def tell(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
+def tell(
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, values: jax.Array
+) -> Descent:
     """Return the descent once it has accepted or rejected its trial, whose values these are."""
     weights = descent.sqp.penalty_weights
     if descent.integers:
@@ -48,7 +50,9 @@ def tell(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
     }
     if descent.integers:
         outcomes[Phase.TRY_NEIGHBOUR] = _judge_neighbour(problem, descent, accepted, trial)
-    return descent.choose_by_phase(outcomes, otherwise=_judge_step(problem, descent, trial))
+    return descent.choose_by_phase(
+        outcomes, otherwise=_judge_step(problem, settings, descent, trial)
+    )
 
 
 def _accept(problem: FlatProblem, descent: Descent, values: jax.Array) -> Descent:
@@ -83,8 +87,10 @@ def _judge_start(
     return select(trial.is_finite, accepted.to(_choose_phase(problem, descent)), failed)
 
 
-def _judge_step(problem: FlatProblem, descent: Descent, trial: Comparison) -> Descent:
-    sqp, verdict = line_search.judge(problem, descent.sqp, trial)
+def _judge_step(
+    problem: FlatProblem, settings: SqpSettings, descent: Descent, trial: Comparison
+) -> Descent:
+    sqp, verdict = line_search.judge(problem, settings, descent.sqp, trial)
     phase = jax.lax.select_n(verdict, *(jnp.int32(_PHASE_AFTER[each]) for each in Verdict))
     return descent.to(phase, sqp=sqp)
 

@@ -88,13 +88,15 @@ def refresh(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
     takes_scale = jnp.isfinite(scale) & (sqp.needs_reset | has_drifted)
 
     initial_slope = jnp.where(steepest[0] > 0, steepest[0], 1)
+    # A starting point brings its own radius, but its first step must be able to reach feasibility.
+    distances = jnp.nan_to_num(one_sided.residuals(problem, sqp.values) * scale)
+    first_radius = jnp.clip(2 * distances.max(initial=0), sqp.trust_radius, 1)
     reset = sqp._replace(
         hessian=jnp.diag(initial_slope * _initial_curvatures(settings, slopes, steepest)),
         initial_objective=sqp.objective,
         initial_slope=initial_slope,
         penalty_weights=jnp.zeros_like(sqp.penalty_weights),
-        # A starting point brings its own radius.
-        trust_radius=jnp.where(sqp.iterations == 0, sqp.trust_radius, 1),
+        trust_radius=jnp.where(sqp.iterations == 0, first_radius, 1),
     )
     return select(sqp.needs_reset, reset, sqp)._replace(
         constraint_scale=jnp.where(takes_scale, scale, sqp.constraint_scale),

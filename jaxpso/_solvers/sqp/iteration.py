@@ -16,6 +16,7 @@ _SHRUNKEN_RADIUS = 0.02
 # If the multipliers fall by this factor, the Hessian is reset: it is mostly the curvature of
 # constraints that no longer matter.
 _FALL_OF_MULTIPLIERS_TO_RESET = 1e4
+_MOST_WEIGHT_OVER_MULTIPLIERS = 10
 # A step that removes less than this share of the violation has met a local minimum of it.
 _LEAST_SHARE_OF_VIOLATION = 0.01
 # The merit function is noisy if its noise is this many times the least decrease.
@@ -27,14 +28,18 @@ _MOST_IDLE_ITERATIONS, _MOST_IDLE_ITERATIONS_IF_NOISY = 1, 3
 
 def begin_line_search(sqp: Sqp, step: Step) -> Sqp:
     """Return the state with the step's multipliers, and with its end as the first trial."""
-    weights = merit.update_weights(sqp.penalty_weights, step.multipliers)
+    largest = (step.multipliers / sqp.constraint_scale).max(initial=0)
+    # The elastic penalty of an infeasible subproblem would take dozens of iterations to fade.
+    most_weights = (
+        _MOST_WEIGHT_OVER_MULTIPLIERS * (largest + sqp.initial_slope) * sqp.constraint_scale
+    )
+    weights = merit.update_weights(jnp.minimum(sqp.penalty_weights, most_weights), step.multipliers)
     decrease = weights / sqp.constraint_scale @ step.violation_removed - step.objective_change
 
     # The multipliers of an infeasible subproblem are only its elastic penalty. But where steps keep
     # failing, they make the Hessian learn the constraints' curvature, which is what is missing.
     keeps_multipliers = ~step.is_infeasible | (sqp.trust_radius < _SHRUNKEN_RADIUS)
     largest_before = (sqp.multipliers / sqp.constraint_scale).max(initial=0)
-    largest = (step.multipliers / sqp.constraint_scale).max(initial=0)
     return sqp._replace(
         trial=step.trial,
         multipliers=jnp.where(keeps_multipliers, step.multipliers, 0),

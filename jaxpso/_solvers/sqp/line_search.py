@@ -10,7 +10,7 @@ from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.sqp.margins import inner_bounds
 from jaxpso._solvers.sqp.merit import Comparison
-from jaxpso._solvers.sqp.state import Line, Sqp, move_to_trial
+from jaxpso._solvers.sqp.state import Line, Sqp, SqpSettings, move_to_trial
 
 # A trial may be worse by this many times the noise (Berahas, Byrd and Nocedal's relaxed test).
 _NOISES_ALLOWED = 2
@@ -21,6 +21,9 @@ _LEAST_SHARE, _MOST_SHARE, _MOST_POWER = 0.1, 0.5, 3
 # The rest are tuned.
 _SHARE_AFTER_A_FAILURE = 0.6
 _MOST_REJECTIONS = 10
+# A descent that is alone is to stay in its basin. So its first step is short, and a longer one must
+# gain this share of its first-order promise. An exact step on a parabola gains a half.
+FIRST_RADIUS_IF_ALONE, _LEAST_SHARE_OF_PROMISE = 0.001, 0.25
 _RADIUS_FACTOR = 4
 # An iteration is idle if it gains less than the noise plus this many least decreases.
 _LEAST_DECREASES_OF_PROGRESS = 10
@@ -37,9 +40,16 @@ class Verdict(enum.IntEnum):
     FAILED = 3  # No shorter step is worth a trial.
 
 
-def judge(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
+def judge(
+    problem: FlatProblem, settings: SqpSettings, sqp: Sqp, trial: Comparison
+) -> tuple[Sqp, jax.Array]:
     """Return the state once the trial's values are known, and a `Verdict`."""
     decreases = trial.increase < _NOISES_ALLOWED * trial.noise
+    if settings.is_alone:
+        # A long step that gains far less than it promised may have crossed into another basin.
+        is_long = abs((sqp.trial - sqp.point) / sqp.variable_scale).max() > FIRST_RADIUS_IF_ALONE
+        promised = sqp.line.length * sqp.line.expected_decrease
+        decreases &= ~is_long | (-trial.increase > _LEAST_SHARE_OF_PROMISE * promised)
     # A step towards feasibility counts even where the merit function cannot see it.
     halves_violation = trial.violation < trial.violation_before / 2
     is_no_worse = trial.increase < trial.least_decrease

@@ -139,6 +139,7 @@ class SqpSettings:
     """The settings of a descent. All are tuned; `experiments/ablation.py` shows what each is worth.
 
     Attributes:
+        is_alone: whether it is its run's only descent, which nothing but the budget may cut short.
         gives_up: whether to end a descent that cannot catch up with the run's best point.
         null_steps_per_variable: how many a descent may take, to get past kinks.
         probes_ahead: whether a trial's finite differences are evaluated together with it, in case
@@ -148,6 +149,7 @@ class SqpSettings:
             6.20), and is not scaled again.
     """
 
+    is_alone: bool = False
     gives_up: bool = True
     null_steps_per_variable: float = 0.5
     probes_ahead: bool = False
