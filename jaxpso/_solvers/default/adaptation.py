@@ -31,9 +31,13 @@ _MOST_VARIABLES_FOR_MODELS = 30
 _MOST_GENERATIONS_TO_START_SMALL, _SHARE_OF_A_SMALL_START = 4, 0.1
 # In very many variables, a small population keeps the state to a few dozen numbers for each.
 _SIZE_IF_LARGE = 8
-# There the descents do nearly all the work, so CMA-ES gets fewer evaluations, in longer turns.
+# There the descents do nearly all the work, so CMA-ES gets fewer evaluations, in longer turns. A
+# random start is of little use in so many variables.
 _SCHEDULER_IF_LARGE = Scheduler(
-    exploration=0.25, exploration_if_favoured=0.25, most_generations=200
+    exploration=0.25,
+    exploration_if_favoured=0.25,
+    most_generations=200,
+    relies_on_random_starts=False,
 )
 
 

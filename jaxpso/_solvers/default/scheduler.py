@@ -110,10 +110,11 @@ class Scheduler:
         most_generations: the limit on one turn of an explorer.
         if_repeated: the growth of `stagnation` when a descent from an independent start finds the
             best value again, which suggests that descents have little left to find.
-        if_new: its growth after any other descent that gains nothing.
+        if_new: its growth when a descent ends at another value, which suggests that they have more.
         if_unfinished: its growth when a descent runs out of iterations, which suggests that
             derivatives are of little use.
         if_explorer_gains: its growth when an explorer improves the best point.
+        relies_on_random_starts: if false, finding the best value again counts alike from any start.
     """
 
     exploration: float = 0.6
@@ -125,6 +126,7 @@ class Scheduler:
     if_new: float = 0.01
     if_unfinished: float = 1.5
     if_explorer_gains: float = 0.2
+    relies_on_random_starts: bool = True
 
     def end_turn(
         self,
@@ -147,13 +149,14 @@ class Scheduler:
         is_repeated = difference <= _AGREEMENT * (abs(best_value) + _SIZE_OF_ZERO)
         is_long = was_descent & (cost > self.long_descent) & ~outcome.is_unfinished
         is_favoured = outcome.is_guided | is_long
-        is_wasted = was_descent & is_repeated & jnp.logical_not(outcome.is_guided)
-        is_surcharged = (is_long | is_wasted) & jnp.logical_not(outcome.is_independent)
-        confirms = is_repeated & outcome.is_independent & ~is_favoured
+        is_dependent = jnp.logical_not(outcome.is_independent)
+        is_wasted = was_descent & is_repeated & is_dependent & ~is_favoured
+        is_wasted &= self.relies_on_random_starts
+        is_surcharged = (is_long & is_dependent) | is_wasted
         stagnation_after_descent = choose_first(
             (outcome.is_unfinished, stagnation + self.if_unfinished),
             (has_improved, jnp.zeros_like(stagnation)),
-            (confirms, stagnation + self.if_repeated),
+            (is_repeated & ~is_favoured & ~is_wasted, stagnation + self.if_repeated),
             otherwise=stagnation + self.if_new,
         )
         exploration = jnp.where(is_favoured, self.exploration_if_favoured, self.exploration)
