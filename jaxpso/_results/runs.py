@@ -1,6 +1,7 @@
 """What a `Result` and a `Front` have in common: leading axes over runs, and why each stopped."""
 
 import dataclasses
+import enum
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar
@@ -53,8 +54,7 @@ class Runs:
     @property
     def reason(self) -> Any:
         """Why the run stopped, such as `"max_evals"` or `"target"`; an array for several runs."""
-        words = np.array([status.name.lower() for status in Status])[np.asarray(self.status)]
-        return words if words.ndim else str(words)
+        return name_codes(Status, self.status)
 
     @property
     def _x_with_names(self) -> Any:
@@ -185,6 +185,12 @@ def register_pytree(cls: type[R]) -> type[R]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def name_codes(kind: type[enum.IntEnum], codes: Any) -> Any:
+    """Return the name of a code in lower case, or an array of them. The codes count from zero."""
+    words = np.array([each.name.lower() for each in kind])[np.asarray(codes)]
+    return words if words.ndim else str(words)
 
 
 def convert_to_numpy(tree: T) -> T:

@@ -13,6 +13,7 @@ from jaxpso._problem.derivatives import (
     has_reverse_mode,
     has_second_derivatives,
     place_differences,
+    weigh_values,
 )
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Evaluate, Values
@@ -56,8 +57,8 @@ def _expand_by_differences(
     differentiate = jax.grad if has_reverse_mode(evaluate, len(point)) else jax.jacfwd
 
     def weigh(point: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = jnp.hstack(evaluate(point))
-        return jnp.where(row != 0, row * values, 0).sum(), values
+        values = evaluate(point)
+        return weigh_values(split(row), values), jnp.hstack(values)
 
     slopes, values = jax.lax.map(
         lambda each: differentiate(weigh, has_aux=True)(*each), (points, rows)

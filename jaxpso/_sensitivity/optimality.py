@@ -18,7 +18,7 @@ from jaxpso._problem.prepare import flatten_problem, shape_like
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.traced import Traced
 from jaxpso._results.result import Result, follow_precision_of_result, make_zero_point
-from jaxpso._results.runs import convert_to_numpy
+from jaxpso._results.runs import convert_to_numpy, name_codes
 from jaxpso._sensitivity.finding import Finding, is_converged, is_stationary
 from jaxpso._sensitivity.near import analyse_near, is_matrix_free, remove_margins
 
@@ -58,8 +58,7 @@ class Optimality(NamedTuple):
         It is one of `"not_isolated"`, `"infeasible"`, `"not_finite"`, `"kink"`, `"not_a_minimum"`
         and `"unconverged"`.
         """
-        words = np.array([finding.name.lower() for finding in Finding])[np.asarray(self.status)]
-        return words if words.ndim else str(words)
+        return name_codes(Finding, self.status)
 
 
 @follow_precision_of_result

@@ -44,8 +44,8 @@ _RELATIVE_AGREEMENT, _ABSOLUTE_AGREEMENT = 1e-6, 1e-10
 # How many descents from independent starts must end at the best value, to confirm it.
 _CONFIRMATIONS, _CONFIRMATIONS_IF_HARD, _CONFIRMATIONS_WITH_EQUALITIES = 2, 4, 8
 _CONFIRMATIONS_IF_HARD_AND_ALL_AGREE = 2
-# Where the user has asked for no accuracy: Boender and Rinnooy Kan's Bayesian rule (1987) takes a
-# minimum to be the only one after this many descents. An iteration is then SciPy's usual one.
+# Where the user has asked for no accuracy, so many descents confirm a value. They all miss a basin
+# that fills a quarter of the box in one run of ten. An iteration is then SciPy's usual one.
 _CONFIRMATIONS_IF_THOROUGH, _ITERATION_PER_VARIABLE = 8, 15
 _REFUND = 3.0  # Confirming descents then go on while over a quarter of them succeed.
 _ROUNDINGS, _MOST_FALL_THAT_ROUNDS = 50, 1e6
