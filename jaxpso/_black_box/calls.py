@@ -1,6 +1,6 @@
 """A black box's calls for a whole batch, and what a checkpoint keeps of them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from jaxpso._black_box import auxiliary
 from jaxpso._black_box.functions import BlackBox
 from jaxpso._black_box.journal import Journal
 from jaxpso._black_box.linear_fit import Evaluations
+from jaxpso._black_box.memory import Memory
 from jaxpso._black_box.readings import narrow_values
 from jaxpso._black_box.simulator import Simulator, SuccessfulCall
 from jaxpso._engine.batch import Extent
@@ -15,8 +16,9 @@ from jaxpso._engine.task import Task
 from jaxpso._jax import cluster
 from jaxpso._problem.values import NearbyModel, Values
 
-_TRIES = 3
+T = TypeVar("T")
 
+_TRIES = 3
 _CONFIDENCE = 0.95
 
 
@@ -75,11 +77,13 @@ class EarlierCalls(NamedTuple):
         sample: the call by whose values it recognises the functions.
         aux: that of each run's best point, by the run's index.
         repeats: the fresh calls at the best point of each run that has ended.
+        memories: the values that each run remembers.
     """
 
     sample: SuccessfulCall
     aux: dict[int, auxiliary.FlatAux]
     repeats: dict[int, Repeat]
+    memories: dict[int, Memory]
 
     @classmethod
     def in_file(cls, stored: dict[str, Any]) -> "EarlierCalls":
@@ -92,7 +96,12 @@ class EarlierCalls(NamedTuple):
             for row, index in enumerate(calls["runs"])
         }
         sample = SuccessfulCall(run, number, point.astype(float), values, calls.get("key"))
-        return cls(sample, aux, Repeat.from_saved(calls.get("repeats")))
+        return cls(
+            sample,
+            aux,
+            Repeat.from_saved(calls.get("repeats")),
+            Memory.from_saved(calls.get("memories")),
+        )
 
 
 class Calls:
@@ -100,7 +109,7 @@ class Calls:
 
     Attributes:
         simulator: makes the calls.
-        aux, repeats: as in `EarlierCalls`.
+        aux, repeats, memories: as in `EarlierCalls`.
         seen: for some instances, the evaluations that their linear models are fitted to.
         can_be_saved: false if the job has ended before any call showed the constraints.
     """
@@ -112,6 +121,7 @@ class Calls:
         self.simulator = Simulator(functions, journal)
         self.aux = earlier.aux if earlier else {}
         self.repeats = earlier.repeats if earlier else {}
+        self.memories = earlier.memories if earlier else {}
         self.seen: dict[int, Evaluations] = {}
         self.can_be_saved = True
         self._earlier = earlier
@@ -181,6 +191,7 @@ class Calls:
             "runs": runs,
             "aux": aux,
             "repeats": Repeat.as_saved(self.repeats),
+            "memories": Memory.as_saved(_gather(self.memories)),
         }
 
     def collect_aux(self) -> Any:
@@ -190,13 +201,18 @@ class Calls:
         return auxiliary.rebuild(flat, self.simulator.example_of_aux)
 
     def _gather_aux(self) -> tuple[np.ndarray, auxiliary.FlatAux]:
-        """Return the runs that have an `aux`, and those, each from the process that has the run."""
-        shares = cluster.exchange(self.aux)
-        by_run = {
-            index: aux
-            for process, share in enumerate(shares)
-            for index, aux in share.items()
-            if index % len(shares) == process
-        }
+        """Return the runs that have an `aux`, and those."""
+        by_run = _gather(self.aux)
         runs = np.array(list(by_run), int)
         return runs, auxiliary.stack(list(by_run.values()), [1] * len(runs))
+
+
+def _gather(by_run: dict[int, T]) -> dict[int, T]:
+    """Return something of every run that has it, each from the process that has the run."""
+    shares = cluster.exchange(by_run)
+    return {
+        index: each
+        for process, share in enumerate(shares)
+        for index, each in share.items()
+        if index % len(shares) == process
+    }

@@ -54,13 +54,15 @@ class Evaluated(NamedTuple):
 
     Attributes:
         points: those at which the functions were called.
-        is_moved: which of them differ from the request's; `None` if there is no precondition.
+        is_moved: which of them differ from the request's; `None` unless the task `moves_points`.
         edges: the precondition's values there, in as many rows as the problem has `edges`.
+        is_new: which of them count as evaluations; `None` unless the task `remembers_calls`.
     """
 
     points: Array
     is_moved: Array | None = None
     edges: Array | None = None
+    is_new: Array | None = None
 
 
 def is_running(run: Run) -> bool:
@@ -110,7 +112,12 @@ def tell(
     local_tol = None
     if run.record.gauge and request.equality_tol:
         local_tol = request.equality_tol(problem, run.search)
-    record = task.keeper.enter(task.problem, run.record, points, values, count, local_tol)
+    entered = points, values
+    if evaluated and evaluated.is_new is not None:
+        # The new points come first, so that each has its number among the run's calls.
+        order, count = jnp.argsort(~evaluated.is_new), evaluated.is_new.sum(dtype=jnp.int32)
+        entered = jax.tree.map(lambda rows: rows[..., order], entered)
+    record = task.keeper.enter(task.problem, run.record, *entered, count, local_tol)
 
     state, seen = _allow_for_moves(problem, request, run.search, values, evaluated)
     state = request.tell(task.pose_problem(record), state, seen, record.best)
@@ -127,7 +134,7 @@ def _allow_for_moves(
     values: Values,
     evaluated: Evaluated | None,
 ) -> tuple[S, Values]:
-    """Return the state and the values for a search, some of whose points a precondition moved."""
+    """Return the state and the values for a search, some of whose points have been moved."""
     if evaluated is None or evaluated.is_moved is None or evaluated.edges is None:
         return state, values
     values = values._replace(inequality=jnp.concatenate([values.inequality, evaluated.edges]))
@@ -177,5 +184,7 @@ def update_status(task: Task, run: Run) -> Run:
         wants_more |= is_wanted
         if isinstance(request, ValuesRequest):
             next_cost += is_wanted * request.count_points(run.search)
+    if task.remembers_calls:
+        next_cost = jnp.minimum(next_cost, 1)
     status = task.limits.decide_status(run.record, wants_more, next_cost)
     return run._replace(record=run.record._replace(status=status))

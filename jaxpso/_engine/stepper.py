@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jaxpso._engine.run import (
     tell,
     update_status,
 )
+from jaxpso._engine.status import Status
 from jaxpso._engine.task import Task
 from jaxpso._problem.values import Values
 
@@ -94,8 +95,8 @@ class Stepper:
         """Go on with the values at the `points`, which are in the working precision."""
         raise NotImplementedError
 
-    def redraw(self) -> None:
-        """Count the run's first `points` as failed, and put random ones in their place."""
+    def redraw(self, calls: int) -> None:
+        """Count so many calls as failed, and put random points in place of the first ones."""
         raise NotImplementedError
 
     def restart(self, task: Task) -> "Stepper":
@@ -175,16 +176,33 @@ class SearchStepper(Stepper):
         pieces = [values.objective.reshape(-1, count), *values[1:], evaluated.points]
         if evaluated.is_moved is not None:
             pieces += [evaluated.is_moved[None], evaluated.edges]
+        calls = count
+        if evaluated.is_new is not None:
+            pieces, calls = [*pieces, evaluated.is_new[None]], int(evaluated.is_new.sum())
         xp = choose_array_module(pieces)
         rows = xp.concatenate(pieces, dtype=precision())
         if count < self._room:
             rows = xp.concatenate(
                 [rows, xp.zeros((len(rows), self._room - count), rows.dtype)], axis=1
             )
-        self._hold(self._advance(self._run, rows, True), more_evals=count)
+        self._hold(self._advance(self._run, rows, True), more_evals=calls)
 
-    def redraw(self) -> None:
-        self._hold(self.cache.call(_redraw, self._run, self._key), more_evals=self.points.shape[1])
+    def tell_last(self, values: Values, points: np.ndarray) -> None:
+        """Enter the values at as many of the `points` as the budget has paid for.
+
+        The search is not told, so with a larger budget it would ask for them again.
+        """
+        run = self.run._replace(record=self.enter_unfinished(values, points))
+        self._hold(self._finish_computations(run), more_evals=points.shape[1])
+
+    def converge(self) -> None:
+        """End the run, which can find no new point."""
+        run = self.run
+        record = run.record._replace(status=cast(jax.Array, np.int32(Status.CONVERGED)))
+        self._hold(self.cache.call(_await_values, run._replace(record=record)))
+
+    def redraw(self, calls: int) -> None:
+        self._hold(self.cache.call(_redraw, self._run, self._key, calls), more_evals=calls)
 
     def restart(self, task: Task) -> Stepper:
         return SearchStepper(task, self._key)
@@ -235,7 +253,8 @@ class SearchStepper(Stepper):
 def _count_rows_of_answer(task: Task) -> list[int]:
     """Return how many rows the values have, and then each field of `Evaluated`."""
     problem = task.problem
-    return [problem.constraints.width, problem.box.size, int(task.has_precondition), problem.edges]
+    flags = int(task.moves_points), problem.edges, int(task.remembers_calls)
+    return [problem.constraints.width, problem.box.size, *flags]
 
 
 def _list_computations(task: Task, in_numpy: bool) -> list[Computation[Any]]:
@@ -283,8 +302,9 @@ def _advance(task: Task, arrays: _Packed, rows: jax.Array, has_values: jax.Array
 
     def answer(request: ValuesRequest[Any], run: Run) -> Run:
         ends = np.cumsum(_count_rows_of_answer(task)[:-1])
-        values, points, is_moved, edges = jnp.split(rows[:, : request.size], ends)
-        evaluated = Evaluated(points, is_moved[0] > 0 if task.has_precondition else None, edges)
+        values, points, is_moved, edges, is_new = jnp.split(rows[:, : request.size], ends)
+        flags = [row[0] > 0 if len(row) else None for row in (is_moved, is_new)]
+        evaluated = Evaluated(points, flags[0], edges, flags[1])
         return tell(task, request, run, task.problem.constraints.split(values), evaluated)
 
     if task.facts.is_generational:
@@ -326,14 +346,14 @@ def _enter_unfinished(
     )
 
 
-def _redraw(task: Task, arrays: _Packed, key: jax.Array) -> _Waiting:
+def _redraw(task: Task, arrays: _Packed, key: jax.Array, calls: ArrayLike) -> _Waiting:
     """Count a run's first points as failed, and give its search other first points."""
     run, request = _unpack(find_shapes(task), arrays), task.values_requests[0]
     problem, count = task.pose_problem(), request.count_points(run.search)
     failures = task.problem.constraints.split(
         fill_with_nan(task.problem.constraints.width, request.size)
     )
-    record = _enter_unfinished(task, run, request.points(problem, run.search), failures, count)
+    record = _enter_unfinished(task, run, request.points(problem, run.search), failures, calls)
 
     new_key = jax.random.fold_in(key, record.evals)
     if request.move:

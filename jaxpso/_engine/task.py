@@ -50,6 +50,8 @@ class Task(Part):
         users_code: what is known of the user's own parts of the search, if it has any.
         logs: whether a compiled program is to hand out every evaluation, for a log.
         has_precondition: whether the search's points may be moved before they are evaluated.
+        remembers_calls: whether a black box's values at known points are answered free. A search
+            that asks for nothing else is given other points, and the last request is cut to fit.
     """
 
     problem: FlatProblem
@@ -60,6 +62,12 @@ class Task(Part):
     users_code: UsersCode | None = static(None)
     logs: bool = static(False)
     has_precondition: bool = static(False)
+    remembers_calls: bool = static(False)
+
+    @property
+    def moves_points(self) -> bool:
+        """Whether other points may be evaluated in place of the search's."""
+        return self.has_precondition or self.remembers_calls
 
     def of_instance(self, own: Boxes | None) -> "Task":
         """Give the task an instance's own box and starting point, if it has any."""

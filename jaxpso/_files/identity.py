@@ -97,7 +97,7 @@ def _digest_kinds(variables: Any) -> str | None:
     described = [
         (type(kind).__name__, kind._listed.names, kind._table)
         if isinstance(kind, Choice)
-        else type(kind).__name__
+        else type(kind).__name__ + " by logarithm" * getattr(kind, "log", False)
         for _, kind in list_named_kinds(variables)
     ]
     return digest(described) if described else None

@@ -89,7 +89,12 @@ class Job:
         self._functions = functions = prepare_functions(problem, instances)
         self._extent = extent = Extent(batch.runs, instances, Boxes.of(problem, instances, x0))
         self._setup = setup = read_setup(
-            problem, functions, algorithm, options._replace(x0=x0), extent.boxes, repeats_best=True
+            problem,
+            functions,
+            algorithm,
+            options._replace(x0=x0),
+            extent.boxes,
+            makes_the_calls=True,
         )
 
         if checks.is_traced((functions.of_instance(extent.data(0)), setup, batch.key)):

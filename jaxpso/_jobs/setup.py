@@ -24,6 +24,7 @@ from jaxpso._problem.box import Box
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.instance_boxes import Boxes
 from jaxpso._problem.instances import InstanceData
+from jaxpso._problem.lattice import count_points
 from jaxpso._problem.points import read_points
 from jaxpso._problem.prepare import read_tolerances
 from jaxpso._problem.problem import Calling, Problem
@@ -156,6 +157,7 @@ class Setup(Part):
             keeper=self._make_keeper(search.facts),
             sample_evals=place_samples(situation.max_evals) if self.situation.history else None,
             has_precondition=situation.has_precondition,
+            remembers_calls=situation.remembers_calls,
         )
         _check_size(task, situation)
         has_traced_code = holds_users_code(search) and not isinstance(algorithm, External)
@@ -203,12 +205,12 @@ def read_setup(
     algorithm: Any,
     options: RunOptions,
     boxes: Boxes | None = None,
-    repeats_best: bool = False,
+    makes_the_calls: bool = False,
 ) -> Setup:
     """Check a user's arguments, and fill in the defaults.
 
-    Instances with `boxes` of their own share the first one's setup. If it `repeats_best`, the
-    default solver keeps one call of a black box's budget.
+    Instances with `boxes` of their own share the first one's setup. If the job `makes_the_calls`
+    of a black box, the default solver pays for no point twice, but once more for its best.
     """
     checks.instance("history", options.history, bool | np.bool_, "True or False")
     algorithm, box = _read_algorithm(problem, algorithm, options), Box.of(problem)
@@ -227,7 +229,11 @@ def read_setup(
     if x0 is not None and isinstance(algorithm, External):
         raise ValueError("x0 cannot reach an external solver: let the solver choose its start")
     box = box if x0 is None else box.centre_on(x0[:, 0])
-    repeats_best &= isinstance(algorithm, Hybrid) and not (problem._is_traced or problem.random)
+    remembers = makes_the_calls and isinstance(algorithm, Hybrid | FrontHybrid)
+    remembers &= not (problem._is_traced or problem.random)
+    repeats_best = remembers and not problem._front_size
+    # A budget that pays for every point, and no more, is better spent on the last of them.
+    repeats_best = repeats_best and (checks.is_traced(box) or count_points(box) != max_evals)
     patience = options.patience
     limits = Limits(
         max_evals=max_evals,
@@ -240,7 +246,9 @@ def read_setup(
     has_own_limit = any(each is not None for each in (options.max_evals, options.target, patience))
     stops = isinstance(algorithm, Hybrid) and not (has_own_limit or problem.random)
     stops = stops and (isinstance(functions, BlackBox) or are_dear(functions, box.size))
-    return setup.replace(situation=setup.situation._replace(stops_when_confirmed=stops))
+    return setup.replace(
+        situation=setup.situation._replace(stops_when_confirmed=stops, remembers_calls=remembers)
+    )
 
 
 def _read_algorithm(problem: Problem, algorithm: Any, options: RunOptions) -> Any:

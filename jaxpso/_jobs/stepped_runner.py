@@ -6,6 +6,7 @@ import time
 import jax
 import numpy as np
 
+from jaxpso._black_box import memory
 from jaxpso._black_box.callers import Caller, TracedCaller
 from jaxpso._black_box.calls import Calls
 from jaxpso._black_box.functions import BlackBox
@@ -118,7 +119,8 @@ class SteppedRunner(Runner):
         stepper = (
             ExternalStepper(task, key) if self._is_external else SearchStepper(task, key, saved)
         )
-        return BlackBoxRun(stepper, functions, index)
+        memories = self._functions.memories if isinstance(self._functions, Calls) else {}
+        return BlackBoxRun(stepper, functions, index, memories.get(index) if saved else None)
 
     def _take_up(self, index: int, saved: Run | None) -> BlackBoxRun:
         """Return the run with this index, on the real task."""
@@ -136,6 +138,8 @@ class SteppedRunner(Runner):
             if index <= first.run and not run.stepper.evals:
                 run.replay_failures(first.number - 1 if index == first.run else math.inf)
             run.aux = calls.aux.get(index)
+            if run.memory:
+                calls.memories[index] = run.memory
             # Tolerances that the user has given are checked for the first instance alone.
             instance = index // (self._extent.runs or 1)
             if instance == 0 or needs_a_check(self.task):
@@ -175,6 +179,8 @@ class SteppedRunner(Runner):
         self._keep_aux(run)
         if not (run.stepper.running or self.failure):
             del self._under_way[index]
+            if run.memory:  # It is kept for a larger budget, but the whole batch's must fit.
+                run.memory.shrink(memory.MOST_BYTES // self._extent.size)
         return take(run.stepper.run, None)
 
     def finish(self) -> dict[int, Record]:

@@ -49,7 +49,7 @@ class Box(Part):
 
     - An *open* variable lacks a bound, or has one so huge that it means none. Its position is
       `asinh((x - centre) / spread)`, so that any magnitude is a few steps away.
-    - The position of a `Log` is its logarithm.
+    - The position of a `Log`, or of an `Integer` with `log=True`, is its logarithm.
     - A *wide* variable has positive bounds that span many decades. Its position is logarithmic up
       to a knee, and linear above that.
 

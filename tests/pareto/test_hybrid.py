@@ -148,3 +148,14 @@ def test_nsga2_is_as_good_as_pymoos(name):
         theirs.append(0 if found.F is None else pareto.hypervolume(found.F, reference))
     assert mannwhitneyu(ours, theirs).pvalue > 0.01
     assert np.median(ours) == pytest.approx(np.median(theirs), rel=0.1)
+
+
+def test_a_front_is_found_behind_many_local_ones():
+    def rugged(x):
+        offsets, angle = x[1:] - 0.3, x[0] * jnp.pi / 2
+        radius = 1 + 100 * (1 + offsets**2 - jnp.cos(20 * jnp.pi * offsets)).sum()
+        return [radius * jnp.cos(angle), radius * jnp.sin(angle)]
+
+    # The true front is a quarter of the unit circle, and the nearest local one is twice as large.
+    fronts = pareto.minimize(jaxpso.Problem(rugged, [0] * 10, 1), max_evals=25_000, runs=7)
+    assert np.median(pareto.hypervolume(fronts, [2, 2])) > 0.99 * (4 - np.pi / 4)

@@ -35,7 +35,7 @@ SIMULATORS = {
     "a mesh": (lambda x, luck: clean(np.round(x, 4)), 1e-4),
     "a ripple": (lambda x, luck: clean(x) + 1e-5 * np.sin(3e4 * x).sum(), 3e-5),
     "random": (lambda x, luck: clean(x) + 1e-4 * luck.normal(size=2), 1e-4),
-    "random objective": (lambda x, luck: clean(x) + luck.normal(size=2) * [1e-8, 0], 1e-8),
+    "random objective": (lambda x, luck: clean(x) + luck.normal(size=2) * [1e-10, 0], 1e-10),
     "failing": (failing(0.25), 1e-10),
     "a wall": (lambda x, luck: clean(x) if x @ x < 5 + 1e-3 else (np.nan, np.nan), 1e-8),
 }

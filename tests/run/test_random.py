@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxpso
+from experiments import random_problems
 from experiments.chance import linear_chance, newsvendor
 from jaxpso import Evaluation, Problem, black_box, minimize
 from jaxpso._solvers.random.confidence import Moments
@@ -233,3 +234,40 @@ def test_a_sure_constraint_whose_range_is_one_is_not_taken_for_a_chance_constrai
     )
     result = minimize(problem, jaxpso.pso(size=5), max_evals=5000, x0=[0.0, 1.0])
     assert result.feasible and 0.499 < result.x <= 0.5
+
+
+@pytest.mark.parametrize("name", ["curved valley", "stocks"])
+def test_steps_find_their_own_scale_in_a_generous_box(name):
+    known = random_problems.PROBLEMS[name]
+    result = minimize(known.as_problem(is_wide=True), max_evals=40_000, runs=5)
+    assert max(map(known.measure_gap, result.x)) < 0.02
+
+
+def test_steps_find_their_own_scale_in_many_variables():
+    centre = np.linspace(-1, 2, 60)
+    problem = Problem(
+        lambda x, key: ((x - centre - jax.random.normal(key, (60,))) ** 2).sum(),
+        [-1e4] * 60,
+        1e4,
+        random=True,
+    )
+    np.testing.assert_allclose(minimize(problem, max_evals=50_000).x, centre, atol=0.05)
+
+
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_a_start_that_the_search_loses_is_still_the_answer(is_whole):
+    def needle(x, key):
+        return ((x - 9) ** 2).sum() / 100 - 30 * (x == 1).all() + jax.random.normal(key)
+
+    problem = Problem(needle, [-20] * 4, 20, random=True, integer=is_whole)
+    assert (minimize(problem, max_evals=20_000, runs=4, x0=np.ones(4)).x == 1).all()
+
+
+def test_a_small_risk_is_met_on_the_advised_budget():
+    def one_day(stock, key):
+        demand = 50 + 5 * jax.random.normal(key)
+        return Evaluation(stock - 3 * jnp.minimum(stock, demand), (demand > stock) - 0.002)
+
+    result = minimize(Problem(one_day, 0, 1000, random=True), max_evals=50_000, runs=20)
+    least = stats.norm.isf(0.002, 50, 5)
+    assert result.feasible.sum() >= 17 and least < np.median(result.x) < 1.15 * least

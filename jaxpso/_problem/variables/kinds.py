@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpso._core import checks
 from jaxpso._core.layout import Layout, choose_array_module, precision
-from jaxpso._core.part import Part, whole
+from jaxpso._core.part import Part, static, whole
 from jaxpso._problem.bounds import as_arrays, read_bounds
 
 # How far from one the shares in a user's point may add up. Three thirds may be typed as 0.33333.
@@ -18,6 +18,11 @@ class Kind(Part):
     """A kind of variable. Its methods take arrays with any leading axes, in NumPy or traced."""
 
     _is_integer: ClassVar[bool] = False
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        """Whether it is searched by its logarithm."""
+        return False
 
     def _bounds(self) -> tuple[Any, Any]:
         """Return the bounds on its coordinates, as two arrays of one shape."""
@@ -54,6 +59,18 @@ class Real(Kind):
                 f" outside, as in {{'a': {name}(...), 'b': {name}(...)}}"
             )
         vars(self).update(lower=lower, upper=upper)
+        if self._is_logarithmic:
+            self._check_logarithms()
+
+    def _check_logarithms(self) -> None:
+        name, example = type(self).__name__, 1 if self._is_integer else 1e-12
+        if not checks.is_traced(self.lower) and np.min(self.lower) <= 0:
+            raise ValueError(
+                f"{name}: lower must be above zero, which has no logarithm, got"
+                f" {np.min(self.lower):g}. Give the least value that matters, such as {example}"
+            )
+        if not checks.is_traced(self.upper) and np.isinf(self.upper).any():
+            raise ValueError(f"{name}: upper must be finite")
 
     def _bounds(self) -> tuple[Any, Any]:
         return self.lower, self.upper
@@ -66,9 +83,20 @@ class Integer(Real):
 
     Args:
         lower, upper: as for `Real`.
+        log: whether to search them by their logarithms, as suits a count whose range spans
+            decades. The bounds must then be positive and finite.
     """
 
+    log: bool = static(False)
     _is_integer: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.instance("Integer: log", self.log, bool | np.bool_, "True or False")
+        super().__post_init__()
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        return bool(self.log)
 
 
 class WholeNumbers(Kind):
@@ -90,15 +118,9 @@ class Log(Real):
         lower, upper: positive, finite numbers or arrays.
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not checks.is_traced(self.lower) and np.min(self.lower) <= 0:
-            raise ValueError(
-                f"Log: lower must be above zero, which has no logarithm, got"
-                f" {np.min(self.lower):g}. Give the least value that matters, such as 1e-12"
-            )
-        if not checks.is_traced(self.upper) and np.isinf(self.upper).any():
-            raise ValueError("Log: upper must be finite")
+    @property
+    def _is_logarithmic(self) -> bool:
+        return True
 
 
 class Permutation(Kind):

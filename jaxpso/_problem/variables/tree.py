@@ -12,7 +12,6 @@ from jaxpso._problem.variables.choice import Choice
 from jaxpso._problem.variables.kinds import (
     Integer,
     Kind,
-    Log,
     Permutation,
     Real,
     Simplex,
@@ -211,7 +210,8 @@ class Places:
     """Where each kind of variable lies in a flat point.
 
     Attributes:
-        logs, choices: their indices.
+        logs: the indices of those that are searched by their logarithms, integers among them.
+        choices: their indices.
         permutations, simplices: the range of indices of each.
     """
 
@@ -232,7 +232,7 @@ class Places:
             return tuple(span for kind, span in found if isinstance(kind, wanted))
 
         return cls(
-            logs=tuple(index for span in ranges_of(Log) for index in span),
+            logs=tuple(index for kind, span in found if kind._is_logarithmic for index in span),
             choices=tuple(span.start for span in ranges_of(Choice)),
             permutations=ranges_of(Permutation),
             simplices=ranges_of(Simplex),

@@ -24,8 +24,9 @@ class Space(Part):
     Attributes:
         lower, upper: flat bounds, always finite. A variable with no bound is given on an `asinh`
             scale, which is linear near its start and reaches a billion times as far. A `Log` is
-            given by its logarithm, and a `Choice` by an index. A `Permutation` has a variable for
-            each entry, and is their ranks.
+            given by its logarithm, as is an `Integer` with `log=True`, which then counts as real.
+            A `Choice` is given by an index. A `Permutation` has a variable for each entry, and is
+            their ranks.
         inequality_tol, equality_tol: one tolerance for each constraint. If the problem has no
             `equality_tol`, the run measures one, and updates any space that the state holds.
         max_evals: the run's budget.
@@ -78,8 +79,9 @@ def make_space(problem: FlatProblem, max_evals: int) -> Space:
         upper = jnp.minimum(box.positions(upper[:, None])[:, 0], reach)
     inequality_tol = jnp.full(problem.counts[0], problem.tolerances.inequality, float)
     equality_tol = jnp.full(problem.counts[1], problem.tolerances.equality, float)
+    integers = tuple(sorted(set(box.integers) - set(box.places.logs)))
     return Space(
-        lower, upper, inequality_tol, equality_tol, max_evals, box.integers, problem.objectives
+        lower, upper, inequality_tol, equality_tol, max_evals, integers, problem.objectives
     )
 
 

@@ -47,7 +47,9 @@ def spread(rows: jax.Array) -> jax.Array:
     """Return the mean absolute deviation of the finite numbers along the last axis."""
     is_finite = jnp.isfinite(rows)
     shares = is_finite / jnp.maximum(is_finite.sum(axis=-1, keepdims=True), 1)
-    rows = jnp.where(is_finite, rows, 0)
+    # Differences from one of the numbers give a constant a spread of exactly zero.
+    largest = rows.max(axis=-1, keepdims=True, where=is_finite, initial=-jnp.inf)
+    rows = jnp.where(is_finite, rows - largest, 0)
     mean = (shares * rows).sum(axis=-1, keepdims=True)
     return (shares * abs(rows - mean)).sum(axis=-1)
 

@@ -16,7 +16,8 @@ from jaxpso._solvers.default.search import HybridSearch
 from jaxpso._solvers.default.starts import Anywhere, AtBest
 from jaxpso._solvers.default.turns import Team
 from jaxpso._solvers.lbfgs.descent import LbfgsSolver
-from jaxpso._solvers.models.search import MOST_AT_ONCE, ModelSearch
+from jaxpso._solvers.models.planner import needs_exploring
+from jaxpso._solvers.models.search import ModelSearch
 from jaxpso._solvers.situation import Situation
 from jaxpso._solvers.sqp.limits import MOST_VARIABLES, explain_too_large
 from jaxpso.swarm._engine import SwarmSearch
@@ -25,7 +26,8 @@ from jaxpso.swarm._engine import SwarmSearch
 _MOST_CALLS_FOR_MODELS_ALONE = 500
 # Up to a budget of this times `variables + 1`, the models make the first descent.
 _MOST_CALLS_PER_VARIABLE = 100
-_MOST_VARIABLES_FOR_MODELS = 30
+# With discrete variables, the models make so many of the calls of a budget up to the second number.
+_CALLS_FOR_EXPLORING, _MOST_CALLS_TO_EXPLORE = 300, 2500
 # Without models, a budget of fewer generations than this begins with a smaller generation, which
 # takes this share of the budget.
 _MOST_GENERATIONS_TO_START_SMALL, _SHARE_OF_A_SMALL_START = 4, 0.1
@@ -56,25 +58,20 @@ def make_default_search(
     if not situation.adapts_to_budget:
         return HybridSearch(_make_team(solver, swarm, problem, situation))
 
-    budget, workers, variables = (
-        situation.max_evals,
-        situation.workers,
-        situation.free_variables or 0,
-    )
-    suits_models = situation.is_black_box and not problem.box.integers
-    if not (suits_models and 0 < variables <= _MOST_VARIABLES_FOR_MODELS):
-        return HybridSearch(
-            _start_small(_make_team(solver, swarm, problem, situation), problem, situation)
-        )
-    at_once = min(workers, MOST_AT_ONCE)
-    size = max(at_once, min(problem.starting_points, solver.size))
-    models = ModelSearch(budget - situation.kept_evals, at_once, size)
+    budget, team = situation.max_evals, _make_team(solver, swarm, problem, situation)
+    if not (models := ModelSearch.of(problem, situation, solver.size)):
+        return HybridSearch(_start_small(team, problem, situation))
     if budget <= _MOST_CALLS_FOR_MODELS_ALONE:
         return models
-    team = _make_team(solver, swarm, problem, situation)
-    if budget <= _MOST_CALLS_PER_VARIABLE * (variables + 1) or workers > 1:
-        return HybridSearch(team, models.replace(restarts=False))
-    return HybridSearch(team)
+    if needs_exploring(problem):
+        models, come_first = (
+            models.replace(max_evals=_CALLS_FOR_EXPLORING),
+            budget <= _MOST_CALLS_TO_EXPLORE,
+        )
+    else:
+        come_first = budget <= _MOST_CALLS_PER_VARIABLE * ((situation.free_variables or 0) + 1)
+        come_first |= situation.workers > 1
+    return HybridSearch(team, models.replace(is_alone=False) if come_first else None)
 
 
 def _make_team(

@@ -142,7 +142,9 @@ class Scheduler:
         """
         quality = Quality(best.violation, best.objective)
         has_improved = quality.clearly_beats(schedule.best_before)
-        cost = best.evals - schedule.evals_before + jnp.where(was_descent, outcome.extra_cost, 0)
+        # A turn costs something even if a black box's memory has answered all of it.
+        cost = jnp.maximum(best.evals - schedule.evals_before, ~was_descent)
+        cost += jnp.where(was_descent, outcome.extra_cost, 0)
 
         best_value, stagnation = schedule.best_before.objective, schedule.stagnation
         difference = abs(outcome.objective - best_value)

@@ -18,7 +18,8 @@ from jaxpso._solvers.default.scheduler import make_first_schedule, renumber
 from jaxpso._solvers.default.turns import HybridState, Team
 from jaxpso._solvers.descent.frame import Frame
 from jaxpso._solvers.local import DescentStart, is_waiting, resume_descent
-from jaxpso._solvers.models.search import ModelSearch, ModelStage, ModelState
+from jaxpso._solvers.models.search import ModelSearch
+from jaxpso._solvers.models.state import ModelStage, ModelState
 
 S = TypeVar("S")
 
@@ -103,7 +104,7 @@ class HybridSearch(Search[HybridState]):
                 earlier.state.models,
             )
         if not isinstance(models, ModelState):  # The run has had no models, and goes on without.
-            return state._replace(models=fresh.models and _retire(fresh.models))
+            return state._replace(models=fresh.models and fresh.models.retire())
         if self.models:
             return state._replace(
                 models=self.models.resume(problem, earlier._replace(state=models), models, mode)
@@ -233,7 +234,7 @@ class HybridSearch(Search[HybridState]):
         )
 
         state = generation.move(problem, state, points, chosen < archive.size)
-        return generation.tell(problem, state, values, best)._replace(models=_retire(archive))
+        return generation.tell(problem, state, values, best)._replace(models=archive.retire())
 
 
 def _tell_explorer(
@@ -243,8 +244,3 @@ def _tell_explorer(
     return request.tell(
         problem, state, jax.tree.map(lambda rows: rows[..., : request.size], values), best
     )
-
-
-def _retire(archive: ModelState) -> ModelState:
-    """Make the search on models want nothing more."""
-    return archive._replace(stage=jnp.int32(ModelStage.HANDED_OVER), asked=jnp.int32(0))

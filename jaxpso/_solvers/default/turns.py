@@ -18,7 +18,7 @@ from jaxpso._solvers.default.scheduler import DescentOutcome, Schedule, Schedule
 from jaxpso._solvers.default.starts import Occasion, Offer, Start
 from jaxpso._solvers.descent.frame import Frame
 from jaxpso._solvers.local import DescentEnd, DescentStart, LocalSolver
-from jaxpso._solvers.models.search import ModelState
+from jaxpso._solvers.models.state import ModelState
 from jaxpso._solvers.sqp.margins import move_off_bounds
 
 # The share of the descents that use a logarithmic scale for variables that span many decades.

@@ -36,14 +36,16 @@ class Frame(NamedTuple):
     Attributes:
         start: its starting point, `scaled`. It has all the variables, and supplies the fixed ones.
         is_logarithmic: whether the box's `wide` variables are on a logarithmic scale. A `Log`
-            always is.
+            always is, and an integer never is.
     """
 
     start: jax.Array
     is_logarithmic: Any
 
     def _by_logarithm(self, box: Box) -> jax.Array:
-        return box.mask(box.places.logs) | (box.mask(box.wide) & self.is_logarithmic)
+        return (box.mask(box.places.logs) & ~box.integer) | (
+            box.mask(box.wide) & self.is_logarithmic
+        )
 
     def scaled(self, box: Box, point: jax.Array) -> jax.Array:
         """Return a point of the problem, with its logarithmic variables as `1 + log(x / lower)`.

@@ -1,79 +1,51 @@
-"""The trust-region method as a search: its archive of calls, and its two requests."""
+"""The method on models as a search: its archive of calls, and its two requests."""
 
-import enum
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core import draws, machine
-from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.layout import choose_array_module
 from jaxpso._core.part import static
 from jaxpso._engine.requests import Best, Computation, Loop, Mode, ValuesRequest
 from jaxpso._engine.search import Earlier, Facts, Search
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
-from jaxpso._solvers.models import trust_region
-from jaxpso._solvers.models.state import NO_ROW, Known, Region
-from jaxpso._solvers.models.subproblem import OneSided
+from jaxpso._solvers.models.planner import Planner, find_equality_tol
+from jaxpso._solvers.models.state import ModelStage, ModelState, Region
+from jaxpso._solvers.situation import Situation
 
-MOST_AT_ONCE = 64
+_MOST_AT_ONCE, _MOST_VARIABLES = 64, 30
 # The archive's capacity. The search ends once it is full.
 _ROWS = 512
-# In the unit box, a point this near to a bound lies on it.
-_ON_A_BOUND = 4 * np.finfo(float).eps
-# An equality is met within this share of its terms, or so many of their roundings. It is looser
-# than SQP's, since each further digit costs calls.
-_SHARE_OF_TERMS, _ROUNDINGS_OF_TERMS = 1e-7, 32
-
-
-class ModelStage(enum.IntEnum):
-    """How far the search has come. Once it has ended, another may take over."""
-
-    SEARCHING = 0
-    ENDED = 1
-    HANDED_OVER = 2
-
-
-class ModelState(NamedTuple):
-    """The state of the search.
-
-    Attributes:
-        stage: a `ModelStage`.
-        key: the source of its random numbers.
-        positions, values: in rows: every point so far, and then those that it has asked for.
-        size, asked: how many points have been evaluated, and how many are waiting for values.
-        window, bounds: the corners, as positions, of its unit box and of the problem's box.
-        region: the state of the current descent.
-    """
-
-    stage: Any
-    key: Any
-    positions: Any
-    values: Any
-    size: Any
-    asked: Any
-    window: Any
-    bounds: Any
-    region: Region
 
 
 class ModelSearch(Search[ModelState]):
-    """Descents on models, one after another.
+    """Calls that are each chosen on models of all those before.
 
     Attributes:
-        max_evals: the run's budget.
+        max_evals: the calls that it may make.
         at_once: how many points it asks for at a time.
         size: the most points in a request, which the first may need for `x0`.
-        restarts: whether another descent follows the first.
+        is_alone: whether it has the whole budget. Otherwise it ends after its first descent, or if
+            it explores, at `max_evals`.
     """
 
     max_evals: int
     at_once: int = static()
     size: int = static()
-    restarts: bool = static(True)
+    is_alone: bool = static(True)
+
+    @classmethod
+    def of(cls, problem: FlatProblem, situation: Situation, most_starts: int) -> Self | None:
+        """Make the search for a whole budget, or return `None` if models do not suit the job."""
+        has_few_variables = 0 < (situation.free_variables or 0) <= _MOST_VARIABLES
+        if not (situation.is_black_box and has_few_variables):
+            return None
+        at_once = min(situation.workers, _MOST_AT_ONCE)
+        size = max(at_once, min(problem.starting_points, most_starts))
+        return cls(situation.max_evals - situation.kept_evals, at_once, size)
 
     @property
     def facts(self) -> Facts:
@@ -85,7 +57,11 @@ class ModelSearch(Search[ModelState]):
         )
 
     def start(self, problem: FlatProblem, key: jax.Array) -> ModelState:
-        box, functions, given = problem.box, 1 + sum(problem.counts), problem.starting_points
+        box, functions, given = (
+            problem.box,
+            problem.objectives + sum(problem.counts),
+            problem.starting_points,
+        )
         positions = jnp.zeros((_ROWS, box.size))
         if given:
             positions = positions.at[:given].set(box.positions(problem.x0).T[:_ROWS])
@@ -116,7 +92,7 @@ class ModelSearch(Search[ModelState]):
             is_wanted=lambda archive: archive.asked > 0,
             count=lambda archive: archive.asked,
             move=self._move,
-            equality_tol=_find_equality_tol,
+            equality_tol=find_equality_tol,
         )
         return [Loop([calls, Computation(wants_a_plan, plan, is_in_numpy=True)])]
 
@@ -164,81 +140,23 @@ class ModelSearch(Search[ModelState]):
 
     def _plan(self, problem: FlatProblem, archive: ModelState, best: Best) -> ModelState:
         """Choose the next points, or end the search. The state is in NumPy."""
-        size, ended = int(archive.size), archive._replace(stage=np.int32(ModelStage.ENDED))
-        count = max(min(self.at_once, self.max_evals - int(best.evals)), 1)
-        if size + count > _ROWS:
+        size, left = int(archive.size), self.max_evals - int(best.evals)
+        ended = archive._replace(stage=np.int32(ModelStage.ENDED))
+        count = max(min(self.at_once, left), 1)
+        if size + count > _ROWS or not (self.is_alone or left > 0):
             return ended
 
-        corner, far_corner = archive.window.astype(float)
-        is_free = far_corner > corner
-        if not is_free.any():  # One instance's bounds may leave a single point.
-            stage = ModelStage.HANDED_OVER if size else ModelStage.SEARCHING
-            only = np.tile(archive.window[0], (_ROWS, 1))
-            fixed = archive._replace(
-                stage=np.int32(stage), positions=only, asked=np.int32(not size)
-            )
-            return fixed
-        origin, widths = corner[is_free], (far_corner - corner)[is_free]
-
-        def in_the_unit_box(positions: np.ndarray) -> np.ndarray:
-            return (positions[..., is_free] - origin) / widths
-
-        def sizes(point: np.ndarray) -> np.ndarray:
-            return np.maximum(abs(origin + widths * point), np.minimum(widths, 1)) / widths
-
-        if problem.measures_equalities:
-            own = _find_equality_tol(problem, archive)
-            problem = problem.set_equality_tol(
-                np.where(np.isnan(own), problem.tolerances.equality, own)
-            )
-        tolerances = map(np.broadcast_to, jax.device_get(problem.tolerances), problem.counts)
-        known = Known(
-            points=in_the_unit_box(archive.positions[:size]),
-            values=archive.values[:size].astype(float),
-            lower=in_the_unit_box(archive.bounds[0]),
-            upper=in_the_unit_box(archive.bounds[1]),
-            constraints=OneSided.of(*tolerances),
-            epsilon=float(np.finfo(archive.positions.dtype).eps),
-            sizes=sizes,
-            has_x0=problem.x0 is not None,
-        )
-        random = np.random.default_rng([*archive.key.tolist(), size])
         region = jax.tree.map(lambda a: a.astype(float) if a.ndim else a.item(), archive.region)
         with np.errstate(all="ignore"):
-            points, region = trust_region.plan(known, region, count, random)
+            planner = Planner(problem, archive)
+            asked, region = planner.plan(region, count, left)
             region = jax.tree.map(_store_like, region, archive.region)
-        if region.ended and not self.restarts:
+        has_done_its_part = region.ended and not (self.is_alone or planner.explores)
+        if has_done_its_part or not len(asked):
             return ended
-
-        asked = np.tile(corner, (count, 1))
-        asked[:, is_free] = origin + widths * points
-        # A step to a bound ends on it, whatever the rounding.
-        for bound, in_unit_box in zip(archive.bounds, (known.lower, known.upper), strict=True):
-            is_on_it = abs(points - in_unit_box) <= _ON_A_BOUND
-            asked[:, is_free] = np.where(is_on_it, bound[is_free], asked[:, is_free])
         positions = archive.positions.copy()
-        positions[size : size + count] = np.clip(asked, *archive.bounds)
-        planned = archive._replace(positions=positions, asked=np.int32(count), region=region)
-        return planned
-
-
-def _find_equality_tol(problem: FlatProblem, archive: ModelState) -> Any:
-    """Return the tolerances at the centre, for equalities that have none; NaN before any
-    model is fitted.
-
-    Each is a share of the equality's terms: its slope, times the size of the variables.
-    """
-    xp, region = choose_array_module(archive), archive.region
-    widths = archive.window[1] - archive.window[0]
-    is_free = widths > 0
-    sizes = abs(archive.positions[region.centre]) / xp.where(is_free, widths, 1) * is_free
-    size = xp.minimum(sizes.sum() / xp.maximum(is_free.sum(), 1), 1)
-    slopes = region.scales[1 + problem.counts[0] :] / region.radius
-    # A trust region that is larger than the variables may show a far steeper slope than theirs.
-    terms = slopes * size * xp.minimum(size / region.radius, 1)
-    share = max(_SHARE_OF_TERMS, _ROUNDINGS_OF_TERMS * Accuracy.epsilon)
-    tolerance = xp.maximum(share * terms + Accuracy.epsilon * slopes, problem.least_equality_tol)
-    return xp.where(region.centre == NO_ROW, np.nan, tolerance)
+        positions[size : size + len(asked)] = asked
+        return archive._replace(positions=positions, asked=np.int32(len(asked)), region=region)
 
 
 def _as_stored(value: Any) -> jax.Array:

@@ -1,14 +1,17 @@
 """What the trust-region method knows of the calls so far, and the state of its descent."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.feasibility import find_best
 from jaxpso._solvers.models.subproblem import OneSided
 
-NO_ROW = -1
+# What `Region.centre` holds before a descent has a centre, and while no descent is under way.
+NO_ROW, EXPLORING = -1, -2
 # All tuned on CEC 2006. Radii are shares of each variable's range.
 _FIRST_RADIUS, _FIRST_RADIUS_AT_X0 = 0.3, 0.05
 MOST_RADIUS = 1.0
@@ -24,9 +27,9 @@ class Region(NamedTuple):
     """The state of the current descent.
 
     Attributes:
-        first: the archive's first row that belongs to this descent.
+        first: the archive's first row that belongs to this descent, or to this turn of exploring.
         newest: the first row of the points that were asked for last.
-        centre: the row at which its last models were fitted, or `NO_ROW`.
+        centre: the row at which its last models were fitted; or `NO_ROW`, or `EXPLORING`.
         radius: the trust radius.
         predicted: the gain in merit that its last step promised; zero if it took none.
         length: the length of that step.
@@ -79,7 +82,8 @@ class Known(NamedTuple):
         constraints: in one-sided form.
         epsilon: the working precision's machine epsilon.
         sizes: for a point, each variable's size there, to which its rounding is proportional.
-        has_x0: whether the first points are the user's own.
+        has_x0: whether the descent begins at a given point, such as the user's own.
+        to_beat: the values at the best point that is not the descent's own, if there is one.
     """
 
     points: np.ndarray
@@ -90,6 +94,7 @@ class Known(NamedTuple):
     epsilon: float
     sizes: Callable[[np.ndarray], np.ndarray]
     has_x0: bool
+    to_beat: np.ndarray | None
 
     @property
     def is_valid(self) -> np.ndarray:
@@ -121,3 +126,38 @@ class Known(NamedTuple):
     def best_point(self) -> np.ndarray:
         """The best of all the valid points."""
         return self.points[self.best_among(np.flatnonzero(self.is_valid))]
+
+
+class ModelStage(enum.IntEnum):
+    """How far the search has come. Once it has ended, another may take over."""
+
+    SEARCHING = 0
+    ENDED = 1
+    HANDED_OVER = 2
+
+
+class ModelState(NamedTuple):
+    """The state of the search.
+
+    Attributes:
+        stage: a `ModelStage`.
+        key: the source of its random numbers.
+        positions, values: in rows: every point so far, and then those that it has asked for.
+        size, asked: how many points have been evaluated, and how many are waiting for values.
+        window, bounds: the corners, as positions, of its unit box and of the problem's box.
+        region: the state of the current descent.
+    """
+
+    stage: Any
+    key: Any
+    positions: Any
+    values: Any
+    size: Any
+    asked: Any
+    window: Any
+    bounds: Any
+    region: Region
+
+    def retire(self) -> "ModelState":
+        """Make the search want nothing more."""
+        return self._replace(stage=jnp.int32(ModelStage.HANDED_OVER), asked=jnp.int32(0))

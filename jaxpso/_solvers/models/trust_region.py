@@ -110,11 +110,9 @@ def _plan_after_descent(
 
 def _is_hopeless(known: Known, iteration: Iteration) -> bool:
     """Whether the descent has nearly ended, and at no better a point than an earlier one."""
-    region = iteration.region
-    earlier = np.flatnonzero(known.is_valid[: region.first])
-    if not len(earlier) or iteration.length >= min(_LENGTH_TO_JUDGE, region.radius / 2):
+    region, best = iteration.region, known.to_beat
+    if best is None or iteration.length >= min(_LENGTH_TO_JUDGE, region.radius / 2):
         return False
-    best = known.values[known.best_among(earlier)]
     (merit,) = region.merits(known.constraints, known.values[[region.centre]])
     hope, needed = merit - _GAINS_TO_CATCH_UP * iteration.gain, _LEAST_IMPROVEMENT * abs(best[0])
     return bool((known.constraints.residuals(best) <= 0).all() and hope >= best[0] - needed)

@@ -1,8 +1,8 @@
 """A search of random functions in stages, each of which ends by validating the search's point.
 
-A validation takes fresh samples, which have played no part in choosing that point. Only its figures
-are reported. The stages grow geometrically, so a history, a target and an early stop all have
-unbiased estimates too.
+A validation takes fresh samples, which have played no part in choosing that point, or in the `race`
+that it must first win. Only its figures are reported. The stages grow geometrically, so a history,
+a target and an early stop all have unbiased estimates too.
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.values import Values
 from jaxpso._solvers.random import confidence
 from jaxpso._solvers.random.confidence import Moments
+from jaxpso._solvers.random.race import Race, count_entrants
 
 S = TypeVar("S")
 
@@ -35,20 +36,24 @@ _LEAST_FRESH_SAMPLES, _LEAST_STEPS_IN_A_STAGE = 30, 4
 # An early stage sets its safety margins as if its validation had at least this share of the last
 # one's samples.
 _LEAST_SHARE_FOR_MARGINS = 1 / 16
+# A race has this share of the validation's samples, unless its entrants would get too few each.
+_SHARE_RACING, _LEAST_SAMPLES_IN_A_RACE = 0.2, 4
 _SAMPLES_AT_ONCE = 256
-_BRANCH_OF_VALIDATION = 3
+_BRANCH_OF_VALIDATION, _BRANCH_OF_RACES = 3, 5
 
 
 class Stage(NamedTuple):
     """One stage, or several along a first axis.
 
     Attributes:
-        start, search_end, end: the run's evaluations when it begins, validates, and ends.
+        start, search_end, race_end, end: the run's evaluations when it begins, races, validates,
+            and ends.
         fresh: the size of the validation sample that the search's safety margins assume.
     """
 
     start: Any
     search_end: Any
+    race_end: Any
     end: Any
     fresh: Any
 
@@ -87,7 +92,8 @@ def plan_stages(max_evals: int, least_step: int) -> Stage:
     shares = np.where(ends < max_evals, _SHARE_VALIDATING, _SHARE_VALIDATING_AT_THE_END)
     fresh = np.maximum(shares * (ends - starts), _LEAST_FRESH_SAMPLES).astype(int)
     fresh_for_margins = np.maximum(fresh, _LEAST_SHARE_FOR_MARGINS * fresh[-1])
-    return Stage(starts, ends - fresh, ends, fresh_for_margins)
+    racing = (_SHARE_RACING * fresh).astype(int) * (max_evals > least)
+    return Stage(starts, ends - fresh - racing, ends - fresh, ends, fresh_for_margins)
 
 
 class Validation(NamedTuple):
@@ -111,10 +117,11 @@ class Validation(NamedTuple):
 
 
 class ValidatedState(NamedTuple):
-    """The inner search's state, and the validation's."""
+    """The states of the inner search, the validation and the race."""
 
     inner: Any
     validation: Validation
+    race: Race
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,29 +174,64 @@ class Validated(Search[ValidatedState]):
             extremes=fill_with_nan(2, functions),
         )
         inner = self.inner.start(problem, draws.to_jax_key(words))
-        return self._begin_stage(problem, ValidatedState(inner, validation))
+        race = Race.after(problem, self.inner.choose_point(problem, inner))
+        return self._begin_stage(problem, ValidatedState(inner, validation, race))
 
     def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[ValidatedState]]:
-        def is_validating(state: ValidatedState) -> jax.Array:
+        entrants = count_entrants(problem)
+        keys_at_once = max(_SAMPLES_AT_ONCE // entrants, 1)
+        size = max(_SAMPLES_AT_ONCE, entrants)
+        columns = np.arange(size)
+
+        def has_searched(state: ValidatedState) -> jax.Array:
             cost = self.inner.price_step(problem, state.inner)
             room = self._find_stage(state.validation.stage).search_end - state.validation.evals
             return (cost > 0) & (cost > room)
 
-        def repeat_point(problem: FlatProblem, state: ValidatedState) -> jax.Array:
-            return jnp.tile(
-                self.inner.choose_point(problem, state.inner)[:, None], _SAMPLES_AT_ONCE
-            )
+        def count_keys(state: ValidatedState) -> jax.Array:
+            """Return how many keys of the race this request has; none if the race is over."""
+            room = self._find_stage(state.validation.stage).race_end - state.validation.evals
+            left = jnp.maximum(room // entrants, 0)
+            has_enough = state.race.moments.count + left >= _LEAST_SAMPLES_IN_A_RACE
+            return jnp.minimum(left * has_enough, keys_at_once).astype(jnp.int32)
 
-        fresh = ValuesRequest(
-            _SAMPLES_AT_ONCE,
-            repeat_point,
-            self._tell_fresh,
-            is_validating,
-            self._count_fresh,
-            keys=self._find_keys,
-        )
-        watched = _Watched("inner", lambda state: ~is_validating(state))
-        return [*watched.wrap_loops(self.inner.loops(problem, mode)), Loop([fresh])]
+        def count(state: ValidatedState) -> jax.Array:
+            keys = count_keys(state)
+            return jnp.where(keys > 0, keys * entrants, self._count_fresh(state))
+
+        def find_points(problem: FlatProblem, state: ValidatedState) -> jax.Array:
+            points = state.race.list_entrants(
+                problem, self.inner.choose_point(problem, state.inner)
+            )
+            winner = self._choose_answer(problem, state)
+            return jnp.where(count_keys(state) > 0, points[:, columns % entrants], winner[:, None])
+
+        def find_keys(state: ValidatedState) -> jax.Array:
+            validation, end = state.validation, self._find_stage(state.validation.stage).end
+            of_race = (
+                _derive_stream(validation.key, end, _BRANCH_OF_RACES),
+                state.race.moments.count + columns // entrants,
+            )
+            fresh = _derive_stream(validation.key, end), validation.moments.count + columns
+            return draws.sample_keys(*select(count_keys(state) > 0, of_race, fresh))
+
+        def tell(
+            problem: FlatProblem, state: ValidatedState, values: Values, best: Best
+        ) -> ValidatedState:
+            rows, keys, validation = jnp.vstack(values), count_keys(state), state.validation
+            by_entrant = rows[:, : keys_at_once * entrants].reshape(len(rows), -1, entrants).mT
+            raced = state._replace(race=state.race.add_samples(by_entrant, keys))
+            moments = validation.moments.add_samples(rows, self._count_fresh(state))
+            race = state.race._replace(winner=self._choose_answer(problem, state))
+            validated = state._replace(validation=validation._replace(moments=moments), race=race)
+            state = _note_values(select(keys > 0, raced, validated), values, best)
+            is_over = best.evals >= self._find_stage(validation.stage).end
+            return apply_if(is_over, functools.partial(self._end_stage, problem), state)
+
+        # The race and the validation share a request, which saves a copy of the functions.
+        judging = ValuesRequest(size, find_points, tell, has_searched, count, keys=find_keys)
+        watched = _Watched("inner", lambda state: ~has_searched(state))
+        return [*watched.wrap_loops(self.inner.loops(problem, mode)), Loop([judging])]
 
     def view(self, state: ValidatedState) -> View:
         return self.inner.view(state.inner)._replace(estimate=state.validation.estimate)
@@ -206,7 +248,7 @@ class Validated(Search[ValidatedState]):
         """For a run with this key, return the stream and the size of its last validation."""
         stages = plan_stages(self.max_evals, self.inner.least_step)
         stream = _derive_stream(draws.from_jax_key(key), jnp.asarray(stages.end[-1]))
-        return stream, int(stages.end[-1] - stages.search_end[-1])
+        return stream, int(stages.end[-1] - stages.race_end[-1])
 
     def _find_stage(self, number: jax.Array) -> Stage:
         stages = plan_stages(self.max_evals, self.inner.least_step)
@@ -218,29 +260,23 @@ class Validated(Search[ValidatedState]):
         number = (validation.evals >= ends).sum(dtype=jnp.int32)
         moments = Moments.none(*validation.moments.mean.shape)
         inner = self.inner.begin_stage(problem, state.inner, self._find_stage(number))
-        return ValidatedState(inner, validation._replace(stage=number, moments=moments))
+        validation = validation._replace(stage=number, moments=moments)
+        return ValidatedState(inner, validation, Race.after(problem, state.race.winner))
 
     def _count_fresh(self, state: ValidatedState) -> jax.Array:
         left = self._find_stage(state.validation.stage).end - state.validation.evals
         return jnp.clip(left, 1, _SAMPLES_AT_ONCE).astype(jnp.int32)
 
-    def _find_keys(self, state: ValidatedState) -> jax.Array:
-        validation = state.validation
-        stream = _derive_stream(validation.key, self._find_stage(validation.stage).end)
-        return draws.sample_keys(stream, validation.moments.count + jnp.arange(_SAMPLES_AT_ONCE))
+    def _choose_answer(self, problem: FlatProblem, state: ValidatedState) -> jax.Array:
+        """Return the point to validate: the race's winner, or without a race the search's own."""
+        race, point = state.race, self.inner.choose_point(problem, state.inner)
+        moments = jax.tree.map(jnp.transpose, race.moments)  # The functions go last.
+        winner = race.find_winner(problem, self._find_jumps(state, moments).T)
+        chosen = race.list_entrants(problem, point)[:, winner * (race.moments.count > 0)]
+        return jnp.where(state.validation.moments.count > 0, race.winner, chosen)
 
-    def _tell_fresh(
-        self, problem: FlatProblem, state: ValidatedState, values: Values, best: Best
-    ) -> ValidatedState:
-        moments = state.validation.moments.add_samples(jnp.vstack(values), self._count_fresh(state))
-        state = _note_values(state, values, best)
-        state = state._replace(validation=state.validation._replace(moments=moments))
-        is_over = best.evals >= self._find_stage(state.validation.stage).end
-        return apply_if(is_over, functools.partial(self._end_stage, problem), state)
-
-    def _end_stage(self, problem: FlatProblem, state: ValidatedState) -> ValidatedState:
-        """Make the estimate of the stage that has ended, and begin the next."""
-        moments = state.validation.moments
+    def _find_jumps(self, state: ValidatedState, moments: Moments) -> jax.Array:
+        """Return how far each function's samples at one point may be apart."""
         jumps = moments.jumps(self.inner.find_jumps(state.inner))
         # A chance constraint, `failed - risk`, takes only the values `-risk` and `1 - risk`. Any
         # function that looks like one may jump by 1, even if no sample has shown a failure.
@@ -248,10 +284,15 @@ class Validated(Search[ValidatedState]):
         may_be_minus_a_risk = (least > -1) & (least < 0)
         has_indicator_range = (most == least) | jnp.isclose(most, least + 1)
         is_at_an_extreme = jnp.isclose(moments.least, least) | jnp.isclose(moments.least, most)
-        jumps = jnp.where(may_be_minus_a_risk & has_indicator_range & is_at_an_extreme, 1, jumps)
+        return jnp.where(may_be_minus_a_risk & has_indicator_range & is_at_an_extreme, 1, jumps)
+
+    def _end_stage(self, problem: FlatProblem, state: ValidatedState) -> ValidatedState:
+        """Make the estimate of the stage that has ended, and begin the next."""
+        moments, point = state.validation.moments, state.race.winner
+        jumps = self._find_jumps(state, moments)
         widths = confidence.half_widths(problem, moments.deviation, jumps, moments.count)
         estimate = Estimate(
-            point=self.inner.choose_point(problem, state.inner),
+            point=point,
             means=moments.mean,
             errors=moments.deviation / jnp.sqrt(moments.count),
             violation=confidence.violation(problem, moments.mean, widths),
@@ -259,7 +300,7 @@ class Validated(Search[ValidatedState]):
         )
         # After a change of budget, a stage may end before it has drawn most of its sample.
         stage = self._find_stage(state.validation.stage)
-        enough = jnp.maximum(_LEAST_FRESH_SAMPLES, (stage.end - stage.search_end) // 2)
+        enough = jnp.maximum(_LEAST_FRESH_SAMPLES, (stage.end - stage.race_end) // 2)
         estimate = select(moments.count >= enough, estimate, state.validation.estimate)
         validation = state.validation._replace(estimate=estimate)
         return self._begin_stage(problem, state._replace(validation=validation))
@@ -277,6 +318,8 @@ def _note_values(state: ValidatedState, values: Values, best: Best) -> Validated
     return state._replace(validation=validation)
 
 
-def _derive_stream(key: jax.Array, end: jax.Array) -> jax.Array:
-    """Return the source of the keys of the validation that ends at this count of evaluations."""
-    return draws.sample_keys(draws.derive_key(key, branch=_BRANCH_OF_VALIDATION), end)
+def _derive_stream(
+    key: jax.Array, end: jax.Array, branch: int = _BRANCH_OF_VALIDATION
+) -> jax.Array:
+    """Return the source of the keys that judge the stage that has this `end`."""
+    return draws.sample_keys(draws.derive_key(key, branch=branch), end)

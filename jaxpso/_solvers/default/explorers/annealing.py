@@ -3,10 +3,12 @@
 A generation holds random neighbours of the current point, and one of them, or the point itself,
 is drawn by Boltzmann's weights. The temperature follows the spread of the neighbours' objectives,
 so that no function's units matter.
+
+A *sweep* tries every move of the choices and permutations in turn, and takes each that gains, until
+none does. One follows each long cooling, and the run ends with one from its best point.
 """
 
-import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +17,17 @@ from jax.typing import ArrayLike
 
 from jaxpso._core.batching import select
 from jaxpso._core.draws import Draws
+from jaxpso._core.feasibility import beats, find_best
 from jaxpso._core.part import static
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.variables.tree import Places
 from jaxpso._solvers.adapters.algorithm import Algorithm
 from jaxpso._solvers.adapters.search import Generation
 from jaxpso._solvers.adapters.space import PointValues, Space
 from jaxpso._solvers.cmaes import penalty
-from jaxpso._solvers.default.explorers.explorer import FromBestExplorer
+from jaxpso._solvers.default.explorers.explorer import EndOfTurn, FromBestExplorer
 from jaxpso._solvers.incumbent import Incumbent
+from jaxpso._solvers.moves import UNIFORMS_PER_MOVE, Moves
+from jaxpso.swarm._engine import SwarmSearch
 
 # First guesses, checked on round trips and assignments. Temperatures are shares of the spread.
 _FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.4, 0.04
@@ -43,18 +47,10 @@ _SHARE_IF_ALL_PERMUTED, _SHARE_IF_ALL_INTEGER = 30.0, 2.0
 # annealing lowered the share of successful runs from a half to a third.
 _LEAST_INTEGERS = 12
 
-_CURRENT_ROW = 0
+# The last sweep gets the budget for so many passes over the moves, but no more than this share.
+_PASSES_OF_THE_LAST_SWEEP, _MOST_SHARE_OF_THE_LAST_SWEEP = 4, 0.25
 
-
-class _Move(enum.IntEnum):
-    """The moves, each of which takes two variables. The last two differ for a permutation."""
-
-    # The two exchange their values.
-    SWAP = 0
-    # The first takes a step of any size. In a permutation it is moved to the second's place.
-    STEP = 1
-    # The two take opposite steps. In a permutation the entries between them are reversed.
-    TRANSFER = 2
+_CURRENT_ROW, _NO_SWEEP = 0, -1
 
 
 class AnnealingState(NamedTuple):
@@ -70,6 +66,10 @@ class AnnealingState(NamedTuple):
         noise: Gumbel noise, which turns an `argmin` into a draw by Boltzmann's weights.
         last_end: the point at which the last cooling ended.
         is_offered: whether that point waits for a descent.
+        move, idle: the number of a sweep's next move, and how many have failed since its last gain.
+            Outside a sweep, `idle` is negative.
+        swept: the point at which the last sweep ended.
+        generations_left: about how many it will still get before the last sweep.
     """
 
     space: Space
@@ -82,13 +82,17 @@ class AnnealingState(NamedTuple):
     noise: jax.Array
     last_end: jax.Array
     is_offered: jax.Array
+    move: jax.Array
+    idle: jax.Array
+    swept: jax.Array
+    generations_left: jax.Array
 
 
 class Annealing(Algorithm):
-    """The annealing, in generations of `size` points. `places` has each integer's kind."""
+    """The annealing, in generations of `size` points."""
 
     size: int = static(50)
-    places: Places = static(Places())
+    moves: Moves = static(Moves())
 
     def init(self, space: Space, key: jax.Array) -> AnnealingState:
         best, integers = Incumbent.unknown(space), int(space.integer.sum())
@@ -104,16 +108,67 @@ class Annealing(Algorithm):
             noise=jnp.zeros(self.size),
             last_end=best.point,
             is_offered=jnp.asarray(False),
+            move=jnp.int32(0),
+            idle=jnp.int32(_NO_SWEEP),
+            swept=best.point,
+            generations_left=jnp.full((), jnp.inf, float),
         )
 
     def ask(self, state: AnnealingState, key: jax.Array) -> tuple[jax.Array, AnnealingState]:
         random = Draws(key)
         current = jnp.where(state.generation == 0, state.best.point, state.current)
-        points = self._neighbours(state.space, current, random).at[_CURRENT_ROW].set(current)
+        move, space = self.moves.draw(random.uniform((self.size, UNIFORMS_PER_MOVE))), state.space
+        if self.moves.places.unordered:
+            numbers = state.move + jnp.arange(self.size, dtype=jnp.int32) - 1
+            move = select(state.idle >= 0, self.moves.enumerate(numbers, space.upper), move)
+        points = self.moves.apply(jnp.tile(current, (self.size, 1)), move, space.lower, space.upper)
+        points = points.at[_CURRENT_ROW].set(current)
         gumbel = -jnp.log(-jnp.log(random.uniform((self.size,))))
         return points, state._replace(noise=gumbel)
 
     def tell(self, state: AnnealingState, points: jax.Array, values: PointValues) -> AnnealingState:
+        state = state._replace(best=state.best.update(points, values))
+        cooled = self._cool(state, points, values)
+        if not self.moves.places.unordered:
+            return cooled
+        state = select(state.idle >= 0, self._sweep(state, points, values), cooled)
+        is_unswept = (state.best.point != state.swept)[np.array(self.moves.places.unordered)].any()
+        last = state._replace(
+            current=state.best.point, generation=jnp.int32(1), move=jnp.int32(0), idle=jnp.int32(0)
+        )
+        is_away = (state.idle < 0) | (state.best.point != state.current).any()
+        return select((state.generations_left <= 0) & is_unswept & is_away, last, state)
+
+    def _sweep(
+        self, state: AnnealingState, points: jax.Array, values: PointValues
+    ) -> AnnealingState:
+        """Take the best move if it gains, and then try the same moves again."""
+        chosen = find_best(values.violation, values.objective)
+        gains = beats(*((values.violation[k], values.objective[k]) for k in (chosen, _CURRENT_ROW)))
+        tried, count = self.size - 1, self.moves.count(state.space.upper)
+        state = state._replace(
+            current=points[jnp.where(gains, chosen, _CURRENT_ROW)],
+            move=(state.move + tried * ~gains) % count,
+            idle=jnp.where(gains, 0, state.idle + tried),
+        )
+        return select(state.idle >= count, self._end(state)._replace(swept=state.current), state)
+
+    def _end(self, state: AnnealingState) -> AnnealingState:
+        """Offer the current point to a descent, and begin a longer cooling that fits the budget."""
+        pairs = int(state.space.integer.sum()) ** 2
+        longest = _LEAST_GENERATIONS + _MOST_EVALS_PER_PAIR * pairs / self.size
+        length, left = jnp.minimum(_GROWTH * state.length, longest), state.generations_left
+        return state._replace(
+            generation=jnp.int32(0),
+            length=jnp.where((left > 0) & (left < 2 * length), jnp.maximum(left, 1), length),
+            last_end=state.current,
+            is_offered=jnp.asarray(True),
+            idle=jnp.int32(_NO_SWEEP),
+        )
+
+    def _cool(
+        self, state: AnnealingState, points: jax.Array, values: PointValues
+    ) -> AnnealingState:
         residuals, spread = penalty.residuals(state.space, values), penalty.spread(values.objective)
         smoothed = state.spread + _SMOOTHING * (spread - state.spread)
         spread = jnp.where(state.generation > 0, smoothed, spread)
@@ -125,83 +180,39 @@ class Annealing(Algorithm):
         chosen = jnp.argmin(merits - temperature * state.noise)
         factors = jnp.where(residuals[:, chosen] > 0, _WEIGHT_GROWTH, _WEIGHT_DECAY)
         state = state._replace(
-            best=state.best.update(points, values),
             current=points[chosen],
             spread=spread,
             weights=jnp.clip(state.weights * factors, _LEAST_WEIGHT, _MOST_WEIGHT),
             generation=state.generation + 1,
         )
-        pairs = int(state.space.integer.sum()) ** 2
-        longest = _LEAST_GENERATIONS + _MOST_EVALS_PER_PAIR * pairs / self.size
-        ended = state._replace(
-            generation=jnp.int32(0),
-            length=jnp.minimum(_GROWTH * state.length, longest),
-            last_end=state.current,
-            is_offered=jnp.asarray(True),
-        )
-        return select(state.generation >= state.length, ended, state)
-
-    def _neighbours(self, space: Space, point: jax.Array, random: Draws) -> jax.Array:
-        """Return a generation of points, each one move away."""
-        first, second = self._pairs(space, random)
-        move = random.integers(first.shape, len(_Move))
-        place = jnp.arange(space.variables, dtype=jnp.int32)
-        is_permuted = jnp.asarray(np.isin(np.arange(space.variables), self.places.permuted))[first]
-        is_a_choice = jnp.asarray(np.isin(np.arange(space.variables), self.places.choices))[first]
-
-        # The moves that rearrange values, as the index from which each variable takes its own.
-        is_between = (place >= jnp.minimum(first, second)) & (place <= jnp.maximum(first, second))
-        swapped = jnp.where(place == first, second, jnp.where(place == second, first, place))
-        inserted = jnp.where(place == second, first, place + is_between * jnp.sign(second - first))
-        mirrored = jnp.where(is_between, first + second - place, place)
-        permuted = jnp.where(move == _Move.STEP.value, inserted, mirrored)
-        swaps = (move == _Move.SWAP.value) & ~is_a_choice & (point[first] != point[second])
-        rearranged = point[jnp.where(swaps, swapped, jnp.where(is_permuted, permuted, place))]
-
-        # The moves that change values.
-        width = (space.upper - space.lower)[first]
-        length = jnp.floor(random.log_uniform(1, width + 1, first.shape))
-        goes_up = (random.uniform(first.shape) < 0.5) | (point[first] <= space.lower[first])
-        step = jnp.where(goes_up & (point[first] < space.upper[first]), length, -length)
-        options_ahead = jnp.floor(random.uniform(first.shape) * width)
-        other_option = (point[first] + 1 + options_ahead) % (width + 1)
-        step = jnp.where(is_a_choice, other_option - point[first], step)
-        transfers = (move == _Move.TRANSFER.value) & ~is_a_choice & (first != second)
-        stepped = point + step * (place == first) - step * (transfers & (place == second))
-        return jnp.where(swaps | is_permuted, rearranged, stepped)
-
-    def _pairs(self, space: Space, random: Draws) -> tuple[jax.Array, jax.Array]:
-        """For each point two variables, as columns: of one permutation, or two plain integers."""
-        ordered = np.setdiff1d(np.flatnonzero(space.integer), self.places.unordered)
-        groups: list[Any] = [
-            *self.places.permutations,
-            *([index] for index in self.places.choices),
-            ordered,
-        ]
-        lengths = np.array([len(group) for group in groups])
-        members, starts, sizes = (
-            jnp.asarray(table, jnp.int32)
-            for table in (
-                np.concatenate(groups),
-                np.repeat(np.cumsum(lengths) - lengths, lengths),
-                np.repeat(lengths, lengths),
+        ended = self._end(state)
+        if self.moves.places.unordered:
+            is_long = state.length * self.size >= _PASSES_OF_THE_LAST_SWEEP * self.moves.count(
+                state.space.upper
             )
-        )
-        first = random.integers((self.size, 1), len(members))
-        start, size = starts[first], sizes[first]
-        distance = 1 + random.integers(first.shape, jnp.maximum(size - 1, 1))
-        return members[first], members[start + (first - start + distance) % size]
+            ended = select(is_long, state._replace(move=jnp.int32(0), idle=jnp.int32(0)), ended)
+        return select(state.generation >= state.length, ended, state)
 
 
 class AnnealingExplorer(FromBestExplorer):
-    """The annealing as an explorer."""
+    """The annealing as an explorer.
+
+    Attributes:
+        max_evals: the run's budget.
+    """
 
     name: str = static("annealing")
+    max_evals: int | None = None
+
+    def prepare(self, problem: FlatProblem, swarm: SwarmSearch) -> Self | None:
+        prepared = super().prepare(problem, swarm)
+        return prepared and prepared.replace(max_evals=swarm.generations * swarm.swarm.size)
 
     def choose_algorithm(self, problem: FlatProblem, size: int) -> Algorithm | None:
         box = problem.box
         is_useful = len(box.places.unordered) > 0 or len(box.integers) >= _LEAST_INTEGERS
-        return Annealing(size, box.places) if is_useful else None
+        moves = Moves.of(box)
+        return Annealing(size, moves) if is_useful and moves.variables else None
 
     def waits_on(self, problem: FlatProblem) -> bool:
         # No descent moves a permutation.
@@ -212,3 +223,16 @@ class AnnealingExplorer(FromBestExplorer):
         share_permuted = len(box.places.permuted) / box.size
         share = _SHARE_IF_ALL_INTEGER * float(box.integer.mean())
         return self.share * (share + _SHARE_IF_ALL_PERMUTED * share_permuted)
+
+    def end_turn(self, problem: FlatProblem, state: Generation, end: EndOfTurn) -> Generation:
+        state, algorithm = super().end_turn(problem, state, end), self.search.algorithm
+        assert self.max_evals is not None
+        sweep = _PASSES_OF_THE_LAST_SWEEP * algorithm.moves.count(state.state.space.upper)
+        left = (
+            self.max_evals
+            - end.best.evals
+            - jnp.minimum(sweep, _MOST_SHARE_OF_THE_LAST_SWEEP * self.max_evals)
+        )
+        share_so_far = (1 + state.number) * algorithm.size / (algorithm.size + end.best.evals)
+        generations = (left * share_so_far / algorithm.size).astype(float)
+        return state._replace(state=state.state._replace(generations_left=generations))

@@ -5,6 +5,7 @@ Two populations that share their offspring are from Tian, Zhang, Xiao, Zhang and
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpso._core.batching import choose_first
 from jaxpso._core.draws import Draws
@@ -13,7 +14,9 @@ from jaxpso._engine.archive import Archive
 from jaxpso._engine.dominance import map_points, square_distances
 from jaxpso._problem.box import Box
 from jaxpso._solvers.fronts import variation
+from jaxpso._solvers.fronts.default import discrete
 from jaxpso._solvers.fronts.default.pool import GradedArchive
+from jaxpso._solvers.moves import Moves
 
 # All tuned on MW. The shares of the offspring from differential evolution, and from drawing one
 # variable anew. The rest are crossed and mutated as in NSGA-II.
@@ -22,6 +25,9 @@ _SHARE_DIFFERENTIAL, _SHARE_RESET = 0.2, 0.25
 _SHARE_BETWEEN, _SHARE_BETWEEN_WHEN_FILLING = 0.1, 0.8
 # The share whose parents are scouts.
 _SHARE_OF_SCOUTS = 0.4
+# The share that are neighbours in the discrete variables follows those variables' share, within
+# these limits. No other operator suits a permutation.
+_SHARES_DISCRETE = 0.15, 0.9
 _DISTRIBUTION_INDEX = 20
 # A variable is reset within a wider range, so that it often lands on a bound.
 _BEYOND_A_BOUND = 0.2
@@ -76,6 +82,11 @@ def breed(
         (toss < _SHARE_DIFFERENTIAL + _SHARE_RESET, reset),
         otherwise=genetic,
     )
+    if (moves := Moves.of(box)).variables:
+        share = np.clip(moves.variables / box.size, *_SHARES_DISCRETE)
+        share = _SHARES_DISCRETE[1] if box.places.permutations else share
+        neighbours = discrete.draw_neighbours(box, moves, pool, size, random)
+        chosen = jnp.where(random.uniform((size,)) < share, neighbours, chosen)
     return confine(chosen, lower, upper)
 
 

@@ -2,7 +2,8 @@
 
 They take turns, and each turn of exploring is as long as all that went before. A last round of
 refinement begins while there is still enough budget for all its points. Where descents are too
-expensive for that, most of the budget goes to the explorer.
+expensive for that, most of the budget goes to the explorer. So it does while the explorer keeps
+beating the refined points, which then lie on a local front.
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ _AFFORDABLE_SHARE, _ITERATIONS_OF_A_QUICK_DESCENT = 0.8, 20
 _MOST_SHARE_OF_THE_LAST_ROUND, _SHARE_IF_NOT_AFFORDABLE = 0.7, 0.2
 # What the last round leaves to the explorer, to fill the front if the round could not finish.
 _FILLING_PER_POINT, _MOST_SHARE_OF_FILLING = 5, 0.15
+# If fewer than this share of the refined points outlast a turn of exploring, the trust in descents
+# falls to its least. Otherwise it grows by a factor.
+_SHARE_OUTLASTING, _LEAST_TRUST, _GROWTH_OF_TRUST = 0.3, 0.1, 3.0
 
 
 class FrontSchedule(NamedTuple):
@@ -36,6 +40,8 @@ class FrontSchedule(NamedTuple):
         is_last: whether the round began as the last, which may go on until it is complete.
         start, end: the run's evaluations at the start of the turn, and at its usual end.
         descents, cost: how many descents have ended, and the mean evaluations of the latest.
+        refined: how many points were refined when the last round ended.
+        trust: the factor, up to one, on the rounds' lengths.
     """
 
     is_refining: jax.Array
@@ -44,6 +50,8 @@ class FrontSchedule(NamedTuple):
     end: jax.Array
     descents: jax.Array
     cost: jax.Array
+    refined: jax.Array
+    trust: jax.Array
 
     def note_descent(self, evals: jax.Array) -> "FrontSchedule":
         """Return the schedule once a descent has taken so many evaluations."""
@@ -63,7 +71,7 @@ class FrontBudget(NamedTuple):
         """Return the schedule before anything is evaluated."""
         end = jnp.minimum(_FIRST_TURN, _MOST_SHARE_OF_THE_FIRST_TURN * self.max_evals).astype(float)
         no, zero = jnp.asarray(False), jnp.zeros(())
-        return FrontSchedule(no, no, zero, end, zero, zero)
+        return FrontSchedule(no, no, zero, end, zero, zero, zero, zero + 1)
 
     @property
     def start_of_filling(self) -> jax.Array:
@@ -79,11 +87,19 @@ class FrontBudget(NamedTuple):
         is_affordable = self._is_affordable(schedule)
         share = jnp.where(is_affordable, _MOST_SHARE_OF_THE_LAST_ROUND, _SHARE_IF_NOT_AFFORDABLE)
         needed = _DESCENTS_PER_POINT * self.points * schedule.cost
-        return self.start_of_filling - jnp.minimum(needed, share * self.max_evals)
+        return self.start_of_filling - jnp.minimum(
+            needed, jnp.minimum(share, schedule.trust) * self.max_evals
+        )
 
-    def refining(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
-        """Return the schedule with a round of refinement, after a turn of exploring."""
-        end = evals + _REFINING_PER_EXPLORING * (evals - schedule.start)
+    def refining(
+        self, schedule: FrontSchedule, evals: jax.Array, refined: jax.Array
+    ) -> FrontSchedule:
+        """Return the schedule with a round, after exploring has left so many points `refined`."""
+        grown = jnp.minimum(_GROWTH_OF_TRUST * schedule.trust, 1)
+        grown = jnp.where(schedule.refined > 0, grown, schedule.trust)
+        trust = jnp.where(refined < _SHARE_OUTLASTING * schedule.refined, _LEAST_TRUST, grown)
+        schedule = schedule._replace(trust=trust)
+        end = evals + trust * _REFINING_PER_EXPLORING * (evals - schedule.start)
         is_last = end >= self._start_of_the_last_round(schedule)
         return schedule._replace(
             is_refining=jnp.asarray(True), is_last=is_last, start=evals, end=end
@@ -100,9 +116,13 @@ class FrontBudget(NamedTuple):
         length = self.end_of_refining(schedule) - schedule.start
         return evals - schedule.start < _RESTARTS_PER_REFINING * length
 
-    def begin_exploring(self, schedule: FrontSchedule, evals: jax.Array) -> FrontSchedule:
+    def begin_exploring(
+        self, schedule: FrontSchedule, evals: jax.Array, refined: jax.Array
+    ) -> FrontSchedule:
         """Return the schedule with a turn of exploring, after a round of refinement."""
         last_round, halfway = self._start_of_the_last_round(schedule), (evals + self.max_evals) / 2
         end = jnp.where(evals < last_round, jnp.minimum(2 * evals, last_round), halfway)
         end = jnp.where(end < self.start_of_filling, end, self.max_evals)
-        return schedule._replace(is_refining=jnp.asarray(False), start=evals, end=end)
+        return schedule._replace(
+            is_refining=jnp.asarray(False), start=evals, end=end, refined=refined
+        )

@@ -1,5 +1,6 @@
 """The default solver for several objectives as a search: generations, descents, and turns."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -31,6 +32,8 @@ from jaxpso._solvers.fronts.default.subproblem import (
 )
 from jaxpso._solvers.fronts.variation import Offspring
 from jaxpso._solvers.local import is_waiting, resume_descent
+from jaxpso._solvers.models.search import ModelSearch
+from jaxpso._solvers.models.state import ModelStage, ModelState
 from jaxpso._solvers.situation import Situation
 from jaxpso._solvers.sqp import limits
 
@@ -40,6 +43,8 @@ _POOL_PER_POINT, _LEAST_POOL = 2.5, 50
 # Generations shrink, down to this size, until the budget pays for so many.
 _LEAST_GENERATIONS, _LEAST_SIZE = 20, 4
 _BRANCH_OF_TURNS = 2
+# Up to this budget, a black box's first calls are chosen on models.
+_MOST_CALLS_WITH_MODELS = 2500
 
 
 class Refining(NamedTuple):
@@ -67,6 +72,7 @@ class FrontState(NamedTuple):
         scouts: the best points if the constraints are ignored.
         evals: the run's count at the last generation, or change of turn.
         refining: `None` if there are no descents.
+        models: the state of the search on models, if one comes first.
     """
 
     offspring: Offspring
@@ -74,6 +80,7 @@ class FrontState(NamedTuple):
     scouts: Archive
     evals: jax.Array
     refining: Refining | None
+    models: ModelState | None = None
 
 
 class FrontSearch(Search[FrontState]):
@@ -85,6 +92,7 @@ class FrontSearch(Search[FrontState]):
         least_size: the fewest, unless the budget ends.
         front_size: the number of points wanted.
         refines: whether there are descents.
+        models: for an expensive black box, a search on models that makes the first calls.
     """
 
     max_evals: int
@@ -92,6 +100,7 @@ class FrontSearch(Search[FrontState]):
     least_size: int = static()
     front_size: int = static()
     refines: bool = static()
+    models: ModelSearch | None = None
 
     @classmethod
     def of(
@@ -103,7 +112,12 @@ class FrontSearch(Search[FrontState]):
             warn(f"{reason}: the front is not refined")
             refines = False
         least_size = max(_LEAST_SIZE, problem.starting_points)
-        return cls(situation.max_evals, algorithm.size, least_size, situation.front_size, refines)
+        models = None
+        if situation.max_evals <= _MOST_CALLS_WITH_MODELS:
+            models = ModelSearch.of(problem, situation, algorithm.size)
+        return cls(
+            situation.max_evals, algorithm.size, least_size, situation.front_size, refines, models
+        )
 
     @property
     def facts(self) -> Facts:
@@ -122,6 +136,7 @@ class FrontSearch(Search[FrontState]):
             scouts=Archive.empty(problem, self.size),
             evals=jnp.zeros((), int),
             refining=None,
+            models=self.models.start(problem, key) if self.models else None,
         )
         if not self.refines:
             return state
@@ -146,17 +161,20 @@ class FrontSearch(Search[FrontState]):
             count=self._count,
             move=move,
         )
+        first = [Loop([generation])]
+        if self.models:
+            first[:0] = _Pooling("models", search=self).wrap_loops(self.models.loops(problem, mode))
         if not self.refines:
-            return [Loop([generation])]
+            return first
         scalar = Embedding[Refining, ScalarDescent]("scalar").wrap_loops(
             list_scalar_loops(problem, mode)
         )
         descents = Embedding[FrontState, Refining]("refining").wrap_loops(scalar)
 
         def is_turn_over(state: FrontState) -> jax.Array:
-            return ~self._is_exploring(state) & ~is_waiting(descents, state)
+            return ~is_waiting([*first, *descents], state) & ~_is_modelling(state)
 
-        return [Loop([generation]), *descents, Loop([Computation(is_turn_over, self._change_turn)])]
+        return [*first, *descents, Loop([Computation(is_turn_over, self._change_turn)])]
 
     def view(self, state: FrontState) -> View:
         return View(state.offspring.number, front=state.pool.archive.first(self.front_size))
@@ -165,6 +183,13 @@ class FrontSearch(Search[FrontState]):
         self, problem: FlatProblem, earlier: Earlier, fresh: FrontState, mode: Mode
     ) -> FrontState:
         state: FrontState = earlier.state
+        if self.models and state.models:
+            models = self.models.resume(
+                problem, earlier._replace(state=state.models), state.models, mode
+            )
+            state = state._replace(models=models)
+        else:  # The pool has the points of any earlier models.
+            state = state._replace(models=fresh.models and fresh.models.retire())
         if state.refining is None:
             return state
         scalar = state.refining.scalar
@@ -178,11 +203,11 @@ class FrontSearch(Search[FrontState]):
 
     def _is_exploring(self, state: FrontState) -> jax.Array:
         if state.refining is None:
-            return jnp.asarray(True)
+            return ~_is_modelling(state)
         schedule = state.refining.schedule
         has_time = (state.evals < schedule.end) | (state.scouts.usable == 0)
         is_filling = state.evals >= self._make_budget(state).start_of_filling
-        return ~schedule.is_refining & (has_time | is_filling)
+        return ~(schedule.is_refining | _is_modelling(state)) & (has_time | is_filling)
 
     def _count(self, state: FrontState) -> jax.Array:
         """Return the size of the next generation. The last one takes what is left of the budget."""
@@ -193,12 +218,18 @@ class FrontSearch(Search[FrontState]):
     def _tell(
         self, problem: FlatProblem, state: FrontState, values: Values, best: Best
     ) -> FrontState:
-        last, new = state.offspring, Archive.of(problem, state.offspring.points, values)
+        return self.enter(problem, state, Archive.of(problem, state.offspring.points, values), best)
+
+    def enter(
+        self, problem: FlatProblem, state: FrontState, new: Archive, best: Best
+    ) -> FrontState:
+        """Take some evaluations into the pool and the scouts, and breed the next generation."""
+        last = state.offspring
         pool, scouts = state.pool.merge(new), explorer.update_scouts(state.scouts, new)
         is_filling = best.evals >= self._make_budget(state).start_of_filling
         positions = explorer.breed(problem.box, pool, scouts, is_filling, Draws(last.key))
         offspring = last.make_next(problem.box, positions, scouts.usable > 0)
-        return FrontState(offspring, pool, scouts, best.evals, state.refining)
+        return state._replace(offspring=offspring, pool=pool, scouts=scouts, evals=best.evals)
 
     def _change_turn(self, problem: FlatProblem, state: FrontState, best: Best) -> FrontState:
         """Begin the round's next descent, or else a turn of exploring."""
@@ -208,7 +239,9 @@ class FrontSearch(Search[FrontState]):
         follows_a_descent = state.refining.schedule.is_refining
         new_round = state.refining._replace(
             refinement=Refinement.new(state.pool, self.front_size),
-            schedule=budget.refining(state.refining.schedule, evals),
+            schedule=budget.refining(
+                state.refining.schedule, evals, state.pool.is_refined.sum(dtype=float)
+            ),
         )
         learnt = _learn_from_descent(state.pool, state.refining, evals - state.evals)
         pool, (scalar, round_, warm_start, schedule) = select(
@@ -225,7 +258,11 @@ class FrontSearch(Search[FrontState]):
         has_time = has_sequel | ~follows_a_descent | (evals < budget.end_of_refining(schedule))
         goes_on = round_.target.exists & has_time
         scalar = _descend_to_target(problem, round_, warm_start)
-        schedule = select(goes_on, schedule, budget.begin_exploring(schedule, evals))
+        schedule = select(
+            goes_on,
+            schedule,
+            budget.begin_exploring(schedule, evals, pool.is_refined.sum(dtype=float)),
+        )
         return state._replace(
             offspring=state.offspring._replace(key=key),
             # With no new point, a merge puts the pool in the order of its new grades.
@@ -233,6 +270,30 @@ class FrontSearch(Search[FrontState]):
             evals=best.evals,
             refining=Refining(select(goes_on, scalar, scalar.stop()), round_, warm_start, schedule),
         )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Pooling(Embedding[FrontState, ModelState]):
+    """Gives the pool every call that the models choose."""
+
+    search: FrontSearch
+
+    def tell(
+        self,
+        inner: ValuesRequest[ModelState],
+        problem: FlatProblem,
+        state: FrontState,
+        values: Values,
+        best: Best,
+    ) -> FrontState:
+        new = Archive.of(problem, self.points(inner, problem, state), values)
+        return self.search.enter(
+            problem, super().tell(inner, problem, state, values, best), new, best
+        )
+
+
+def _is_modelling(state: FrontState) -> jax.Array:
+    return jnp.asarray(state.models.stage == ModelStage.SEARCHING.value if state.models else False)
 
 
 def _learn_from_descent(

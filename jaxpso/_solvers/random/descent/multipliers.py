@@ -52,17 +52,28 @@ class Multipliers(NamedTuple):
         """Return the factor on each of the problem's functions in the Lagrangian."""
         return one_sided.lagrangian_weights(problem, self.weights)
 
-    def update(self, problem: FlatProblem, residuals: jax.Array, rate: jax.Array) -> "Multipliers":
-        """Return the state after a step with these residuals.
+    def update(
+        self,
+        problem: FlatProblem,
+        residuals: jax.Array,
+        rate: jax.Array,
+        risks: jax.Array,
+        usual_squares: jax.Array,
+    ) -> "Multipliers":
+        """Return the state after a step with these residuals. `rate` is the integral part's gain.
 
-        `rate` is the integral part's gain.
+        For a chance constraint, `usual_squares` has the mean square that its `risks` imply, which
+        the running mean would forget between rare failures. For any other, both are zero.
         """
         margin = _MARGIN_FOR_SCATTER * jnp.sqrt(self.mean_square) * one_sided.is_inequality(problem)
         residuals = jnp.where(jnp.isfinite(residuals), residuals + margin, 0)
         mean_square = update_mean(self.mean_square, residuals**2, _DECAY_OF_MEAN_SQUARE)
         mean_square = jnp.where(self.mean_square > 0, mean_square, residuals**2)
-        scaled = residuals / jnp.sqrt(mean_square + Accuracy.negligible)
+        scaled = residuals / jnp.sqrt(jnp.maximum(mean_square, usual_squares) + Accuracy.negligible)
         trend = update_mean(self.trend, scaled, _DECAY_OF_TREND)
-        logs = self.logs + rate * (scaled + _GAIN_ON_TREND * jnp.clip(trend, -1, 1) ** 3)
+        change = scaled + _GAIN_ON_TREND * jnp.clip(trend, -1, 1) ** 3
+        # Far in a tail, the risk falls about in proportion as the multiplier rises.
+        change = jnp.where(risks**2 < usual_squares, residuals / risks, change)
+        logs = self.logs + jnp.minimum(rate * change, 1)
         logs = jnp.clip(logs, math.log(_LEAST_MULTIPLIER), math.log(_MOST_MULTIPLIER))
         return self._replace(logs=logs, mean_square=mean_square, latest=scaled, trend=trend)

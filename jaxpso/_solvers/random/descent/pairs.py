@@ -4,7 +4,6 @@ Close pairs, with their midpoints, give second differences, which show whether a
 Wide pairs give the gradient of a smoothed version of such a function.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxpso._solvers.random.descent.state import (
     StochasticState,
     clip,
     convert_to_points,
-    measure_widths,
+    multiply,
 )
 
 # The standard deviation of a close pair's offset.
@@ -31,6 +30,10 @@ _DECAY_OF_ROUGHNESS, _DECAY_OF_DIFFERENCES = 0.999, 0.9
 # The logarithm of the smoothing changes by this at each step, until a wide pair differs by about as
 # much as two samples at one point do.
 _SMOOTHING_RATE = 0.03
+# It also grows until so many of a step's wide pairs show a jump, however rare that is.
+_LEAST_JUMPS_IN_A_STEP = 0.2
+# Where two points never share their noise, it grows until wide pairs differ more than close ones.
+_LEAST_RATIO_TO_CLOSE_PAIRS = 3.0
 # A constraint is clearly violated if its scaled residual, and the trend of that, are above this.
 _CLEAR_VIOLATION = 0.5
 
@@ -61,15 +64,15 @@ class Pairs(NamedTuple):
         """Return the points to evaluate, as columns."""
         return convert_to_points(box, jnp.hstack(self._blocks(box, descent)))
 
+    @in_full_precision
     def _blocks(self, box: Box, descent: StochasticState) -> list[jax.Array]:
         """Return the positions of each of the five blocks."""
         random, here = Draws(descent.key), descent.position[:, None]
-        units = measure_widths(box)[:, None] / math.sqrt(box.size)
-        short = _CLOSE_OFFSET * units * random.normal((box.size, self.close))
+        short = _CLOSE_OFFSET * descent.stretch(random.normal((box.size, self.close)))
         # Next to a bound a close pair moves inwards, since clipping it would look like a jump.
         upper_end = clip(box, here + abs(short))
         middle = clip(box, upper_end - 2 * abs(short)) + abs(short)
-        long = descent.smoothing * units * random.normal((box.size, self.wide))
+        long = descent.smoothing * descent.stretch(random.normal((box.size, self.wide)))
         blocks = middle, middle + short, middle - short, here + long, here - long
         return [clip(box, block) for block in blocks]
 
@@ -92,11 +95,14 @@ class Pairs(NamedTuple):
         noise = old._replace(
             slopes=_DECAY_OF_ROUGHNESS * old.slopes + (first**2).sum(axis=1),
             kinks=_DECAY_OF_ROUGHNESS * old.kinks + (second**2).sum(axis=1),
-            differences=update_mean(
-                old.differences, (differences**2).mean(axis=1), _DECAY_OF_DIFFERENCES
-            ),
+            close=update_mean(old.close, (first**2).mean(axis=1), _DECAY_OF_DIFFERENCES),
+            wide=update_mean(old.wide, (differences**2).mean(axis=1), _DECAY_OF_DIFFERENCES),
         )
-        is_too_narrow = noise.is_rough & (noise.differences <= noise.variance)
+        rare = _LEAST_JUMPS_IN_A_STEP / wide * noise.jumps**2
+        needed = jnp.maximum(
+            jnp.maximum(noise.variance, rare), _LEAST_RATIO_TO_CLOSE_PAIRS * noise.close
+        )
+        is_too_narrow = noise.is_rough & (noise.wide <= needed)
         matters = descent.multipliers.lagrangian_weights(problem) != 0
         growth = jnp.where((is_too_narrow & matters).any(), _SMOOTHING_RATE, -_SMOOTHING_RATE)
         return descent._replace(
@@ -110,14 +116,12 @@ class Pairs(NamedTuple):
     def _smoothed_gradient(
         self, problem: FlatProblem, descent: StochasticState, differences: jax.Array
     ) -> jax.Array:
-        """Give the least-squares slope, in each variable alone, of the smoothed functions' part."""
+        """Give the least-squares slope, along each axis alone, of the smoothed functions' part."""
         *_, upper_ends, lower_ends = self._blocks(problem.box, descent)
-        widths = measure_widths(problem.box)
-        spans = (upper_ends - lower_ends) / jnp.where(widths > 0, widths, 1)[:, None]
+        spans = multiply(descent.inverse, upper_ends - lower_ends)
         weights = descent.multipliers.lagrangian_weights(problem) * descent.is_smoothed
-        rises = weights @ differences
-        squares = (spans**2).sum(axis=1)
-        return spans @ rises / jnp.where(squares > 0, squares, 1)
+        rises, squares = weights @ differences, (spans**2).sum(axis=1)
+        return multiply(descent.inverse.T, spans @ rises / jnp.where(squares > 0, squares, 1))
 
 
 def _is_lost(problem: FlatProblem, descent: StochasticState, differences: jax.Array) -> jax.Array:
