@@ -9,6 +9,7 @@ from scipy.stats import ortho_group
 
 import jaxpso
 from experiments.landscapes import LANDSCAPES, graded
+from jaxpso.variables import Integer, Real
 
 
 def assignment(instance: int, jobs: int = 20, people: int = 5) -> jaxpso.Problem:
@@ -189,3 +190,32 @@ def cornered(
         return scale * (z @ normals.T + bend * (z**2).sum(-1, keepdims=True) - slack)
 
     return jaxpso.Problem(objective, [-5] * size, 5, inequality=inequality, optimum=CORNER)
+
+
+def lots(instance: int, products: int = 3, weeks: int = 24) -> jaxpso.Problem:
+    """Which weeks to make each product in, and how much, on one line. The optimum is `milp`'s."""
+    random = np.random.default_rng([instance, products, weeks])
+    demand = random.integers(10, 60, (products, weeks)).astype(float)
+    set_up, holding = random.uniform([[[80]], [[1]]], [[[220]], [[2]]], (2, products, 1))
+    capacity = 65.0 * products
+
+    def plan(x: Any) -> jaxpso.Evaluation:
+        stock = (x["made"] - demand).cumsum(axis=1)
+        limits = [-stock, x["made"] - capacity * x["runs"], x["made"].sum(axis=0) - capacity]
+        return jaxpso.Evaluation((set_up * x["runs"] + holding * stock).sum(), limits)
+
+    def evaluate(flat: np.ndarray) -> np.ndarray:
+        found = plan(dict(zip(("runs", "made"), flat.reshape(2, products, weeks), strict=True)))
+        return np.hstack([found.objective, *map(np.ravel, found.inequality)])
+
+    at_zero = evaluate(np.zeros(2 * demand.size))
+    slopes = np.transpose([evaluate(unit) - at_zero for unit in np.eye(2 * demand.size)])
+    exact = optimize.milp(
+        slopes[0],
+        integrality=np.repeat([1, 0], demand.size),
+        bounds=optimize.Bounds(0, np.repeat([1, capacity], demand.size)),
+        constraints=optimize.LinearConstraint(slopes[1:], ub=-at_zero[1:]),
+    )
+    ones = np.ones_like(demand)
+    variables = {"runs": Integer(0, ones), "made": Real(0, capacity * ones)}
+    return jaxpso.Problem(plan, variables=variables, optimum=exact.fun + at_zero[0])

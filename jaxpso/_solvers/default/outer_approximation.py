@@ -33,11 +33,13 @@ class OuterModel(NamedTuple):
         pool: the cuts.
         best: the quality of the best descent so far.
         operations: the work of the master problem that chose this turn's start, if one did.
+        most_free: as in `Proposal`.
     """
 
     pool: Cuts
     best: Quality
     operations: jax.Array
+    most_free: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +59,15 @@ class OuterApproximation(Start):
         return None
 
     def make_memory(self, problem: FlatProblem) -> OuterModel:
-        return OuterModel(cuts.make_empty_pool(problem), Quality.worst(), jnp.zeros(()))
+        return OuterModel(
+            cuts.make_empty_pool(problem), Quality.worst(), jnp.zeros(()), jnp.ones(())
+        )
 
     def offer(self, occasion: Occasion, memory: OuterModel) -> tuple[Offer, OuterModel]:
         problem, is_chosen = occasion.problem, occasion.is_chosen
-        proposal = propose(problem, memory.pool, occasion.best, occasion.random, is_chosen)
+        proposal = propose(
+            problem, memory.pool, occasion.best, memory.most_free, occasion.random, is_chosen
+        )
         whole_numbers = jnp.round(proposal.point[np.array(problem.box.integers)])
         is_tried = is_chosen & proposal.is_promising
         pool = select(is_tried, cuts.add_assignment(memory.pool, whole_numbers), memory.pool)
@@ -69,7 +75,10 @@ class OuterApproximation(Start):
         offer = Offer(
             occasion.frame.scaled(problem.box, proposal.point), proposal.is_promising, is_brief=True
         )
-        return offer, memory._replace(pool=pool, operations=proposal.operations)
+        most_free = jnp.where(is_chosen, proposal.most_free, memory.most_free)
+        return offer, memory._replace(
+            pool=pool, operations=proposal.operations, most_free=most_free
+        )
 
     @in_full_precision
     def learn(

@@ -4,6 +4,7 @@ It dives from a node until that is integral or cut off, and then takes up a node
 aside. It is a heuristic, since it may run out of pivots, or of room for nodes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._core.accuracy import Accuracy
-from jaxpso._core.batching import select
-from jaxpso._solvers.integers import simplex
+from jaxpso._core.batching import apply_if, select
+from jaxpso._solvers.integers import gomory, simplex
 from jaxpso._solvers.integers.simplex import Bounds, PivotOutcome, Tableau
 
 _MOST_OPEN_NODES = 128
@@ -62,6 +63,7 @@ class _Tree(NamedTuple):
     cutoff: jax.Array
     best: IntegerSolution
     is_exhausted: jax.Array
+    rounds_left: jax.Array
 
 
 class _Branching(NamedTuple):
@@ -80,6 +82,7 @@ def solve(
     is_excluded: Callable[[jax.Array], jax.Array],
     most_steps: Any,
     depth_first: Any,
+    rounds_of_cuts: Any = 0,
 ) -> IntegerSolution:
     """The best solution that is found within `most_steps` pivots and nodes.
 
@@ -89,6 +92,7 @@ def solve(
         is_excluded: given those variables' values, whether such a solution is to be skipped.
         most_steps: the limit on pivots and nodes together.
         depth_first: whether to take up the latest open node, and not the one of least estimate.
+        rounds_of_cuts: how often the root is tightened by Gomory's cuts.
     """
 
     def is_unfinished(search: _Tree) -> jax.Array:
@@ -98,8 +102,13 @@ def solve(
         tableau, outcome, steps = _solve_node(search, most_steps)
         search = search._replace(tableau=tableau, best=search.best._replace(steps=steps))
         is_optimal = outcome == PivotOutcome.OPTIMAL.value
-        search, bounds, dives = _branch(search, is_optimal, integers, is_excluded)
-        return _at_next_node(search, bounds, dives, integers, depth_first)
+        search = search._replace(rounds_left=search.rounds_left * is_optimal)
+        search = apply_if(search.rounds_left > 0, functools.partial(_tighten, integers), search)
+        branched = _at_next_node(
+            *_branch(search, is_optimal, integers, is_excluded), integers, depth_first
+        )
+        tightened = search._replace(rounds_left=search.rounds_left - 1)
+        return select(search.rounds_left > 0, tightened, branched)
 
     no_bounds = jnp.zeros((_MOST_OPEN_NODES, len(integers)))
     no_estimates = jnp.full(_MOST_OPEN_NODES, jnp.inf, float)
@@ -110,8 +119,17 @@ def solve(
         cutoff=program.cutoff,
         best=IntegerSolution(jnp.zeros_like(program.costs), jnp.asarray(False), jnp.int32(0)),
         is_exhausted=jnp.asarray(False),
+        rounds_left=jnp.asarray(rounds_of_cuts, jnp.int32),
     )
     return jax.lax.while_loop(is_unfinished, one_node, first).best
+
+
+def _tighten(integers: np.ndarray, search: _Tree) -> _Tree:
+    """Return the search with a round of cuts at its root. If there are none, no round is left."""
+    tableau, bounds, has_cuts = gomory.add_cuts(search.tableau, search.bounds, integers)
+    return search._replace(
+        tableau=tableau, bounds=bounds, rounds_left=search.rounds_left * has_cuts
+    )
 
 
 def _solve_node(search: _Tree, most_steps: Any) -> tuple[Tableau, jax.Array, jax.Array]:

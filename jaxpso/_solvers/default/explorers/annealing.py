@@ -30,7 +30,7 @@ from jaxpso._solvers.moves import UNIFORMS_PER_MOVE, Moves
 from jaxpso.swarm._engine import SwarmSearch
 
 # First guesses, checked on round trips and assignments. Temperatures are shares of the spread.
-_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.4, 0.04
+_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.4, 0.01
 # A cooling is one pass from the first temperature to the last. The first has so many evaluations
 # for each integer. Each is longer than the last by a factor, up to so many for each pair of them.
 _EVALS_PER_VARIABLE, _GROWTH, _MOST_EVALS_PER_PAIR = 50, 1.6, 100
