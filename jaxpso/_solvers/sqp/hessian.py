@@ -1,5 +1,7 @@
 """The quasi-Newton Hessian, and the scaling of the variables and constraints."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jaxpso._core.accuracy import Accuracy
 from jaxpso._core.batching import select
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._solvers.sqp.state import Sqp, SqpSettings
+from jaxpso._solvers.sqp.state import Sqp, SqpSettings, is_among_kinks
 
 # Powell's: an update keeps this share of the curvature along its step (Nocedal and Wright, 18.15).
 _DAMPING = 0.2
@@ -37,7 +39,9 @@ def update(problem: FlatProblem, settings: SqpSettings, sqp: Sqp, jacobian: jax.
             _size_hessian(hessian, step, change), step, change, least_self_scaling=1
         )
     else:
-        hessian = _damped_bfgs(hessian, step, change, _LEAST_SELF_SCALING)
+        # Scaling the whole Hessian down would make it forget the kinks that it has learnt.
+        least_scaling = jnp.where(is_among_kinks(sqp), 1, _LEAST_SELF_SCALING)
+        hessian = _damped_bfgs(hessian, step, change, least_scaling)
     return sqp._replace(
         jacobian=jacobian,
         variable_scale=scale,
@@ -54,7 +58,7 @@ def _size_hessian(hessian: jax.Array, step: jax.Array, gradient_change: jax.Arra
 
 
 def _damped_bfgs(
-    hessian: jax.Array, step: jax.Array, gradient_change: jax.Array, least_self_scaling: float
+    hessian: jax.Array, step: jax.Array, gradient_change: jax.Array, least_self_scaling: Any
 ) -> jax.Array:
     """Powell's update (Nocedal and Wright, procedure 18.2). A zero step changes nothing."""
     observed_curvature = step @ gradient_change

@@ -10,7 +10,7 @@ from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._solvers.sqp.margins import inner_bounds
 from jaxpso._solvers.sqp.merit import Comparison
-from jaxpso._solvers.sqp.state import Line, Sqp, SqpSettings, move_to_trial
+from jaxpso._solvers.sqp.state import Line, Sqp, SqpSettings, is_among_kinks, move_to_trial
 
 # A trial may be worse by this many times the noise (Berahas, Byrd and Nocedal's relaxed test).
 _NOISES_ALLOWED = 2
@@ -21,6 +21,9 @@ _LEAST_SHARE, _MOST_SHARE, _MOST_POWER = 0.1, 0.5, 3
 # The rest are tuned.
 _SHARE_AFTER_A_FAILURE = 0.6
 _MOST_REJECTIONS = 10
+# Among kinks it backtracks slowly, so that it stops beyond a kink, which the Hessian then learns.
+# It does so for at most so many trials, and for no more than a Jacobian costs.
+_SHARE_AMONG_KINKS, _SLOW_REJECTIONS = 0.8, 30
 # A descent that is alone is to stay in its basin. So its first step is short, and a longer one must
 # gain this share of its first-order promise. An exact step on a parabola gains a half.
 FIRST_RADIUS_IF_ALONE, _LEAST_SHARE_OF_PROMISE = 0.001, 0.25
@@ -69,6 +72,9 @@ def _accept(sqp: Sqp, trial: Comparison) -> Sqp:
     least_progress = trial.noise + _LEAST_DECREASES_OF_PROGRESS * trial.least_decrease
     return move_to_trial(sqp, trial.values)._replace(
         last_step=step,
+        kinks=jnp.maximum(
+            sqp.kinks + jnp.where((sqp.line.length < 1) | is_among_kinks(sqp), 1, -1), 0
+        ),
         trust_radius=jnp.minimum(jnp.where(sqp.line.length < 1, shrunk, grown), 1),
         idle_iterations=jnp.where(-trial.increase < least_progress, sqp.idle_iterations + 1, 0),
     )
@@ -77,10 +83,12 @@ def _accept(sqp: Sqp, trial: Comparison) -> Sqp:
 def _reject(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax.Array]:
     """Return the state with a shorter trial, and the `Verdict`."""
     rejections = sqp.line.rejections + 1
-    least_share = _LEAST_SHARE ** jnp.clip(rejections - 1, 1, _MOST_POWER)
+    fast_rejections = rejections - min(_SLOW_REJECTIONS, problem.box.size) * is_among_kinks(sqp)
+    least_share = _LEAST_SHARE ** jnp.clip(fast_rejections - 1, 1, _MOST_POWER)
     share = jnp.clip(_minimum_of_parabola(sqp.line, trial.increase), least_share, _MOST_SHARE)
     can_interpolate = trial.is_finite & ~jnp.isnan(share)
     share = jnp.where(can_interpolate, share, _SHARE_AFTER_A_FAILURE**rejections)
+    share = jnp.where(trial.is_finite & (fast_rejections <= 0), _SHARE_AMONG_KINKS, share)
     line = sqp.line._replace(
         length=share * sqp.line.length,
         linearisation_error=_linearisation_error(problem, sqp, trial),
@@ -92,7 +100,9 @@ def _reject(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> tuple[Sqp, jax
     blames_constraints = ~trial.is_finite | (trial.penalty > trial.increase / 2)
     needs_correction = (rejections == 1) & blames_constraints & (one_sided.count(problem) > 0)
     is_too_short = line.length * line.expected_decrease < trial.least_decrease
-    has_failed = is_too_short | (shorter.trial == sqp.point).all() | (rejections > _MOST_REJECTIONS)
+    has_failed = (
+        is_too_short | (shorter.trial == sqp.point).all() | (fast_rejections > _MOST_REJECTIONS)
+    )
     verdict = choose_first(
         (needs_correction, jnp.int32(Verdict.CORRECTION)),
         (has_failed, jnp.int32(Verdict.FAILED)),

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxpso._problem import one_sided
 from jaxpso._problem.flat import FlatProblem
 
+_KINKS_TO_EXPECT_MORE = 8  # Tuned.
+
 
 class Line(NamedTuple):
     """A line search. Its trial is `point + length * step + length**2 * correction`.
@@ -61,6 +63,7 @@ class Sqp(NamedTuple):
         trust_radius: the limit on each scaled variable's step.
         iterations: how many subproblems have been solved.
         idle_iterations: how many in a row decreased the merit by no more than noise or rounding.
+        kinks: by how many its shortened steps have lately outnumbered its whole ones.
         line: the current line search.
     """
 
@@ -82,6 +85,7 @@ class Sqp(NamedTuple):
     trust_radius: jax.Array
     iterations: jax.Array
     idle_iterations: jax.Array
+    kinks: jax.Array
     line: Line
 
     @property
@@ -119,6 +123,7 @@ def start(problem: FlatProblem, point: jax.Array, trust_radius: jax.Array | floa
         trust_radius=jnp.asarray(trust_radius, float),
         iterations=jnp.zeros((), jnp.int32),
         idle_iterations=jnp.zeros((), jnp.int32),
+        kinks=jnp.zeros((), jnp.int32),
         line=make_line(for_each_variable, jnp.zeros(()), for_each_constraint),
     )
 
@@ -154,3 +159,8 @@ class SqpSettings:
     null_steps_per_variable: float = 0.5
     probes_ahead: bool = False
     starts_near_a_minimum: bool = False
+
+
+def is_among_kinks(sqp: Sqp) -> jax.Array:
+    """Whether steps have been too long so often that the functions cannot be smooth."""
+    return sqp.kinks >= _KINKS_TO_EXPECT_MORE
