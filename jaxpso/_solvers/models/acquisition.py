@@ -20,6 +20,9 @@ _MOST_POINTS, _MOST_POINTS_FOR_A_KERNEL, _GROWTH = 150, 100, 1.12
 _LEAST_SPACING = 1e-4
 # Any further constraints are modelled together, by their largest violation.
 _MOST_CONSTRAINTS = 5
+# After this share of a front's budget, its objectives' uncertainty counts for less and less, down
+# to the second number. A point that is merely promising could no longer be followed up.
+_SHARE_EXPLORING, _LAST_OPTIMISM = 0.6, 0.1
 
 
 class History(NamedTuple):
@@ -70,12 +73,15 @@ class History(NamedTuple):
 class Acquisition:
     """The models of a history, which has some valid calls.
 
+    `progress` is the share of the budget that is spent.
+
     Attributes:
         leaders: the positions of the best calls, the best first.
     """
 
-    def __init__(self, domain: Domain, history: History) -> None:
+    def __init__(self, domain: Domain, history: History, progress: float) -> None:
         self._domain = domain
+        self._optimism = np.interp(progress, [_SHARE_EXPLORING, 1], [1, _LAST_OPTIMISM])
         ranks, fitted = history.rank(), self._thin_out(history, _MOST_POINTS)
         self.leaders = history.positions[np.argsort(ranks, kind="stable")[: history.is_valid.sum()]]
         self.ranks = np.sort(ranks)[: len(self.leaders)]
@@ -155,7 +161,7 @@ class Acquisition:
             return means, deviations
         undone = [each.warp.undo(row) for each, row in zip(self._processes, means, strict=False)]
         values, slopes = np.transpose(undone, (1, 0, 2)) / self._units[:, None]
-        return values, slopes * deviations
+        return values, slopes * deviations * self._optimism
 
 
 def _log_expected_excess(means: np.ndarray) -> np.ndarray:

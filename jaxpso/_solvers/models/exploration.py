@@ -16,9 +16,17 @@ _ROUNDS, _CANDIDATES, _PARENTS = 8, 100, 16
 
 
 def explore(
-    domain: Domain, history: History, count: int, key: list[int], random: np.random.Generator
+    domain: Domain,
+    history: History,
+    count: int,
+    left: int,
+    key: list[int],
+    random: np.random.Generator,
 ) -> np.ndarray:
-    """Return up to `count` new positions. There are fewer only once a finite box is exhausted."""
+    """Return up to `count` new positions. There are fewer only once a finite box is exhausted.
+
+    `left` is the rest of the budget, and `key` the source of the first sample.
+    """
     taken = {row.tobytes() for row in domain.snap(history.positions)}
     size = int(np.clip(len(domain.widths) + _EXTRA_POINTS, _LEAST_POINTS, _MOST_POINTS))
     made = len(history.positions)
@@ -26,7 +34,7 @@ def explore(
         first = domain.draw(max(size, count), np.random.default_rng(key))[made:]
         return _take_new(np.vstack([first, _draw_anywhere(domain, random)]), taken, count)
 
-    acquisition = Acquisition(domain, history)
+    acquisition = Acquisition(domain, history, made / (made + left))
     candidates = _rank_candidates(domain, acquisition, taken, random)
     chosen, others = list(candidates[:1]), candidates[1:]
     # The points of one round must differ, so each is chosen as if those before had been called.

@@ -33,7 +33,13 @@ class Warp(NamedTuple):
         """Return the warps to compare, along a last axis. Their poles lie on both sides."""
         least, most, middle = values.min(), values.max(), np.median(values)
         extent = (most - least) or abs(most) or 1.0
-        below, above = (max(each, 1e-6 * extent) for each in (middle - least, most - middle))
+        # A pole next to several equal values would make them seem far likelier than they are.
+        below, above = (
+            _SHIFTS[0] * extent
+            if _is_tied(values, end, extent)
+            else max(abs(middle - end), 1e-6 * extent)
+            for end in (least, most)
+        )
         shifts = np.concatenate([_SHIFTS[:1] * extent, _SHIFTS[1:] * below, -_SHIFTS[1:] * above])
         # A pole must differ from every value, whatever their rounding.
         shifts += np.sign(shifts) * 4 * np.spacing(max(abs(least), abs(most)))
@@ -47,6 +53,10 @@ class Warp(NamedTuple):
         """Return the values, and their derivatives by the warped ones."""
         distance = np.exp(self.sign * warped)
         return self.pole + self.sign * distance, distance
+
+
+def _is_tied(values: np.ndarray, end: float, extent: float) -> bool:
+    return (abs(values - end) < 1e-9 * extent).sum() > 2
 
 
 class Kernel(NamedTuple):

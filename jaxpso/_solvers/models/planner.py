@@ -76,7 +76,9 @@ class Planner:
         if region.centre == EXPLORING or is_new:
             start = self._choose_start(region, left) if self._descends else None
             if start is None:
-                return self._explore(count), region._replace(centre=EXPLORING, newest=self._size)
+                return self._explore(count, left), region._replace(
+                    centre=EXPLORING, newest=self._size
+                )
             region = Region.at_start(functions, True, start, region.ended)
 
         positions, planned = self._descend(region, count)
@@ -84,12 +86,14 @@ class Planner:
             return positions, planned
         # The descent has ended, but it may have a last point to try on the bounds.
         is_on_bounds = planned.first > self._size
-        return positions[:1] if is_on_bounds else self._explore(count), planned._replace(
+        return positions[:1] if is_on_bounds else self._explore(count, left), planned._replace(
             centre=EXPLORING
         )
 
-    def _explore(self, count: int) -> np.ndarray:
-        return explore(self._domain, self._history, count, self._archive.key.tolist(), self._random)
+    def _explore(self, count: int, left: int) -> np.ndarray:
+        return explore(
+            self._domain, self._history, count, left, self._archive.key.tolist(), self._random
+        )
 
     def _share_setting(self, row: int) -> np.ndarray:
         """Return which rows have the same discrete values as this one."""
