@@ -19,6 +19,8 @@ from jaxpso._solvers.sqp.state import SqpSettings
 from jaxpso._solvers.sqp.subproblem import Options, Step
 
 _MOST_NEIGHBOURS_IF_BRIEF = 500  # Tuned on assignments.
+# After so many iterations, an infeasible subproblem suggests that no point is feasible.
+_ITERATIONS_TO_FEASIBILITY = 15
 
 
 @in_full_precision
@@ -102,6 +104,12 @@ def _use_subproblem(
     """
     searching = iteration.begin_line_search(descent.sqp, step)
     has_converged = iteration.has_converged(problem, descent.sqp, searching, step)
+    is_stuck = (
+        step.is_infeasible
+        & (best.violation > 0)
+        & (searching.iterations >= _ITERATIONS_TO_FEASIBILITY)
+    )
+    searching = searching._replace(seeks_least_violation=searching.seeks_least_violation | is_stuck)
     stepped = descent.to(Phase.TRY_STEP, sqp=searching)
     outcomes = {
         Phase.PLAN_STEP: select(has_converged, stepped.to(Phase.STALLED), stepped),

@@ -37,6 +37,7 @@ class Iteration:
         self._centre, self._values = known.points[region.centre], known.values[region.centre]
         self._rounding = known.epsilon * known.sizes(self._centre)
         self._least_gain = _ROUNDINGS * known.epsilon * abs(self._values[0])
+        self._least_gain *= not known.constraints.are_summed
         self._room = known.room_around(self._centre)
         self._models = self._fit(region.radius)
 
@@ -112,9 +113,11 @@ class Iteration:
         errors = self._models.errors(steps)
         may_bind = self._constraints.residuals(self._predict(steps)[1:]) > -errors[:, functions]
         matters = np.zeros(errors.shape, bool)
-        matters[:, 0] = True
+        matters[:, 0] = not self._constraints.are_summed
         np.logical_or.at(matters.T, functions, may_bind.T)
-        return np.where(matters, errors * scales[0] / scales, 0)
+        return np.where(
+            matters, errors if self._constraints.are_summed else errors * scales[0] / scales, 0
+        )
 
     def is_uncertain(self) -> bool:
         """Whether, within the models' errors, some other step may gain more than theirs."""

@@ -30,6 +30,8 @@ _SHARE_OF_TERMS, _ROUNDINGS_OF_TERMS = 1e-7, 32
 _IDLE_CALLS_PER_VARIABLE, _LAST_CALLS_PER_VARIABLE = 4, 3
 # That last descent gets no more than this share of the calls.
 _MOST_SHARE_OF_THE_LAST_DESCENT = 0.3
+# The violation has stalled if so many calls for each variable lower it by less than this share.
+_CALLS_TO_STALL, _LEAST_FALL = 3, 0.1
 
 
 def needs_exploring(problem: FlatProblem) -> bool:
@@ -70,6 +72,11 @@ class Planner:
 
         There are none if a finite box is exhausted. `left` is the rest of the budget.
         """
+        if self._descends and (stall := self._find_stall()) is not None:
+            self._constraints = self._constraints._replace(are_summed=True)
+            if region.newest <= stall and region.centre != EXPLORING:
+                start = self._history.find_best()
+                region = Region.at_start(len(region.scales), True, start, region.ended)
         if not self.explores:
             return self._descend(region, count)
         functions, is_new = len(region.scales), region.first == region.newest == 0
@@ -89,6 +96,15 @@ class Planner:
         return positions[:1] if is_on_bounds else self._explore(count, left), planned._replace(
             centre=EXPLORING
         )
+
+    def _find_stall(self) -> int | None:
+        """Return the row at which the violation first stalled, if no call has been feasible."""
+        least, wait = (
+            np.minimum.accumulate(self._history.violations),
+            _CALLS_TO_STALL * (len(self._domain.widths) + 1),
+        )
+        has_stalled = least[wait:] > (1 - _LEAST_FALL) * least[: max(self._size - wait, 0)]
+        return wait + int(has_stalled.argmax()) if has_stalled.any() and least[-1] > 0 else None
 
     def _explore(self, count: int, left: int) -> np.ndarray:
         return explore(

@@ -70,6 +70,8 @@ class Region(NamedTuple):
 
     def merits(self, constraints: OneSided, values: np.ndarray) -> np.ndarray:
         """Return each row's objective plus a penalty on that violation, as in Powell's COBYLA."""
+        if constraints.are_summed:
+            return np.maximum(constraints.residuals(values), 0).sum(axis=1)
         return values[:, 0] + self.penalty * self.scales[0] * self.violations(constraints, values)
 
 

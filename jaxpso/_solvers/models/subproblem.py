@@ -23,12 +23,14 @@ class OneSided(NamedTuple):
         functions: the index of each one's function; the objective's is 0.
         signs, limits: as in that formula.
         room: how far each may be tightened: for an equality, to the middle of its band.
+        are_summed: whether the search has given up on the objective, and seeks the least violation.
     """
 
     functions: np.ndarray
     signs: np.ndarray
     limits: np.ndarray
     room: np.ndarray
+    are_summed: bool = False
 
     @classmethod
     def of(cls, inequality_tol: np.ndarray, equality_tol: np.ndarray) -> "OneSided":
@@ -47,7 +49,8 @@ class OneSided(NamedTuple):
 class TrustRegionSubproblem:
     """Minimise the objective's model subject to the constraints' models.
 
-    If no step meets those, their largest violation is minimised first.
+    If no step meets those, their largest scaled violation is minimised first. If the constraints
+    `are_summed`, only the sum of their violations is.
 
     Args:
         models, constraints: the functions and the constraints.
@@ -109,6 +112,8 @@ class TrustRegionSubproblem:
             return values(z)[1:].max(initial=0)
 
         least = start / self._radius
+        if self._constraints.are_summed:
+            return self._radius * self._least_sum(values, slopes, least, self.scales[functions])
         if violation(least) > 0:
             found = self._least_violation(values, slopes, least)
             least = min(found, least, key=violation)
@@ -123,6 +128,21 @@ class TrustRegionSubproblem:
         is_feasible = violation(best) <= allowed + _FEASIBILITY * (1 + allowed)
         is_better = is_feasible and values(best)[0] <= values(least)[0]
         return self._radius * (best if is_better else least)
+
+    def _least_sum(
+        self, values: "_Function", slopes: "_Function", start: np.ndarray, scales: np.ndarray
+    ) -> np.ndarray:
+        """Return the step at which the violations, each one more variable, have the least sum."""
+        size, excess = len(start), np.maximum(values(start)[1:], 0)
+        weights = np.append(np.zeros(size), scales / max(scales[excess > 0], default=1))
+        found = _minimise(
+            lambda z: (weights @ z, weights),
+            lambda z: z[size:] - values(z[:size])[1:],
+            lambda z: np.hstack([-slopes(z[:size])[1:], np.eye(len(scales))]),
+            np.append(start, excess),
+            [*self._bounds, *[(0, np.inf)] * len(scales)],
+        )[:size]
+        return min(found, start, key=lambda z: scales @ np.maximum(values(z)[1:], 0))
 
     def _least_violation(
         self, values: "_Function", slopes: "_Function", start: np.ndarray

@@ -20,6 +20,9 @@ _LEAST_SELF_SCALING = 0.7
 _MOST_SIZING = 3e3
 # A constraint is scaled anew once its gradient has changed by this factor.
 _MOST_DRIFT_OF_SCALE = 1e4
+# In a search for the least violation, all are scaled anew far sooner, and none by a larger factor
+# than the second number from its own scale.
+_MOST_DRIFT_IF_SUMMED, _MOST_EMPHASIS = 10, 1e3
 # A variable whose slope is below this share of the steepest gets a smaller first curvature.
 _GENTLE_SLOPE = 0.01
 
@@ -88,12 +91,17 @@ def refresh(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
     slopes = abs(sqp.jacobian) * sqp.variable_scale
     steepest = slopes.max(axis=1)
     scale = 1 / abs(one_sided.of(problem, steepest))
-    has_drifted = abs(jnp.log(scale / sqp.constraint_scale)) > np.log(_MOST_DRIFT_OF_SCALE)
+    residuals = one_sided.residuals(problem, sqp.values)
+    is_summed = sqp.seeks_least_violation & (residuals > 0).any()
+    emphasised = scale * jnp.where(is_summed, _emphasise(scale, residuals), 1)
+    drift = jnp.nan_to_num(abs(jnp.log(emphasised / sqp.constraint_scale)), posinf=np.inf)
+    has_drifted = drift > np.log(_MOST_DRIFT_OF_SCALE)
+    has_drifted |= is_summed & ((residuals > 0) & (drift > np.log(_MOST_DRIFT_IF_SUMMED))).any()
     takes_scale = jnp.isfinite(scale) & (sqp.needs_reset | has_drifted)
 
     initial_slope = jnp.where(steepest[0] > 0, steepest[0], 1)
     # A starting point brings its own radius, but its first step must be able to reach feasibility.
-    distances = jnp.nan_to_num(one_sided.residuals(problem, sqp.values) * scale)
+    distances = jnp.nan_to_num(residuals * scale)
     first_radius = jnp.clip(2 * distances.max(initial=0), sqp.trust_radius, 1)
     reset = sqp._replace(
         hessian=jnp.diag(initial_slope * _initial_curvatures(settings, slopes, steepest)),
@@ -103,9 +111,16 @@ def refresh(problem: FlatProblem, settings: SqpSettings, sqp: Sqp) -> Sqp:
         trust_radius=jnp.where(sqp.iterations == 0, first_radius, 1),
     )
     return select(sqp.needs_reset, reset, sqp)._replace(
-        constraint_scale=jnp.where(takes_scale, scale, sqp.constraint_scale),
+        constraint_scale=jnp.where(takes_scale, emphasised, sqp.constraint_scale),
         needs_reset=jnp.asarray(False),
     )
+
+
+def _emphasise(scale: jax.Array, residuals: jax.Array) -> jax.Array:
+    """Return the factors that give every constraint the farthest one's scale, within limits."""
+    distances = jnp.where(jnp.isfinite(scale), residuals * scale, -1)
+    common = jnp.where(distances == distances.max(initial=0), scale, 0).max(initial=0)
+    return jnp.where(common > 0, jnp.clip(common / scale, 1 / _MOST_EMPHASIS, _MOST_EMPHASIS), 1)
 
 
 def _initial_curvatures(settings: SqpSettings, slopes: jax.Array, steepest: jax.Array) -> jax.Array:

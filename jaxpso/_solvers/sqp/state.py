@@ -63,6 +63,7 @@ class Sqp(NamedTuple):
         trust_radius: the limit on each scaled variable's step.
         iterations: how many subproblems have been solved.
         idle_iterations: how many in a row decreased the merit by no more than noise or rounding.
+        seeks_least_violation: whether to weigh violations as the user's sum of them does.
         kinks: by how many its shortened steps have lately outnumbered its whole ones.
         line: the current line search.
     """
@@ -85,6 +86,7 @@ class Sqp(NamedTuple):
     trust_radius: jax.Array
     iterations: jax.Array
     idle_iterations: jax.Array
+    seeks_least_violation: jax.Array
     kinks: jax.Array
     line: Line
 
@@ -123,6 +125,7 @@ def start(problem: FlatProblem, point: jax.Array, trust_radius: jax.Array | floa
         trust_radius=jnp.asarray(trust_radius, float),
         iterations=jnp.zeros((), jnp.int32),
         idle_iterations=jnp.zeros((), jnp.int32),
+        seeks_least_violation=jnp.asarray(False),
         kinks=jnp.zeros((), jnp.int32),
         line=make_line(for_each_variable, jnp.zeros(()), for_each_constraint),
     )
