@@ -16,6 +16,8 @@ MOST_FAILED_REPAIRS = 6
 _LEAST_DECREASES_ALLOWED_ON_BOUNDS = 10
 # A violation of up to this many safety margins can be repaired.
 _MARGINS_REPAIRABLE = 10
+# A repair of any other violation must leave less than this share of it.
+_MOST_SHARE_LEFT = 0.9
 
 # A change of just over half a unit in the last place rounds to the next float, on any device.
 _JUST_OVER_HALF = 0.5 + 2**-10
@@ -39,15 +41,18 @@ def repair(problem: FlatProblem, sqp: Sqp, attempt: jax.Array) -> jax.Array:
     """Return the iterate with one variable moved to meet its most violated constraint exactly.
 
     Opposing constraints leave no room for a safety margin, and a step in several variables would
-    round. Each `attempt` moves another variable. Nothing moves unless the violation is tiny.
+    round. Each `attempt` moves another variable. Nothing moves unless the violation is tiny,
+    or the descent seeks the least violation.
     """
     box, point = problem.box, sqp.point
     residuals = one_sided.residuals(problem, sqp.values)
-    worst = jnp.argmax(residuals * sqp.constraint_scale)
+    most_violations = Accuracy.repairable_violation / sqp.constraint_scale
+    most_violations += _MARGINS_REPAIRABLE * constraint_margins(problem, sqp)
+    # Where some constraints cannot be met, the others still can.
+    sizes = jnp.where(sqp.seeks_least_violation, residuals, residuals * sqp.constraint_scale)
+    worst = jnp.argmax(sizes)
     violation, gradient = residuals[worst], one_sided.of(problem, sqp.jacobian)[worst]
-    most_violation = Accuracy.repairable_violation / sqp.constraint_scale[worst]
-    most_violation += _MARGINS_REPAIRABLE * constraint_margins(problem, sqp)[worst]
-    is_tiny = (violation > 0) & (violation < most_violation)
+    is_tiny = (violation > 0) & ((violation < most_violations[worst]) | sqp.seeks_least_violation)
 
     can_move = (gradient != 0) & ~box.integer & (box.lower < point) & (point < box.upper)
     place_among_those = jnp.cumsum(can_move) - 1
@@ -59,6 +64,15 @@ def repair(problem: FlatProblem, sqp: Sqp, attempt: jax.Array) -> jax.Array:
     return jnp.where(is_chosen & is_tiny, jnp.clip(moved, box.lower, box.upper), point)
 
 
-def accepts_repair(trial: Comparison) -> jax.Array:
+def accepts_repair(problem: FlatProblem, sqp: Sqp, trial: Comparison) -> jax.Array:
     """Whether the repaired point violates the constraints less."""
-    return trial.is_finite & (trial.violation < trial.violation_before)
+    after, before = (
+        jnp.maximum(one_sided.residuals(problem, each), 0).sum()
+        for each in (trial.values, sqp.values)
+    )
+    is_less = jnp.where(
+        sqp.seeks_least_violation,
+        after < _MOST_SHARE_LEFT * before,
+        trial.violation < trial.violation_before,
+    )
+    return trial.is_finite & is_less

@@ -46,7 +46,7 @@ def tell(
             descent.to(Phase.PLAN_REPAIR),
         ),
         Phase.TRY_BOUNDS: on_bounds.to(Phase.PLAN_REPAIR),
-        Phase.TRY_REPAIR: _judge_repair(descent, accepted, trial),
+        Phase.TRY_REPAIR: _judge_repair(problem, descent, accepted, trial),
     }
     if descent.integers:
         outcomes[Phase.TRY_NEIGHBOUR] = _judge_neighbour(problem, descent, accepted, trial)
@@ -95,9 +95,13 @@ def _judge_step(
     return descent.to(phase, sqp=sqp)
 
 
-def _judge_repair(descent: Descent, accepted: Descent, trial: Comparison) -> Descent:
+def _judge_repair(
+    problem: FlatProblem, descent: Descent, accepted: Descent, trial: Comparison
+) -> Descent:
     rejected = descent._replace(failures=descent.failures + 1)
-    return select(polish.accepts_repair(trial), accepted, rejected).to(Phase.PLAN_REPAIR)
+    return select(polish.accepts_repair(problem, descent.sqp, trial), accepted, rejected).to(
+        Phase.PLAN_REPAIR
+    )
 
 
 def _judge_neighbour(

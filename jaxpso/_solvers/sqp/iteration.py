@@ -19,6 +19,8 @@ _FALL_OF_MULTIPLIERS_TO_RESET = 1e4
 _MOST_WEIGHT_OVER_MULTIPLIERS = 10
 # A step that removes less than this share of the violation has met a local minimum of it.
 _LEAST_SHARE_OF_VIOLATION = 0.01
+# A search for the least violation ends once a step promises less than this share of it.
+_LEAST_GAIN_IN_VIOLATION = 1e-4
 # The merit function is noisy if its noise is this many times the least decrease.
 _NOISY = 10
 # Many steps that each gain this share of the noise still add up.
@@ -65,7 +67,12 @@ def has_converged(problem: FlatProblem, before: Sqp, after: Sqp, step: Step) -> 
     is_feasible = (residuals <= 0).all()
     is_stuck = step.violation_removed.sum() < _LEAST_SHARE_OF_VIOLATION * step.violation.sum()
     penalty = after.penalty_weights / before.constraint_scale @ step.violation
-    gains_little = predicted_decrease < Accuracy.least_decrease_if_infeasible * penalty
+    least_share = jnp.where(
+        before.seeks_least_violation,
+        _LEAST_GAIN_IN_VIOLATION,
+        Accuracy.least_decrease_if_infeasible,
+    )
+    gains_little = predicted_decrease < least_share * penalty
 
     # BFGS needs some iterations for each variable to average noise out.
     if_noisy = _MOST_IDLE_ITERATIONS_IF_NOISY + problem.box.size // 2
