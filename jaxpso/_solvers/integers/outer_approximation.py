@@ -188,8 +188,8 @@ def _draw_keys(box: Box, random: Draws) -> jax.Array:
     for shape in box.layout.shapes:
         shares = (np.indices(shape or (1,)).T / (shape or 1)).T
         along_axes.append(shares[[0, -1]].reshape(2, -1))
-    shares = jnp.asarray(np.hstack(along_axes), float)[random.integers((), 2)]
-    in_order = (shares + random.uniform()) % 1
+    places = jnp.asarray(np.hstack(along_axes), float)[random.integers((), 2)]
+    in_order = (places + random.uniform()) % 1
     return jnp.where(random.uniform() < _WINDOW, in_order, random.uniform((box.size,)))
 
 

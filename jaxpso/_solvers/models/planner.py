@@ -75,8 +75,8 @@ class Planner:
         if self._descends and (stall := self._find_stall()) is not None:
             self._constraints = self._constraints._replace(are_summed=True)
             if region.newest <= stall and region.centre != EXPLORING:
-                start = self._history.find_best()
-                region = Region.at_start(len(region.scales), True, start, region.ended)
+                least = self._history.find_best()
+                region = Region.at_start(len(region.scales), True, least, region.ended)
         if not self.explores:
             return self._descend(region, count)
         functions, is_new = len(region.scales), region.first == region.newest == 0
