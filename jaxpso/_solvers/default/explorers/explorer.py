@@ -23,6 +23,8 @@ from jaxpso.swarm._engine import SwarmSearch
 HEAD_START = 2500
 # Beside a smaller swarm, no other explorer runs.
 _LEAST_SIZE = 6
+# Their generations shrink, down to that size, until the budget pays for so many.
+_LEAST_GENERATIONS = 50
 
 S = TypeVar("S")
 
@@ -74,7 +76,9 @@ class Explorer(Part, Generic[S]):
         """Make the explorer ready to run beside this swarm, or return `None` to leave it out."""
         size = swarm.swarm.size
         max_evals = swarm.generations * size
-        algorithm = self.choose_algorithm(problem, size)
+        algorithm = self.choose_algorithm(
+            problem, min(size, max(max_evals // _LEAST_GENERATIONS, _LEAST_SIZE))
+        )
         waits = self.waits_on(problem)
         is_needed_at_once = waits != self.waits
         gets_a_turn = max_evals > HEAD_START or is_needed_at_once
