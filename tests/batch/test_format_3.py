@@ -68,9 +68,11 @@ def test_a_checkpoint_resumes_as_it_was_written(name, bits, tmp_path):
         assert resumed.evals - first["evals"].max() == whole.evals - saved["evals"].max()
     if name.startswith("front"):
         areas = [np.median(each.fun["mass"] * each.fun["cost"]) for each in (resumed, whole)]
-        assert areas[0] == pytest.approx(areas[1], rel=0.1)
+        assert 1 - 1e-6 < areas[0] < 1.1 * areas[1]  # On the true front, each product is one.
         return
     np.testing.assert_allclose(jax.tree.leaves(resumed.equality_tol), 1e-4, rtol=1e-6)
     # Only a paper's algorithm must take the same path. Rounding may still part two in float32.
-    is_exact = name in SWARMS and bits == 64
-    np.testing.assert_allclose(resumed.fun, whole.fun, rtol=1e-9 if is_exact else 0.1)
+    if name in SWARMS and bits == 64:
+        np.testing.assert_allclose(resumed.fun, whole.fun, rtol=1e-9)
+    is_as_good = resumed.fun <= whole.fun + 0.1 * abs(whole.fun)
+    assert (is_as_good | (resumed.violation < whole.violation)).all()

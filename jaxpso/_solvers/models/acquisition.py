@@ -20,6 +20,8 @@ _MOST_POINTS, _MOST_POINTS_FOR_A_KERNEL, _GROWTH = 150, 100, 1.12
 _LEAST_SPACING = 1e-4
 # Any further constraints are modelled together, by their largest violation.
 _MOST_CONSTRAINTS = 5
+# Each failed call makes failure this likely next to it, over about this share of the ranges.
+_CHANCE_TO_FAIL_AGAIN, _REACH_OF_A_FAILURE = 0.99, 0.03
 # After this share of a front's budget, its objectives' uncertainty counts for less and less, down
 # to the second number. A point that is merely promising could no longer be followed up.
 _SHARE_EXPLORING, _LAST_OPTIMISM = 0.6, 0.1
@@ -86,6 +88,7 @@ class Acquisition:
         self.leaders = history.positions[np.argsort(ranks, kind="stable")[: history.is_valid.sum()]]
         self.ranks = np.sort(ranks)[: len(self.leaders)]
         self._known = fitted.positions
+        self._failed = domain.describe(history.positions[~history.is_valid], self._known).linear
 
         # The kernels come from an earlier part of the history, so that they seldom change.
         count = math.ceil(_GROWTH ** math.floor(math.log(len(ranks), _GROWTH)))
@@ -138,6 +141,13 @@ class Acquisition:
         count = self._objectives
         limits = np.array([each.warp.apply(0.0) for each in self._processes[count:]])
         scores = log_ndtr((limits[:, None] - means[count:]) / deviations[count:]).sum(axis=0)
+        # A failed call teaches the other models nothing, so they would ask for its like again.
+        distances = measure_distances(
+            self._domain.describe(positions, self._known).linear, self._failed
+        )
+        scores += np.log1p(
+            -_CHANCE_TO_FAIL_AGAIN * np.exp(-((distances / _REACH_OF_A_FAILURE) ** 2))
+        ).sum(axis=1)
         if not len(self._front):
             return scores
         means, deviations = self._compare(means[:count], deviations[:count])

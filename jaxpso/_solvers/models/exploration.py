@@ -7,7 +7,6 @@ from jaxpso._solvers.models.domain import Domain
 
 # The first sample has so many points more than there are variables, within these limits.
 _EXTRA_POINTS, _LEAST_POINTS, _MOST_POINTS = 2, 6, 12
-_LEAST_VALID_POINTS = 3
 # A box with no more points is searched by scoring them all. It exceeds any archive.
 _MOST_POINTS_TO_LIST = 1024
 # Any other is searched by an evolution strategy on the models, in so many rounds of so many
@@ -30,7 +29,7 @@ def explore(
     taken = {row.tobytes() for row in domain.snap(history.positions)}
     size = int(np.clip(len(domain.widths) + _EXTRA_POINTS, _LEAST_POINTS, _MOST_POINTS))
     made = len(history.positions)
-    if made < size or history.is_valid.sum() < _LEAST_VALID_POINTS:
+    if made < size or history.is_valid.sum() < _LEAST_POINTS:
         first = domain.draw(max(size, count), np.random.default_rng(key))[made:]
         return _take_new(np.vstack([first, _draw_anywhere(domain, random)]), taken, count)
 
