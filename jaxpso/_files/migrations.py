@@ -109,8 +109,9 @@ def upgrade_searches(
 ) -> dict[str, np.ndarray]:
     """Give the arrays of `count` saved searches today's names. `like` has one state's shapes.
 
-    A part that has changed since is left out, and so starts anew. A swarm's state has never
-    changed, and from formats 1 and 2 nothing else is kept.
+    A part that has changed since is left out, and so starts anew. But the stochastic descent has
+    only gained arrays, and keeps those that it had. A swarm's state has never changed,
+    and from formats 1 and 2 nothing else is kept.
     """
     if version >= 4:
         return saved
@@ -124,7 +125,12 @@ def upgrade_searches(
         else:
             array = saved.get(old) if version == 3 else None
         parts.setdefault(part, {})[name] = array if np.shape(array) == shape else None
-    whole = (part for part in parts.values() if all(array is not None for array in part.values()))
+    whole = (
+        part
+        for key, part in parts.items()
+        if key == _EARLIER_KEYS[StochasticState]
+        or all(array is not None for array in part.values())
+    )
     return {name: array for part in whole for name, array in part.items() if array is not None}
 
 

@@ -104,7 +104,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
         """Return the most evaluations of a step that begins in each phase."""
         descending = 3 * self._pairs.close + 2 * self._pairs.wide + self.samples
         scouting = self.scout.columns if self.scout else 0
-        return [self.candidates * _SAMPLES_PER_CANDIDATE, scouting, descending, 0, 0]
+        return [self.candidates * _SAMPLES_PER_CANDIDATE, descending, 0, 0, scouting]
 
     @property
     def _pairs(self) -> Pairs:
@@ -114,7 +114,11 @@ class StochasticDescent(SamplingSearch[StochasticState]):
         box, per_constraint = problem.box, jnp.zeros(one_sided.count(problem))
         per_function = jnp.zeros(1 + sum(problem.counts))
         position = box.positions(box.centre[:, None])[:, 0]
-        axes = jnp.eye(box.size) if self.scout else jnp.ones(box.size)
+        widths = measure_widths(box)
+        axes, inverse = (
+            jnp.diag(each) if self.scout else each
+            for each in (widths, jnp.where(widths > 0, 1 / widths, 0))
+        )
         return StochasticState(
             phase=jnp.int32(StochasticPhase.CANDIDATES),
             key=draws.from_jax_key(key),
@@ -122,7 +126,7 @@ class StochasticDescent(SamplingSearch[StochasticState]):
             and self.scout.begin(problem, position, jnp.ones(()), draws.from_jax_key(key)),
             position=position,
             axes=axes,
-            inverse=axes,
+            inverse=inverse,
             reach=jnp.ones(()),
             trend=jnp.zeros_like(position),
             average=position,
@@ -221,10 +225,11 @@ class StochasticDescent(SamplingSearch[StochasticState]):
     def begin_stage(
         self, problem: FlatProblem, state: StochasticState, stage: Stage
     ) -> StochasticState:
+        is_in_a_step = self.price_step(problem, state) == 0
         return state._replace(
             stage=jax.tree.map(lambda a: a.astype(float), stage),
             averaged=jnp.zeros(()),
-            phase=jnp.minimum(state.phase, StochasticPhase.PAIRS.value),
+            phase=jnp.where(is_in_a_step, StochasticPhase.PAIRS.value, state.phase),
         )
 
     def _list_reaches(self, problem: FlatProblem) -> np.ndarray:

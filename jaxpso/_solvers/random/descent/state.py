@@ -21,10 +21,10 @@ class StochasticPhase(enum.IntEnum):
     """What the descent waits for."""
 
     CANDIDATES = 0  # Samples at the candidates for the starting point.
-    SCOUTING = enum.auto()  # Samples at the scout's generation.
     PAIRS = enum.auto()  # Samples at pairs of points around the iterate.
     CENTRE = enum.auto()  # Samples at the iterate.
     GRADIENT = enum.auto()  # The gradient there, of the functions that do not jump.
+    SCOUTING = enum.auto()  # Samples at the scout's generation, which comes before any pairs.
 
 
 class Noise(NamedTuple):
