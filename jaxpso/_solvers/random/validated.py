@@ -273,7 +273,8 @@ class Validated(Search[ValidatedState]):
         moments = jax.tree.map(jnp.transpose, race.moments)  # The functions go last.
         winner = race.find_winner(problem, self._find_jumps(state, moments).T)
         chosen = race.list_entrants(problem, point)[:, winner * (race.moments.count > 0)]
-        return jnp.where(state.validation.moments.count > 0, race.winner, chosen)
+        is_settled = (state.validation.moments.count > 0) & (race.moments.count > 0)
+        return jnp.where(is_settled, race.winner, chosen)
 
     def _find_jumps(self, state: ValidatedState, moments: Moments) -> jax.Array:
         """Return how far each function's samples at one point may be apart."""
