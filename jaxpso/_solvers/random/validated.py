@@ -200,7 +200,7 @@ class Validated(Search[ValidatedState]):
             return jnp.where(keys > 0, keys * entrants, self._count_fresh(state))
 
         def find_points(problem: FlatProblem, state: ValidatedState) -> jax.Array:
-            points = state.race.list_entrants(
+            points = _recall_answer(state).list_entrants(
                 problem, self.inner.choose_point(problem, state.inner)
             )
             winner = self._choose_answer(problem, state)
@@ -272,7 +272,9 @@ class Validated(Search[ValidatedState]):
         race, point = state.race, self.inner.choose_point(problem, state.inner)
         moments = jax.tree.map(jnp.transpose, race.moments)  # The functions go last.
         winner = race.find_winner(problem, self._find_jumps(state, moments).T)
-        chosen = race.list_entrants(problem, point)[:, winner * (race.moments.count > 0)]
+        chosen = _recall_answer(state).list_entrants(problem, point)[
+            :, winner * (race.moments.count > 0)
+        ]
         is_settled = (state.validation.moments.count > 0) & (race.moments.count > 0)
         return jnp.where(is_settled, race.winner, chosen)
 
@@ -305,6 +307,12 @@ class Validated(Search[ValidatedState]):
         estimate = select(moments.count >= enough, estimate, state.validation.estimate)
         validation = state.validation._replace(estimate=estimate)
         return self._begin_stage(problem, state._replace(validation=validation))
+
+
+def _recall_answer(state: ValidatedState) -> Race:
+    """Return the race, with the last validated point as the winner to beat, if there is one."""
+    answer = state.validation.estimate.point
+    return state.race._replace(winner=jnp.where(jnp.isnan(answer), state.race.winner, answer))
 
 
 def _note_values(state: ValidatedState, values: Values, best: Best) -> ValidatedState:

@@ -144,11 +144,12 @@ class StochasticDescent(SamplingSearch[StochasticState]):
             is_lost=jnp.asarray(False),
             stage=Stage(*jnp.ones(len(Stage._fields))),
             evals=jnp.zeros(()),
+            first_evals=jnp.zeros(()),
         )
 
     def loops(self, problem: FlatProblem, mode: Mode) -> list[Loop[StochasticState]]:
         pairs, scout, evals = self._pairs, self.scout, self._price_phases()[StochasticPhase.PAIRS]
-        budget = step.StepBudget(scout.evals if scout else 0, self.max_evals, self.samples, evals)
+        budget = step.StepBudget(self.max_evals, self.samples, evals)
 
         def repeat_candidates(problem: FlatProblem, descent: StochasticState) -> jax.Array:
             return jnp.repeat(
@@ -343,6 +344,7 @@ def _take_over(problem: FlatProblem, descent: StochasticState) -> StochasticStat
     scales = jnp.where((balanced > 0) & (balanced < jnp.inf), balanced, descent.multipliers.scales)
     return descent._replace(
         phase=jnp.int32(StochasticPhase.PAIRS),
+        first_evals=descent.evals,
         axes=units[:, None] * root,
         inverse=jax.scipy.linalg.solve_triangular(root, identity, lower=True)
         * jnp.where(units > 0, 1 / units, 0),

@@ -112,7 +112,7 @@ class StochasticState(NamedTuple):
         is_lost: whether a constraint is violated, and is constant over all the wide pairs. The next
             step then goes back towards the `refuge`.
         stage: the current stage.
-        evals: the run's count of evaluations.
+        evals, first_evals: the run's count of evaluations: now, and when the scout ended.
     """
 
     phase: jax.Array
@@ -136,6 +136,7 @@ class StochasticState(NamedTuple):
     is_lost: jax.Array
     stage: Stage
     evals: jax.Array
+    first_evals: jax.Array
 
     @property
     def is_smoothed(self) -> jax.Array:

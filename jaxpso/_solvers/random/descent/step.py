@@ -43,14 +43,8 @@ _SHARE_NOT_AVERAGED = 0.3
 
 
 class StepBudget(NamedTuple):
-    """The evaluations of the descent, and of one step.
+    """The run's `max_evals`, and a step's `samples` at the iterate and its most `evals` in all."""
 
-    Attributes:
-        start, max_evals: the run's counts at which the descent begins, and ends.
-        samples, evals: a step's samples at the iterate, and its most evaluations in all.
-    """
-
-    start: int
     max_evals: int
     samples: int
     evals: int
@@ -84,7 +78,7 @@ def take_step(
 ) -> StochasticState:
     """Return the descent after a step, given the `exact` part of the Lagrangian's gradient."""
     box, stage = problem.box, descent.stage
-    progress = jnp.maximum(descent.evals - budget.start, 0) / (budget.max_evals - budget.start)
+    progress = (descent.evals - descent.first_evals) / (budget.max_evals - descent.first_evals)
     if_smoothed = max(_STEP_FACTOR_IF_SMOOTHED * math.sqrt(box.size / budget.samples), 1)
     factor = jnp.where(descent.is_smoothed.any(), if_smoothed, 1)
     length = jnp.minimum(factor * _decay(_FIRST_STEP, _LAST_STEP, progress), _LONGEST_STEP)
@@ -93,7 +87,7 @@ def take_step(
     is_lost = descent.is_lost | ~jnp.isfinite(descent.means).all()
     position = jnp.where(is_lost, (descent.position + descent.refuge) / 2, moved.position)
 
-    start = jnp.maximum(stage.start, budget.start)
+    start = jnp.maximum(stage.start, descent.first_evals)
     stage_evals = jnp.maximum(stage.search_end - start, budget.evals)
     samples_averaged = (1 - _SHARE_NOT_AVERAGED) * stage_evals * budget.samples / budget.evals
     residuals, risks, jumps = _judge_constraints(problem, descent, samples_averaged)
