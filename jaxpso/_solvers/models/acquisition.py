@@ -4,6 +4,7 @@ It is the expected improvement times the probability of feasibility. With severa
 point improves by as much as it could be made worse in all of them before the front dominated it.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -116,6 +117,11 @@ class Acquisition:
             self._units = np.where(self._units > 0, self._units, np.where(spread > 0, spread, 1))
             self._front = best.objectives / self._units
 
+    @functools.cached_property
+    def _limits(self) -> np.ndarray:
+        """Each constraint's limit of zero, on its warped scale."""
+        return np.array([each.warp.apply(0.0) for each in self._processes[self._objectives :]])
+
     def _thin_out(self, history: History, most: int) -> History:
         """Keep the calls that are farthest from any better one, and prefer the good ones."""
         ranks = history.rank()
@@ -127,24 +133,16 @@ class Acquisition:
         kept = np.argsort(-merits, kind="stable")[:most]
         return history.take(np.sort(order[kept[spacing[kept] > _LEAST_SPACING]]))
 
-    def predict(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the warped functions' means and standard deviations, with a row for each."""
-        features = self._domain.describe(positions, self._known)
-        means, deviations = zip(*(each.predict(features) for each in self._processes), strict=True)
-        return np.array(means), np.array(deviations)
-
     def score(self, positions: np.ndarray) -> np.ndarray:
         """Return the logarithm of the expected gain at each position."""
         from scipy.special import log_ndtr
 
-        means, deviations = self.predict(positions)
+        features = self._domain.describe(positions, self._known)
+        means, deviations = np.stack([each.predict(features) for each in self._processes], axis=1)
         count = self._objectives
-        limits = np.array([each.warp.apply(0.0) for each in self._processes[count:]])
-        scores = log_ndtr((limits[:, None] - means[count:]) / deviations[count:]).sum(axis=0)
+        scores = log_ndtr((self._limits[:, None] - means[count:]) / deviations[count:]).sum(axis=0)
         # A failed call teaches the other models nothing, so they would ask for its like again.
-        distances = measure_distances(
-            self._domain.describe(positions, self._known).linear, self._failed
-        )
+        distances = measure_distances(features.linear, self._failed)
         scores += np.log1p(
             -_CHANCE_TO_FAIL_AGAIN * np.exp(-((distances / _REACH_OF_A_FAILURE) ** 2))
         ).sum(axis=1)
@@ -161,8 +159,7 @@ class Acquisition:
         """Go on as if a call at this position had given the models' means."""
         features, count = self._domain.describe(position[None], self._known), self._objectives
         means = np.array([each.believe(features) for each in self._processes])
-        limits = [each.warp.apply(0.0) for each in self._processes[count:]]
-        if len(self._front) and (means[count:] <= limits).all():
+        if len(self._front) and (means[count:] <= self._limits).all():
             self._front = np.vstack([self._front, self._compare(means[:count, None], 0.0)[0].T])
 
     def _compare(self, means: np.ndarray, deviations: Any) -> tuple[np.ndarray, np.ndarray]:
